@@ -1,0 +1,124 @@
+"""Frozen dataclasses that are JAX pytrees, and the batch axis that their leaves may carry."""
+
+import dataclasses
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Tree = TypeVar("Tree")
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that is part of the tree's structure: changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def leaf(ndim: int, **options: Any) -> Any:
+    """Declare an array field with `ndim` axes; a further, leading one is a batch axis."""
+    return dataclasses.field(metadata={"ndim": ndim}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, leaf))
+class Pytree:
+    """Makes each subclass a frozen dataclass and a pytree.
+
+    Unflattening bypasses `__init__`, so constructors may check and convert their input, and
+    JAX may still put placeholders in the leaves.
+    """
+
+    _dynamic: ClassVar[tuple[str, ...]]
+    _static: ClassVar[tuple[str, ...]]
+    _ndims: ClassVar[dict[str, int]]
+
+    def __init_subclass__(cls) -> None:
+        own_init = any("__init__" in vars(base) and not _generated(base) for base in cls.mro()[:-1])
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not own_init)(cls)
+        cls._generated_init = not own_init  # type: ignore[attr-defined]
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        cls._static = tuple(f.name for f in fields if f.metadata.get("static"))
+        cls._dynamic = tuple(f.name for f in fields if f.name not in cls._static)
+        cls._ndims = {f.name: f.metadata.get("ndim", 0) for f in fields}
+        keys = tuple(map(jax.tree_util.GetAttrKey, cls._dynamic))
+
+        def flatten(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(tree)
+            return [values[k] for k in cls._dynamic], (cls, *(values[k] for k in cls._static))
+
+        def flatten_with_keys(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(tree)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Pytree:
+            tree = object.__new__(cls)
+            vars(tree).update(zip(cls._dynamic, children, strict=True))
+            vars(tree).update(zip(cls._static, structure[1:], strict=True))
+            return tree
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _set(self, **fields: Any) -> None:
+        """Fill fields from a constructor."""
+        vars(self).update(fields)
+
+    def _replace(self, **fields: Any) -> Self:
+        """Copy with some fields changed, and nothing checked."""
+        if unknown := fields.keys() - self._ndims.keys():
+            raise TypeError(f"{type(self).__name__} has no field {sorted(unknown)}")
+        tree = object.__new__(type(self))
+        vars(tree).update(vars(self), **fields)
+        return tree
+
+    def _leaf_ndims(self) -> list[int]:
+        """How many axes each leaf has when it is not batched, in flattening order."""
+        ndims: list[int] = []
+        for name in self._dynamic:
+            value = getattr(self, name)
+            for child in jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Pytree)):
+                ndims += child._leaf_ndims() if isinstance(child, Pytree) else [self._ndims[name]]
+        return ndims
+
+
+def _generated(cls: type) -> bool:
+    return vars(cls).get("_generated_init", False)
+
+
+def batch_axes(tree: Pytree) -> Any:
+    """`in_axes` for `jax.vmap`: 0 at each leaf with a batch axis, None at each shared one."""
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(leaves, tree._leaf_ndims(), strict=True)
+    return jax.tree.unflatten(
+        structure, [0 if np.ndim(value) > ndim else None for value, ndim in pairs]
+    )
+
+
+def batch_shape(tree: Pytree) -> tuple[int, ...]:
+    """The leading shape that the batched leaves agree on; () if none is batched."""
+    shapes = {}
+    for index, (value, ndim) in enumerate(
+        zip(jax.tree.leaves(tree), tree._leaf_ndims(), strict=True)
+    ):
+        shape = getattr(value, "shape", ())
+        if len(shape) > ndim:
+            shapes[index] = shape[: len(shape) - ndim]
+    if len(set(shapes.values())) > 1:
+        paths = [jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(tree)]
+        sizes = ", ".join(f"{paths[index]} has {shape}" for index, shape in shapes.items())
+        raise ValueError(f"The batch axes disagree: {sizes}. Give each the same number of trials.")
+    return next(iter(shapes.values()), ())
+
+
+def take_trial(tree: Tree, index: Any) -> Tree:
+    """Index the batched leaves of a `Pytree` along their batch axis; keep the shared ones."""
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(leaves, tree._leaf_ndims(), strict=True)  # type: ignore[attr-defined]
+    return jax.tree.unflatten(
+        structure, [v[index] if np.ndim(v) > ndim else v for v, ndim in pairs]
+    )
+
+
+def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
+    """`jnp.where` over two trees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)

@@ -1,0 +1,93 @@
+"""Diagonal operators."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from l1jax import _inputs
+from l1jax._numerics import real_dtype, roundoff
+from l1jax._pytree import leaf, static
+from l1jax.operators.base import Frame, Operator
+
+
+class Diagonal(Operator):
+    """Multiplication by `values`, entry by entry. A (trials, n) array is a stack.
+
+    Signs and phases keep a product's rows orthonormal. They are recognised when the values are
+    concrete; under `jit` or `vmap`, say `unitary=True`. To train them, say `unitary=False`.
+    """
+
+    values: Array = leaf(1)
+    unitary: bool = static()
+
+    def __init__(self, values: Any, *, unitary: bool | None = None) -> None:
+        array = _inputs.read(values, "values")
+        if array.ndim == 2 and 1 in array.shape:
+            array = array.reshape(-1)
+        if array.ndim not in (1, 2) or array.size == 0:
+            raise ValueError(f"values must be a vector that is not empty, not shape {array.shape}.")
+        diagonal = _inputs.finite_array(array, "values")
+        if unitary is not False and not _inputs.is_traced(array):
+            error = np.abs(np.abs(np.asarray(array)) - 1.0).max()
+            found = bool(error <= 8 * roundoff(diagonal))
+            if unitary and not found:
+                raise ValueError("unitary=True, but not all values have modulus 1. Drop it.")
+            unitary = found
+        self._set(values=diagonal, unitary=bool(unitary))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[-1], self.values.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def _rows(self) -> Frame:
+        return Frame.ORTHONORMAL if self.unitary else Frame.GENERAL
+
+    def _forward(self, x: Array) -> Array:
+        return self.values * x
+
+    def _adjoint(self, y: Array) -> Array:
+        return self.values.conj() * y
+
+    def _exact_norm(self) -> Array | None:
+        return super()._exact_norm() if self.unitary else jnp.abs(self.values).max()
+
+    def _data(self) -> list[Any]:
+        signs = self.unitary and self.dtype.kind == "f"  # exact in any precision
+        return [] if signs else [self.values]
+
+
+class Identity(Operator):
+    """The n×n identity."""
+
+    n: int = static()
+    precision: np.dtype = static()
+
+    def __init__(self, n: int) -> None:
+        self._set(n=_inputs.count(n, "n"), precision=_inputs.default_float())
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, self.n
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.precision
+
+    @property
+    def _rows(self) -> Frame:
+        return Frame.ORTHONORMAL
+
+    def _forward(self, x: Array) -> Array:
+        return x
+
+    _adjoint = _forward  # type: ignore[assignment]
+
+    def _in_precision(self, precision: Any) -> Self:
+        return self._replace(precision=real_dtype(precision))

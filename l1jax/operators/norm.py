@@ -1,0 +1,55 @@
+"""Bounds on an operator's spectral norm."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from l1jax._numerics import divide, inner, noise_like, norm, real_dtype, roundoff, sqrt
+
+if TYPE_CHECKING:
+    from l1jax.operators.base import Operator
+
+# Lanczos approaches the norm from below, and step sizes need a bound from above. After k steps
+# from a random start, the chance that ‖A‖² is more than a fraction ε higher is at most
+# 1.65·√n·exp(−√ε·(2k − 1)), whatever the spectrum (Kuczyński and Woźniakowski, 1992). With the
+# values here that is 2e-6·√n. More steps would allow a smaller margin, at two products each.
+LANCZOS_STEPS = 40
+MARGIN = 1.015
+
+
+class Norm(NamedTuple):
+    """lower ≤ ‖A‖₂ ≤ upper, and the products spent on finding out."""
+
+    lower: Array
+    upper: Array
+    products: int
+
+
+def spectral_norm(A: "Operator") -> Norm:
+    """The norm that A declares, or else bounds from Lanczos steps on the smaller Gram matrix."""
+    exact = A._exact_norm()
+    if exact is not None:
+        return Norm(exact, exact, 0)
+    A = A if A.shape[0] <= A.shape[1] else A.H
+    steps = min(LANCZOS_STEPS, A.shape[0])
+    start = noise_like(A.shape[0], A.dtype)
+    start = start / norm(start)
+    # Working in this unit keeps the squares inside single precision's range.
+    unit = lax.stop_gradient(jnp.max(jnp.abs(A.H @ start)))
+    inverse = divide(1, unit)
+
+    def lanczos(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        v, previous, coupling = carry
+        w = (A @ ((A.H @ v) * inverse)) * inverse - coupling * previous
+        diagonal = inner(v, w)
+        w = w - diagonal * v
+        # An exhausted Krylov space leaves only rounding noise, whose derivative is enormous.
+        coupling = jnp.where(norm(w) > 100 * roundoff(w) * diagonal, norm(w), 0)
+        return (w * divide(1, coupling), v, coupling), (diagonal, coupling)
+
+    first: tuple[Array, ...] = (start, jnp.zeros_like(start), jnp.zeros((), real_dtype(A.dtype)))
+    _, (diagonal, coupling) = lax.scan(lanczos, first, length=steps)
+    band = jnp.diag(coupling[:-1], 1)
+    lower = unit * sqrt(jnp.linalg.eigvalsh(jnp.diag(diagonal) + band + band.T)[-1])
+    return Norm(lower, MARGIN * lower, 2 * steps + 1)

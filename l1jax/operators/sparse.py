@@ -1,0 +1,74 @@
+"""A sparse matrix."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from l1jax import _inputs
+from l1jax._pytree import leaf, static
+from l1jax.operators.base import Operator
+
+
+class Sparse(Operator):
+    """A SciPy sparse matrix or array of any format, or a JAX `BCOO` or `BCSR` matrix.
+
+    The entries are leaves, so another matrix with as many stored entries does not recompile.
+    """
+
+    values: Array = leaf(1)
+    rows: Array = leaf(1)
+    columns: Array = leaf(1)
+    size: tuple[int, int] = static()
+
+    def __init__(self, matrix: Any) -> None:
+        if not is_sparse(matrix):
+            raise TypeError(
+                f"Sparse takes a SciPy or JAX sparse matrix, not {type(matrix).__name__}. "
+                "Use Dense for an array."
+            )
+        if len(matrix.shape) != 2 or 0 in matrix.shape:
+            raise ValueError(f"A must be a matrix that is not empty; its shape is {matrix.shape}.")
+        if hasattr(matrix, "tocoo"):
+            entries = matrix.tocoo()
+            values, rows, columns = entries.data, entries.row, entries.col
+        else:
+            entries = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+            if entries.n_batch or entries.n_dense:
+                entries = entries.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
+            rows, columns = entries.indices.T
+            stored = (rows < matrix.shape[0]) & (columns < matrix.shape[1])  # the rest is padding
+            values, rows, columns = (jnp.where(stored, a, 0) for a in (entries.data, rows, columns))
+        self._set(
+            values=_inputs.finite_array(values, "A"),
+            rows=_inputs.to_device(rows, np.int32),
+            columns=_inputs.to_device(columns, np.int32),
+            size=tuple(map(int, matrix.shape)),
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def _forward(self, x: Array) -> Array:
+        return jnp.zeros(self.size[0], x.dtype).at[self.rows].add(self.values * x[self.columns])
+
+    def _adjoint(self, y: Array) -> Array:
+        terms = self.values.conj() * y[self.rows]
+        return jnp.zeros(self.size[1], y.dtype).at[self.columns].add(terms)
+
+    def _data(self) -> list[Any]:
+        return [self.values]
+
+    def _matrix(self) -> Array:
+        return jnp.zeros(self.size, self.dtype).at[self.rows, self.columns].add(self.values)
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether this is one of the sparse types that `Sparse` reads."""
+    return any(hasattr(matrix, name) for name in ("tocoo", "to_bcoo", "update_layout"))

@@ -1,0 +1,47 @@
+"""Rows of the orthonormal Walsh–Hadamard transform."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from l1jax._numerics import einsum
+from l1jax.operators.partial import PartialTransform
+
+# Butterflies of radix up to 2⁴, each a small matrix product. A higher radix spends more
+# arithmetic; a lower one makes more passes over memory and takes longer to compile.
+RADIX_BITS = 4
+
+
+class PartialWHT(PartialTransform):
+    """The given `rows` of `scipy.linalg.hadamard(n) / √n`, applied in O(n log n).
+
+    `n` is a power of two. `rows` holds distinct indices in any order, a boolean mask, or a
+    (trials, m) stack of indices.
+    """
+
+    def __init__(self, n: int | tuple[int, ...], rows: Any) -> None:
+        super().__init__(n, rows)
+        length = self.shape[1]
+        if length & (length - 1):
+            raise ValueError(
+                f"n must be a power of two for a Walsh–Hadamard transform, but is {length}. "
+                f"Pad the signal to {1 << length.bit_length()}, or use PartialDCT."
+            )
+
+    def _forward(self, x: Array) -> Array:
+        return _hadamard(x)[self.rows] * self.shape[1] ** -0.5
+
+    def _adjoint(self, y: Array) -> Array:
+        return _hadamard(self._spread(y * self.shape[1] ** -0.5))
+
+
+def _hadamard(x: Array) -> Array:
+    """Each pass transforms the lowest bits of the index and rotates them to the top."""
+    bits = x.size.bit_length() - 1
+    passes = -(-bits // RADIX_BITS)
+    for index in range(passes):
+        digits = np.arange(1 << ((bits + index) // passes))
+        butterfly = ((-1.0) ** np.bitwise_count(digits[:, None] & digits)).astype(x.dtype)
+        x = einsum("ij,kj->ik", butterfly, x.reshape(-1, digits.size))
+    return x.reshape(-1)

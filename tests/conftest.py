@@ -1,0 +1,46 @@
+import os
+from importlib.metadata import version
+from pathlib import Path
+
+# The tests' problems are tiny, so their time goes into compiling: optimise less. jaxlib 0.10 also
+# has a code generator that is three times as quick.
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_optimization_level=0 "
+    + "--xla_cpu_use_fusion_emitters=false " * version("jaxlib").startswith("0.10.")
+    + os.environ.get("XLA_FLAGS", "")
+)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: (
+        _compilations.append(event) if event.endswith("backend_compile_duration") else None
+    )
+)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def compilations():
+    """A function that returns how many programs XLA has compiled so far."""
+    return lambda: len(_compilations)
+
+
+@pytest.fixture(autouse=True)
+def _release_compiled_programs():
+    """Each compiled program holds memory mappings, and Linux allows a process about 65,000."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
