@@ -1,0 +1,37 @@
+"""How every benchmark times its rivals and prints its results."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+# BLAS and XLA threads spin for a while after a call, and would slow the next rival down.
+PAUSE_SECONDS = 0.15
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    """The wall time of one call, including the wait for its result."""
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def race(rivals: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+    """Each rival's median seconds. The rivals take turns, and each turn starts with a warm-up."""
+    times: dict[str, list[float]] = {name: [] for name in rivals}
+    for _ in range(rounds):
+        for name, call in rivals.items():
+            time.sleep(PAUSE_SECONDS)
+            if not times[name] or times[name][-1] < 1:  # a long call warms itself
+                seconds(call)
+            times[name].append(seconds(call))
+    return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table."""
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -1,0 +1,39 @@
+"""Fast, certified and differentiable sparse recovery by ℓ1 minimisation, in JAX.
+
+The public names are those in `__all__`, here and in `operators`, `solvers`, `trials`, `learned`
+and `plot`.
+"""
+
+from l1jax import operators, solvers, trials
+from l1jax.drivers import ConvergenceWarning, Solution, Status, solve, solve_batch
+from l1jax.problems import (
+    BPDN,
+    L1L1,
+    BasisPursuit,
+    Certificate,
+    Lasso,
+    Problem,
+    RelaxedBPDN,
+    certify,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BPDN",
+    "L1L1",
+    "BasisPursuit",
+    "Certificate",
+    "ConvergenceWarning",
+    "Lasso",
+    "Problem",
+    "RelaxedBPDN",
+    "Solution",
+    "Status",
+    "certify",
+    "operators",
+    "solve",
+    "solve_batch",
+    "solvers",
+    "trials",
+]

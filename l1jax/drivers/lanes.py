@@ -1,0 +1,85 @@
+"""Solves a chunk of trials side by side, so that products with a shared matrix become matmuls.
+
+A plain `vmap` runs every trial until the slowest ends. Here a fixed number of lanes is refilled
+with unfinished trials after each block of steps.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from l1jax._pytree import batch_axes, batch_shape, take_trial
+from l1jax.drivers import loop
+from l1jax.drivers.request import Request
+from l1jax.drivers.schedule import put
+from l1jax.drivers.solution import Solution
+from l1jax.solvers.status import RUNNING
+
+# A trial alone runs about this many times faster than a full set of lanes on a CPU.
+LANES_PER_STRAGGLER = 8
+
+
+def solve_in_lanes(chunk: Request, count: Array, lanes: int, hand_over: bool) -> Solution:
+    """Solve the first `count` trials. With `hand_over`, some finish alone, as suits a CPU.
+
+    Those are the last few stragglers of a first-order solver, and the trials that another solver
+    says should go on alone.
+    """
+    (size,) = batch_shape(chunk)
+    solver, axes = chunk.solver, batch_axes(chunk)
+    fixed_axes = _constants_axes(chunk)
+    runs, fixed = jax.vmap(loop.begin, (axes,), (0, fixed_axes))(chunk)
+    together = chunk._replace(solver=solver._together()) if hand_over else chunk
+    fewest = lanes // LANES_PER_STRAGGLER if hand_over and solver.first_order else 0
+
+    def parts(request: Request, runs: loop.Run, index: Array) -> tuple[Request, Any, loop.Run]:
+        own = jax.tree.map(lambda a, axis: a if axis is None else a[index], fixed, fixed_axes)
+        return take_trial(request, index), own, jax.tree.map(lambda a: a[index], runs)
+
+    def running(runs: loop.Run) -> Array:
+        return (runs.status == RUNNING) & (jnp.arange(size) < count)
+
+    def waiting(runs: loop.Run) -> Array:
+        return running(runs) & ~(hand_over & solver._goes_alone(runs.state))
+
+    def block(runs: loop.Run) -> loop.Run:
+        # The least advanced trials go first, which keeps the lanes in step with each other.
+        progress = jnp.where(waiting(runs), runs.blocks, jnp.iinfo(jnp.int32).max)
+        index = jnp.argsort(progress)[:lanes]
+        index = jnp.where(waiting(runs)[index], index, index[0])  # spare lanes repeat a trial
+        advance = jax.vmap(loop.advance, (batch_axes(together), fixed_axes, 0))
+        return put(runs, index, advance(*parts(together, runs, index)))
+
+    def finish_one(runs: loop.Run) -> loop.Run:
+        index = jnp.argmax(running(runs))
+        return put(runs, index, loop.finish(*parts(chunk, runs, index)))
+
+    runs = lax.while_loop(lambda runs: jnp.sum(waiting(runs)) > fewest, block, runs)
+    if hand_over:
+        runs = lax.while_loop(lambda runs: jnp.any(running(runs)), finish_one, runs)
+    return jax.vmap(loop.conclude, (axes, 0))(chunk, runs)
+
+
+def _constants_axes(chunk: Request) -> Any:
+    """0 at each of the solver's constants that differs between trials, None at a shared one.
+
+    A factorisation of a shared matrix must not be copied for each trial.
+    """
+    found = []
+
+    @jax.custom_batching.custom_vmap
+    def probe(fixed: Any, marker: Any) -> Any:
+        return marker
+
+    @probe.def_vmap
+    def record(size: int, batched: Any, fixed: Any, marker: Any) -> Any:
+        found.append(jax.tree.map(lambda flag: 0 if flag else None, batched[0]))
+        return marker, True
+
+    def begin(request: Request, marker: Array) -> Any:
+        return probe(loop.begin(request)[1], marker)
+
+    jax.eval_shape(jax.vmap(begin, (batch_axes(chunk), 0)), chunk, jnp.zeros(batch_shape(chunk)))
+    return found[0]

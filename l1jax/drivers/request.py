@@ -1,0 +1,86 @@
+"""Reads and checks the arguments that the drivers share."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from l1jax import _inputs
+from l1jax._numerics import is_complex, real_dtype
+from l1jax._pytree import Pytree, batch_shape, leaf, static
+from l1jax.drivers.solution import Solution
+from l1jax.problems import Problem
+from l1jax.solvers import Auto, Solver
+from l1jax.solvers.base import MAX_STEPS, default_tol
+
+_MOST_STEPS = 2**29  # keeps the counts of steps and products inside 32 bits
+
+
+class Request(Pytree):
+    """Everything that defines a solve. As in a problem, a leaf may have a batch axis."""
+
+    problem: Problem
+    solver: Solver
+    x: Array | None = leaf(1)
+    y: Array | None = leaf(1)
+    tol: Array = leaf(0)
+    max_steps: Array = leaf(0)
+    stop: str = static()
+
+
+def read_request(
+    problem: Problem, solver: Any, tol: Any, max_steps: Any, stop: str, init: Any
+) -> Request:
+    """The arguments of `solve` or `solve_batch`, checked and with defaults filled in."""
+    precision = real_dtype(problem.b.dtype)
+    if max_steps is None:
+        max_steps = MAX_STEPS
+    if _inputs.is_traced(max_steps):
+        max_steps = max_steps.astype(np.int32)
+    else:
+        max_steps = np.int32(min(_inputs.count(max_steps, "max_steps", least=0), _MOST_STEPS))
+    if tol is None:
+        tol = precision.type(default_tol(precision))
+    elif type(tol) is float and 1e-30 < tol < 1:  # the usual case, without a transfer of its own
+        tol = precision.type(tol)
+    else:
+        tol = _inputs.parameter(tol, "tol", precision)
+    x, y = read_init(init, problem)
+    stop = _inputs.choice(stop, "stop", ("gap", "change"))
+    request = Request(problem, read_solver(solver, problem), x, y, tol, max_steps, stop)
+    if batch_shape(request) != batch_shape(problem):
+        raise ValueError(
+            f"tol, init or a solver parameter has a batch axis of shape {batch_shape(request)}, "
+            "but the problem has none. Give one value, or a batch of problems to solve_batch."
+        )
+    return request
+
+
+def read_solver(solver: Any, problem: Problem) -> Solver:
+    """The solver to use, which must be able to do this problem."""
+    if solver is None:
+        solver = Auto()
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            f"solver must be an instance such as l1jax.solvers.DualADM(), with the parentheses, "
+            f"not {solver!r}."
+        )
+    solver.require_support(problem)
+    return solver
+
+
+def read_init(init: Any, problem: Problem) -> tuple[Array | None, Array | None]:
+    """The starting x and y from an earlier `Solution`, a vector x, or None."""
+    m, n = problem.A.shape
+
+    def read(value: Any, length: int, dtype: np.dtype) -> Array:
+        array = _inputs.vectors(value, "init", length, f"A has shape {problem.A.shape}")
+        array = array.reshape(length) if array.size == length else array
+        keep = array.real if is_complex(array) and dtype.kind != "c" else array
+        return _inputs.finite_array(keep, "init", dtype)
+
+    if init is None:
+        return None, None
+    if isinstance(init, Solution):
+        return read(init.x, n, problem.x_dtype), read(init.y, m, problem.b.dtype)
+    return read(init, n, problem.x_dtype), None

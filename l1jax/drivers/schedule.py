@@ -1,0 +1,108 @@
+"""Ways to run a function over a batch of trials: in chunks, on every core, one by one."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from l1jax import _inputs
+from l1jax._pytree import Pytree, batch_axes, batch_shape, take_trial
+
+Batch = TypeVar("Batch", bound=Pytree)
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def on_cpu() -> bool:
+    """Whether computations go to a CPU by default."""
+    return jax.default_backend() == "cpu"
+
+
+def workers() -> int:
+    """How many compiled loops to run at once. XLA gives a loop of small steps one CPU core."""
+    if not on_cpu():
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map` for eager JAX calls, on every core. Results come in order."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def call(item: Item) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
+            return jax.block_until_ready(function(item))
+
+    pool = ThreadPoolExecutor(workers())
+    try:
+        yield from pool.map(call, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def chunk_size_for(batch: Pytree, most: int, most_bytes: int) -> int:
+    """A power of two, so that few batch sizes compile anew, which leaves work for every core."""
+    (trials,) = batch_shape(batch)
+    axes = jax.tree.leaves(batch_axes(batch), is_leaf=lambda axis: axis is None)
+    leaves = jax.tree.leaves(batch, is_leaf=lambda value: value is None)
+    own = sum(v.size * v.dtype.itemsize for v, axis in zip(leaves, axes, strict=True) if axis == 0)
+    limit = max(1, min(most, most_bytes * trials // own))
+    return min(1 << (limit.bit_length() - 1), 1 << (-(-trials // workers()) - 1).bit_length())
+
+
+def map_chunks(function: Callable[[Batch, Array], Any], batch: Batch, size: int) -> Any:
+    """Apply a jitted `function(chunk, count)` to chunks of `size` trials, and join the results.
+
+    The last chunk is padded with copies of the last trial; `count` says how many are real.
+    """
+    (trials,) = batch_shape(batch)
+    starts = np.arange(0, trials, size, dtype=np.int32)
+
+    def run(start: Any) -> Any:
+        return function(*_chunk(batch, start, size))
+
+    if _inputs.is_traced(batch, lax.iota(np.int32, 1)):  # the iota is traced under any `jit`
+        stacked = lax.map(run, starts)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:trials], stacked)
+    results = in_threads(run, starts)
+    return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)[:trials]), *results)
+
+
+@jax.jit(static_argnums=2)
+def _own_part(leaves: list[Array], start: Array, size: int) -> tuple[list[Array], Array]:
+    trials = leaves[0].shape[0]
+    indices = jnp.minimum(start + jnp.arange(size), trials - 1)
+    return [value[indices] for value in leaves], jnp.minimum(size, trials - start)
+
+
+def _chunk(batch: Batch, start: Array, size: int) -> tuple[Batch, Array]:
+    """Shared leaves stay out of the compiled slicing, which would copy them."""
+    leaves, structure = jax.tree.flatten(batch)
+    own = [i for i, ndim in enumerate(batch._leaf_ndims()) if np.ndim(leaves[i]) > ndim]
+    parts, count = _own_part([leaves[i] for i in own], start, size)
+    for index, part in zip(own, parts, strict=True):
+        leaves[index] = part
+    return jax.tree.unflatten(structure, leaves), count
+
+
+def one_by_one(function: Callable[[Batch], Any], chunk: Batch, count: Array) -> Any:
+    """Apply `function` to the first `count` trials in turn. The other results are zero."""
+    (size,) = batch_shape(chunk)
+    function = jax.jit(function)  # traced once for the shapes and the loop
+    shapes = jax.eval_shape(lambda: function(take_trial(chunk, 0)))
+    empty = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
+
+    def body(index: Array, results: Any) -> Any:
+        return put(results, index, function(take_trial(chunk, index)))
+
+    return lax.fori_loop(0, count, body, empty)
+
+
+def put(tree: Any, index: Array, part: Any) -> Any:
+    """Write `part` into every leaf of `tree` at `index` of the leading axis."""
+    return jax.tree.map(lambda whole, piece: whole.at[index].set(piece), tree, part)

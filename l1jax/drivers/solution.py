@@ -1,0 +1,58 @@
+"""What the drivers return."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from l1jax import _inputs
+from l1jax._pytree import Pytree, leaf
+from l1jax.solvers.status import Status
+
+
+class Solution(Pytree):
+    """An answer with its certificate. From `solve_batch`, every field has a leading batch axis.
+
+    Attributes:
+        x: the answer. From `Auto` it is exactly zero off its support.
+        y: the dual vector of ‖x‖₁ + fidelity (for the two `lam` models, the objective over `lam`),
+            so that |Aᴴy| ≤ w and, for basis pursuit, Re⟨b, y⟩ is a lower bound on ‖x‖₁.
+        gap: the absolute duality gap over the objective, for this x and y.
+        infeasibility: the larger of the primal violation over ‖b‖ and the dual violation that
+            rescaling cannot remove.
+        converged: whether `gap` and `infeasibility` are both within `tol`.
+        status: a `Status`, as an integer array.
+        steps: iterations.
+        products: applications of A or Aᴴ, set-up and checks included.
+        history: what `unroll` recorded at each step; otherwise None.
+    """
+
+    x: Array = leaf(1)
+    y: Array = leaf(1)
+    gap: Array = leaf(0)
+    infeasibility: Array = leaf(0)
+    converged: Array = leaf(0)
+    status: Array = leaf(0)
+    steps: Array = leaf(0)
+    products: Array = leaf(0)
+    history: Any = None
+
+    def __repr__(self) -> str:
+        if _inputs.is_traced(self) or not all(hasattr(a, "shape") for a in jax.tree.leaves(self)):
+            return f"Solution(x={self.x!r}, …)"
+        x, status = np.asarray(self.x), np.asarray(self.status)
+        nonzeros = np.count_nonzero(x, axis=-1)
+        if status.ndim == 0:
+            return (
+                f"Solution({Status(int(status)).name}, x: {nonzeros} of {x.size} nonzero "
+                f"{x.dtype}, gap={self.gap:.1e}, infeasibility={self.infeasibility:.1e}, "
+                f"steps={self.steps}, products={self.products})"
+            )
+        codes, counts = np.unique(status, return_counts=True)
+        tally = ", ".join(f"{n} {Status(int(c)).name}" for c, n in zip(codes, counts, strict=True))
+        return (
+            f"Solution({status.size} trials: {tally}; x: {x.shape} {x.dtype}, "
+            f"largest gap={np.max(np.asarray(self.gap)):.1e}, "
+            f"mean steps={np.mean(np.asarray(self.steps)):.0f})"
+        )

@@ -1,0 +1,111 @@
+"""The fidelities F(r) of the residual r = b − Ax. Each is even, so r's sign does not matter.
+
+The dual of min penalty(x) + F(b − Ax) is max Re⟨b, y⟩ − F*(y) over y with Aᴴy in the penalty's
+dual set, and at a solution y is a subgradient of F at r.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax._numerics import clip_modulus, divide, inner, modulus, norm, phase
+
+
+class Ball(NamedTuple):
+    """F(r) = max(‖r‖₂ − epsilon, 0)² / (2·lam), so F*(y) = epsilon·‖y‖ + lam·‖y‖²/2.
+
+    None stands for a parameter that the model fixes at zero. Without `lam`, F is the constraint
+    ‖r‖ ≤ epsilon. This one family covers BP, BPDN, the lasso and relaxed BPDN.
+    """
+
+    epsilon: Array | None
+    lam: Array | None
+
+    @property
+    def is_constraint(self) -> bool:
+        """Whether F is infinite somewhere, so that the problem can be infeasible."""
+        return self.lam is None
+
+    @property
+    def radius(self) -> Any:
+        """epsilon, or 0."""
+        return 0.0 if self.epsilon is None else self.epsilon
+
+    @property
+    def softness(self) -> Any:
+        """lam, or 0."""
+        return 0.0 if self.lam is None else self.lam
+
+    def _distance(self, r: Array) -> Array:
+        return jnp.maximum(norm(r) - self.radius, 0)
+
+    def value(self, r: Array) -> Any:
+        """F(r), with a constraint counted as 0: see `violation`."""
+        if self.lam is None:
+            return 0.0
+        squared = inner(r, r) if self.epsilon is None else self._distance(r) ** 2
+        return squared / (2 * self.lam)
+
+    def violation(self, r: Array) -> Any:
+        """How far r is from where F is finite."""
+        return self._distance(r) if self.lam is None else 0.0
+
+    def conjugate(self, y: Array) -> Any:
+        """F*(y)."""
+        return self.radius * norm(y) + self.softness * inner(y, y) / 2
+
+    def gauge(self, y: Array) -> Any:
+        """The least s for which F*(y/s) is finite."""
+        return 0.0
+
+    def _shrink(self, v: Array, radius: Any) -> Array:
+        if self.epsilon is None:
+            return v
+        size = norm(v)
+        return v * jnp.where(size < radius, 0, 1 - divide(radius, size))
+
+    def prox_conjugate(self, v: Array, step: Any) -> Array:
+        """The proximity operator of step·F*."""
+        return self._shrink(v, step * self.radius) / (1 + step * self.softness)
+
+    def prox(self, r: Array, step: Any) -> Array:
+        """The proximity operator of step·F."""
+        return r - self._shrink(r, self.radius) * (step / (step + self.softness))
+
+    def gradient(self, r: Array) -> Array:
+        """∇F(r); for a constraint, the unit vector that points out of it."""
+        if self.lam is None:
+            return r * divide(1, norm(r))
+        return self._shrink(r, self.radius) / self.lam
+
+
+class Absolute(NamedTuple):
+    """F(r) = ‖r‖₁ / nu, so F* is the indicator of |yᵢ| ≤ 1/nu. Its methods are `Ball`'s."""
+
+    nu: Array
+
+    @property
+    def is_constraint(self) -> bool:
+        return False
+
+    def value(self, r: Array) -> Any:
+        return jnp.sum(modulus(r)) / self.nu
+
+    def violation(self, r: Array) -> Any:
+        return 0.0
+
+    def conjugate(self, y: Array) -> Any:
+        return 0.0
+
+    def gauge(self, y: Array) -> Any:
+        return self.nu * jnp.max(modulus(y))
+
+    def prox_conjugate(self, v: Array, step: Any) -> Array:
+        return clip_modulus(v, 1 / self.nu)
+
+    def prox(self, r: Array, step: Any) -> Array:
+        return r - clip_modulus(r, step / self.nu)
+
+    def gradient(self, r: Array) -> Array:
+        return phase(r) / self.nu

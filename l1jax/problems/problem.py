@@ -1,0 +1,173 @@
+"""What the five models share: reading and checking their data, and evaluating them."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from l1jax import _inputs
+from l1jax._numerics import is_complex, real_dtype
+from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static, take_trial
+from l1jax.operators.base import Operator
+from l1jax.operators.convert import as_operator
+from l1jax.problems.fidelity import Absolute, Ball
+from l1jax.problems.penalty import Penalty
+
+
+class Problem(Pytree):
+    """min penalty(x) + fidelity(b − Ax): the base of the five models.
+
+    `A` is an operator, any matrix, or a SciPy or PyLops `LinearOperator`. Every model takes:
+
+    - `weights`: ‖x‖₁ becomes Σ wᵢ|xᵢ|. A weight of 0 frees its entry; infinity holds it at 0.
+    - `nonneg`: x is real and x ≥ 0.
+    - `real`: x is real although A or b is complex.
+
+    For `solve_batch`, b has a leading batch axis; A, the scalars and the weights may have one.
+    """
+
+    A: Operator
+    b: Array = leaf(1)
+    weights: Array | None = leaf(1)
+    nonneg: bool = static()
+    real: bool = static()
+
+    _scalars: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(
+        self, A: Any, b: Any, weights: Any, nonneg: bool, real: bool, **scalars: Any
+    ) -> None:
+        integer = getattr(getattr(A, "dtype", None), "kind", "f") in "biu"
+        operator = as_operator(A)
+        data = _read_data(b, operator)
+        # Integers and pure transforms have no precision of their own: they adopt the other's.
+        dtype = _inputs.floating_dtype(data, *([] if integer else operator._data()))
+        precision = real_dtype(dtype)
+        dtype = _inputs.with_precision(np.result_type(dtype, operator.dtype), precision)
+        if not all(real_dtype(a.dtype) == precision for a in _floating(operator)):
+            operator = operator._in_precision(precision)
+        self._set(
+            A=operator,
+            b=_inputs.finite_array(data, "b", dtype),
+            weights=None if weights is None else _read_weights(weights, operator, precision),
+            nonneg=bool(nonneg),
+            real=bool(real or nonneg),
+        )
+        for name, value in scalars.items():
+            self._set(**{name: _inputs.parameter(value, name, precision, zero=name == "epsilon")})
+        batch_shape(self)  # refuses batch axes that disagree
+
+    @property
+    def penalty(self) -> Penalty:
+        """The ℓ1 term, with its proximity operator and its dual set."""
+        return Penalty(self.weights, self.nonneg, self.real)
+
+    @property
+    def fidelity(self) -> Ball | Absolute:
+        """The data term, scaled so that the penalty's coefficient is 1."""
+        raise NotImplementedError
+
+    @property
+    def x_dtype(self) -> np.dtype:
+        """The type of x. That of y is b's."""
+        return real_dtype(self.b.dtype) if self.real else self.b.dtype
+
+    def adjoint(self, y: Array) -> Array:
+        """Aᴴy as a vector like x: only its real part, if x is real."""
+        g = self.A.H @ y
+        return g.real if self.real else g
+
+    def objective(self, x: Any) -> Array:
+        """The model's objective at x, or at each row of x. Constraints are not checked."""
+        x = _inputs.vectors(x, "x", self.A.shape[1], f"A has shape {self.A.shape}")
+        return _objective(self, _inputs.to_device(x, _inputs.floating_dtype(x, self.b.real)))
+
+    def _is_valid(self) -> Array:
+        """The checks on b, the weights and the scalars that tracing put off."""
+        valid = jnp.all(jnp.isfinite(self.b))
+        if self.weights is not None:
+            valid &= jnp.all(self.weights >= 0)
+        for name in self._scalars:
+            value = getattr(self, name)
+            valid &= jnp.isfinite(value) & (value >= 0 if name == "epsilon" else value > 0)
+        return valid
+
+    def _single(self, caller: str) -> Self:
+        """This problem without a batch axis. A batch of one is a row vector from a MATLAB file."""
+        batch = batch_shape(self)
+        if batch not in ((), (1,)):
+            raise ValueError(
+                f"{caller} takes one problem, but this is a batch of {batch[0]} "
+                f"(b has shape {self.b.shape}). Use solve_batch, or jax.vmap."
+            )
+        return take_trial(self, 0) if batch else self
+
+    def __repr__(self) -> str:
+        if not all(hasattr(value, "shape") for value in jax.tree.leaves(self)):
+            return f"<{type(self).__name__}>"  # JAX has put placeholders in the leaves
+        parts = [f"{size} trials" for size in batch_shape(self)] + [f"A={self.A!r}"]
+        for name in self._scalars:
+            value = getattr(self, name)
+            parts.append(name if value.ndim or _inputs.is_traced(value) else f"{name}={value:.4g}")
+        flags = {
+            "complex b": is_complex(self.b) and not is_complex(self.A),
+            "weighted": self.weights is not None,
+            "nonneg": self.nonneg,
+            "real": self.real and not self.nonneg,
+        }
+        return f"{type(self).__name__}({', '.join(parts + [k for k in flags if flags[k]])})"
+
+
+def require_problem(problem: Any) -> Problem:
+    """Refuse anything but one of the five models."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a model such as l1jax.BasisPursuit(A, b), "
+            f"not {type(problem).__name__}."
+        )
+    return problem
+
+
+@jax.jit
+def _objective(problem: Problem, x: Array) -> Array:
+    batch = batch_shape(problem)
+    if batch == (1,):
+        return _objective(take_trial(problem, 0), x)
+    if batch or x.ndim == 2:
+        return jax.vmap(_objective, (batch_axes(problem), 0 if x.ndim == 2 else None))(problem, x)
+    value = problem.penalty.value(x)
+    if problem.weights is not None:
+        value = jnp.where(jnp.any(jnp.isinf(problem.weights) & (x != 0)), jnp.inf, value)
+    if not problem.fidelity.is_constraint:
+        value += problem.fidelity.value(problem.b - problem.A @ x)
+    return value * getattr(problem, "lam", 1)
+
+
+def _floating(A: Operator) -> list[Any]:
+    """Everything in A that has a precision."""
+    leaves = [a for a in jax.tree.leaves(A) if a.dtype.kind in "fc"]
+    return [A, *leaves, *(item for part in A._parts() for item in _floating(part))]
+
+
+def _read_data(b: Any, A: Operator) -> Any:
+    m, n = A.shape
+    data = _inputs.read(b, "b")
+    fits_transposed = m != n and n in (*data.shape[-1:], data.size)
+    hint = "; it would fit the transpose of A" if fits_transposed else ""
+    return _inputs.vectors(data, "b", m, f"A has shape {A.shape}{hint}")
+
+
+def _read_weights(weights: Any, A: Operator, precision: np.dtype) -> Array:
+    n = A.shape[1]
+    array = _inputs.read_real(weights, "weights")
+    if array.ndim == 0:
+        array = array * np.ones(n, precision)
+    array = _inputs.vectors(array, "weights", n, f"A has shape {A.shape}")
+    if not _inputs.is_traced(array) and not np.all(np.asarray(array) >= 0):
+        raise ValueError(
+            "weights has negative or NaN entries, but each must be zero, positive or infinite. "
+            "Give their absolute values."
+        )
+    return _inputs.to_device(array.reshape(n) if array.size == n else array, precision)

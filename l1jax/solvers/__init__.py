@@ -1,0 +1,18 @@
+"""Solvers: frozen pytrees with a pure `init` and `step`. `Auto` is the default."""
+
+from l1jax.solvers.auto import Auto
+from l1jax.solvers.base import Solver, State
+from l1jax.solvers.dual_adm import DualADM
+from l1jax.solvers.primal_adm import PrimalADM
+from l1jax.solvers.projection_admm import ProjectionADMM
+from l1jax.solvers.proximity import Proximity
+
+__all__ = [
+    "Auto",
+    "DualADM",
+    "PrimalADM",
+    "ProjectionADMM",
+    "Proximity",
+    "Solver",
+    "State",
+]

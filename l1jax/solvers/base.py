@@ -1,0 +1,167 @@
+"""What a solver is: a pure `init` and `step` on a `State`."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from l1jax import _inputs
+from l1jax._numerics import real_dtype
+from l1jax._pytree import Pytree
+from l1jax.problems import BPDN, L1L1, BasisPursuit, Lasso, Problem, RelaxedBPDN
+from l1jax.solvers.status import RUNNING
+
+MAX_STEPS = 10_000
+
+
+def default_tol(dtype: Any) -> float:
+    """1e-6 in double precision and 1e-4 in single."""
+    return 1e-6 if real_dtype(dtype) == np.float64 else 1e-4
+
+
+class State(Pytree):
+    """What a solver carries from step to step.
+
+    Attributes:
+        x, y: the current primal and dual estimates, in the meaning of `Solution`. x lies in the
+            penalty's domain.
+        work: the solver's other changing arrays.
+        fixed: a dict of what `init` computed once. Drivers keep it out of their loops' carry. An
+            entry named like one of the solver's parameters is that parameter's default.
+        steps, products: counts so far.
+        halt: −1, or the `Status` with which the solver asks to end: `STALLED` when it has nothing
+            left to do, `INFEASIBLE` when it has a proof.
+        tol, max_steps: the driver's goal, for solvers that plan their work by it.
+    """
+
+    x: Array
+    y: Array
+    work: Any
+    fixed: Any
+    steps: Array
+    products: Array
+    halt: Array
+    tol: Array
+    max_steps: Array
+
+    @classmethod
+    def start(
+        cls, x: Array, y: Array, *, work: Any = None, fixed: Any = None, products: Any = 0
+    ) -> Self:
+        """The state before the first step, with the products that `init` spent."""
+        return cls(
+            x=x,
+            y=y,
+            work=work,
+            fixed={} if fixed is None else fixed,
+            steps=jnp.int32(0),
+            products=jnp.asarray(products, jnp.int32),
+            halt=jnp.int32(RUNNING),
+            tol=jnp.asarray(default_tol(y.dtype), real_dtype(y.dtype)),
+            max_steps=jnp.int32(MAX_STEPS),
+        )
+
+    def advance(
+        self, x: Array, y: Array, *, work: Any = None, products: Any, halt: Any = RUNNING
+    ) -> Self:
+        """The state one step and `products` products later."""
+        return self._replace(
+            x=x,
+            y=y,
+            work=work,
+            steps=self.steps + 1,
+            products=self.products + jnp.asarray(products, jnp.int32),
+            halt=jnp.asarray(halt, jnp.int32),
+        )
+
+
+class Solver(Pytree):
+    """The base of all solvers: a frozen pytree of parameters, with `init` and `step`.
+
+    Annotated fields become constructor arguments. Numbers are leaves, so changing one does not
+    recompile and gradients reach it. None selects a default that depends on the problem.
+
+    Class attributes that a subclass may set:
+        models: the models that it solves.
+        check_every: steps between certificates, which cost two products each.
+        first_order: whether `step` is a short differentiable update that `unroll` can take.
+        self_checking: whether it runs until it halts itself, by its own stricter test.
+        requirement: in words, what `admissible` checks.
+    """
+
+    models: ClassVar[tuple[type[Problem], ...]] = (BasisPursuit, BPDN, Lasso, L1L1, RelaxedBPDN)
+    check_every: ClassVar[int] = 10
+    first_order: ClassVar[bool] = True
+    self_checking: ClassVar[bool] = False
+    requirement: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        # Integers become floats: 1 and 1.0 then share a compilation, and `jax.grad` takes both.
+        for name in self._dynamic:
+            value = getattr(self, name)
+            if value is not None:
+                array = _inputs.read_real(value, name)
+                _inputs.require_finite(array, name)
+                plain = array.ndim == 0 and isinstance(array, np.ndarray)
+                dtype = _inputs.floating_dtype(array)
+                self._set(**{name: float(array) if plain else _inputs.to_device(array, dtype)})
+
+    def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
+        """The first state, from a cold start or from the given x and y."""
+        raise NotImplementedError
+
+    def step(self, problem: Problem, state: State) -> State:
+        """One iteration."""
+        raise NotImplementedError
+
+    def admissible(self, problem: Problem, state: State) -> Array:
+        """Whether the parameters lie where convergence is proven. `solve` insists on it."""
+        return jnp.array(True)
+
+    def setting(self, name: str, state: State) -> Array:
+        """A parameter in the problem's precision: as given, or else its default from `init`."""
+        value = getattr(self, name)
+        return jnp.asarray(state.fixed[name] if value is None else value, state.tol.dtype)
+
+    def require_support(self, problem: Problem) -> None:
+        """Refuse a problem that this solver cannot do, naming the solvers that can."""
+        if not isinstance(problem, self.models):
+            model = type(problem).__name__
+            able = [s.__name__ for s in _library_solvers() if isinstance(problem, s.models)]
+            raise ValueError(
+                f"{type(self).__name__} cannot solve {model}, only "
+                f"{', '.join(m.__name__ for m in self.models)}. For {model}, use one of "
+                f"{', '.join(sorted(able))}."
+            )
+
+    def _together(self) -> "Solver | None":
+        """The solver for trials that share a matrix on a CPU; None if they gain nothing by it."""
+        return self if self.first_order else None
+
+    def _goes_alone(self, state: State) -> Array:
+        """Whether a trial has reached work that `_together()` leaves out."""
+        return jnp.zeros_like(state.halt, bool)
+
+    def __repr__(self) -> str:
+        changed = [
+            f"{field.name}={value!r}"
+            for field in dataclasses.fields(self)
+            if np.ndim(value := getattr(self, field.name))
+            or _inputs.is_traced(value)
+            or value != field.default
+        ]
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+
+def starting_point(problem: Problem, x: Array | None, y: Array | None) -> tuple[Array, Array]:
+    """x and y in the problem's types, with zero for whichever is not given."""
+    x = jnp.zeros(problem.A.shape[1], problem.x_dtype) if x is None else problem.penalty.project(x)
+    y = jnp.zeros_like(problem.b) if y is None else y
+    return x.astype(problem.x_dtype), y.astype(problem.b.dtype)
+
+
+def _library_solvers(base: type[Solver] = Solver) -> list[type[Solver]]:
+    found = [s for sub in base.__subclasses__() for s in (sub, *_library_solvers(sub))]
+    return [s for s in found if s.__module__.startswith("l1jax.") and s.__name__[0] != "_"]

@@ -1,0 +1,100 @@
+"""ADMM that alternates a projection on Ax = b with soft thresholding."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from l1jax import _inputs
+from l1jax._numerics import divide, matmul, norm, roundoff, sqrt
+from l1jax._pytree import static
+from l1jax.operators import Dense, Operator
+from l1jax.problems import BasisPursuit, Problem
+from l1jax.solvers.base import Solver, State, starting_point
+
+# Rows of AAᴴ computed at once for a matrix-free A. More use more memory for little gain.
+GRAM_ROWS_AT_ONCE = 32
+
+
+class _Work(NamedTuple):
+    q: Array
+    g: Array  # Aᴴy
+
+
+class ProjectionADMM(Solver):
+    """ADMM for basis pursuit, split as min ‖z‖₁ subject to Ax = b and x = z.
+
+        x⁺ = projection of z − q on Ax = b
+        z⁺ = prox of ‖·‖₁/ρ at x⁺ + q
+        q⁺ = q + x⁺ − z⁺
+
+    It converges for every ρ > 0, and reports the sparse iterate z. Orthonormal rows need no
+    factorisation. Otherwise the m×m matrix AAᴴ is factored once, and a step costs two products
+    and O(m²); the n×n projector is never formed.
+
+    Attributes:
+        rho: ρ. By default √m over the norm of the least-norm solution of Ax = b.
+        max_bytes: the memory that the factorisation may take.
+    """
+
+    rho: float | Array | None = None
+    max_bytes: int = static(default=_inputs.MAX_BYTES)
+
+    models = (BasisPursuit,)
+    requirement = "rho > 0"
+
+    def require_support(self, problem: Problem) -> None:
+        super().require_support(problem)
+        if not problem.A._rows:
+            _inputs.require_memory(
+                3 * problem.A.shape[0] ** 2 * problem.A.dtype.itemsize,
+                self.max_bytes,
+                f"ProjectionADMM's factorisation of {problem.A!r}",
+                "use a matrix-free solver such as Auto or DualADM",
+            )
+
+    def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
+        self.require_support(problem)
+        z, y = starting_point(problem, x, y)
+        A, m = problem.A, problem.A.shape[0]
+        whitener = divide(1, A._exact_norm()) if A._rows else _whitener(A)
+        size = norm(_times(whitener, problem.b))
+        rho = divide(m**0.5 * problem.penalty.typical_weight(), size, 1)
+        products = 1 if A._rows else 1 + (m if isinstance(A, Dense) else 2 * m)
+        state = State.start(z, y, fixed={"rho": rho, "whitener": whitener}, products=products)
+        g = A.H @ y
+        return state._replace(work=_Work(g / self.setting("rho", state), g))
+
+    def step(self, problem: Problem, state: State) -> State:
+        (q, g), rho, whitener = state.work, self.setting("rho", state), state.fixed["whitener"]
+        v = state.x - q
+        # The projection is v + Aᴴy/ρ. Correcting the last y, instead of solving for it afresh,
+        # keeps the factorisation's rounding and its regularisation out of the fixed point.
+        white = _times(whitener, problem.b - problem.A @ (v + g / rho))
+        y = state.y + rho * _times(white.conj(), whitener).conj()
+        g = problem.A.H @ y
+        x = v + g / rho
+        z = problem.penalty.prox(x + q, 1 / rho)
+        return state.advance(z, y, work=_Work(q + x - z, g), products=2)
+
+    def admissible(self, problem: Problem, state: State) -> Array:
+        return self.setting("rho", state) > 0
+
+
+def _times(left: Array, right: Array) -> Array:
+    return matmul(left, right) if left.ndim and right.ndim else left * right
+
+
+def _whitener(A: Operator) -> Array:
+    """T with TᴴT = (AAᴴ)⁻¹, regularised just enough for rows that depend on each other."""
+    m = A.shape[0]
+    identity = jnp.eye(m, dtype=A.dtype)
+    if isinstance(A, Dense):
+        gram = matmul(A.matrix, A.matrix.conj().T)
+    else:
+        gram = lax.map(lambda e: A @ (A.H @ e), identity, batch_size=min(m, GRAM_ROWS_AT_ONCE)).T
+    lengths = sqrt(gram.diagonal().real)
+    scale = divide(1, lengths, divide(1, lengths.max(), 1))
+    factor = jnp.linalg.cholesky(scale[:, None] * gram * scale + 4 * m * roundoff(A) * identity)
+    return solve_triangular(factor, scale * identity, lower=True)

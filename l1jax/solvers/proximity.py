@@ -1,0 +1,94 @@
+"""The proximity algorithm of Chen, Shen, Suter and Xu."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax._numerics import divide, modulus
+from l1jax._pytree import static
+from l1jax.operators.norm import spectral_norm
+from l1jax.problems import Problem
+from l1jax.solvers.base import Solver, State, starting_point
+
+# The paper's rule for T depends on the data's units. It is capped at the largest T in the paper's
+# experiments, since data in large units would otherwise shrink the primal step to nothing.
+MOST_UPDATES = 6
+
+
+class _Work(NamedTuple):
+    v: Array
+    previous_v: Array
+    clock: Array  # steps along the continuation schedule
+
+
+class Proximity(Solver):
+    """Algorithms 1–3 of Chen, Shen, Suter and Xu, EURASIP J. Adv. Signal Process. 2015:65.
+
+        x⁺ = prox of ‖·‖₁/α at x − (β/α)·Aᴴ(2v − v⁻)
+        v⁺ = p − prox of F/β at p,  with p = Ax⁺ + v − b
+
+    for any of the five fidelities F, and y = −βv. It converges if β/α < 1/‖A‖². This is
+    Algorithm 2, whose iterates are those of Algorithm 1. Algorithm 3, the default, multiplies
+    both α and β by `growth` after every `period` steps, `updates` times.
+
+    Attributes:
+        alpha: α at the start. By default (m/n)·20‖A‖²/‖Aᴴb‖∞.
+        beta: β at the start. By default 0.999·α/‖A‖².
+        growth, period: τ and p.
+        updates: T. By default ⌊log₁₀((n/m)·‖Aᴴb‖∞/‖A‖²)⌋ + 1, kept within 0 to 6.
+        continuation: False gives Algorithms 1 and 2.
+    """
+
+    alpha: float | Array | None = None
+    beta: float | Array | None = None
+    growth: float | Array = 4.0
+    period: float | Array = 20.0
+    updates: float | Array | None = None
+    continuation: bool = static(default=True)
+
+    requirement = "alpha > 0, 0 < beta/alpha < 1/‖A‖², growth ≥ 1, period ≥ 1 and updates ≥ 0"
+
+    def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
+        resumed = y is not None
+        x, y = starting_point(problem, x, y)
+        m, n = problem.A.shape
+        norm = spectral_norm(problem.A)
+        curvature = jnp.where(norm.upper > 0, norm.upper, 1) ** 2
+        peak = n / m * jnp.max(modulus(problem.adjoint(problem.b))) / curvature
+        peak = jnp.where(peak > 0, peak, 1)
+        alpha = 20 * problem.penalty.typical_weight() / peak
+        fixed = {
+            "alpha": alpha,
+            "beta": 0.999 * (alpha if self.alpha is None else self.alpha) / curvature,
+            "updates": jnp.clip(jnp.floor(jnp.log10(peak)) + 1, 0, MOST_UPDATES),
+            "norm": norm.lower,
+        }
+        state = State.start(x, y, fixed=fixed, products=norm.products + (1 if resumed else 2))
+        if resumed:  # each update of β multiplies y, so a given y starts after the last one
+            clock = self.setting("period", state) * self.setting("updates", state)
+            v = -y / self._step_sizes(state, clock)[1]
+            return state._replace(work=_Work(v, v, clock))
+        return state._replace(work=_Work(y, problem.b - problem.A @ x, jnp.zeros_like(state.tol)))
+
+    def step(self, problem: Problem, state: State) -> State:
+        v, previous_v, clock = state.work
+        alpha, beta = self._step_sizes(state, clock)
+        g = problem.adjoint(2 * v - previous_v)
+        x = problem.penalty.prox(state.x - beta / alpha * g, 1 / alpha)
+        y = problem.fidelity.prox_conjugate(beta * (problem.b - problem.A @ x - v), beta)
+        return state.advance(x, y, work=_Work(-y / beta, v, clock + 1), products=2)
+
+    def _step_sizes(self, state: State, clock: Array) -> tuple[Array, Array]:
+        alpha, beta = self.setting("alpha", state), self.setting("beta", state)
+        if not self.continuation:
+            return alpha, beta
+        due = jnp.floor(clock / self.setting("period", state))
+        factor = self.setting("growth", state) ** jnp.minimum(due, self.setting("updates", state))
+        return factor * alpha, factor * beta
+
+    def admissible(self, problem: Problem, state: State) -> Array:
+        alpha, beta = self.setting("alpha", state), self.setting("beta", state)
+        steps = (alpha > 0) & (beta > 0) & (divide(beta, alpha) * state.fixed["norm"] ** 2 < 1)
+        schedule = (self.growth >= 1) & (self.period >= 1) & (self.setting("updates", state) >= 0)
+        return steps & schedule

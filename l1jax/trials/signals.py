@@ -1,0 +1,42 @@
+"""Random sparse signals."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax import _inputs
+from l1jax._numerics import phase, real_dtype
+
+
+def sparse_signal(key: Array, n: int, k: Any, *, theta: Any = None, dtype: Any = None) -> Array:
+    """A vector of length n with exactly k nonzeros, at uniformly random positions.
+
+    The nonzeros are standard normal, as in Yang and Zhang. With `theta` they are ±10^(θ·u) for
+    uniform u in [0, 1], as in Chen et al. A complex `dtype` gives uniform phases.
+    k and `theta` may be traced, so changing them does not recompile.
+    """
+    dtype = _inputs.default_float() if dtype is None else dtype
+    where_key, value_key, size_key = jax.random.split(key, 3)
+    values = jax.random.normal(value_key, (n,), dtype)
+    if theta is not None:
+        exponents = theta * jax.random.uniform(size_key, (n,), real_dtype(dtype))
+        values = phase(values) * 10 ** exponents.astype(real_dtype(dtype))
+    return jnp.where(random_subset(where_key, n, k), values, 0)
+
+
+def bernoulli_signal(key: Array, shape: Any, density: Any, *, dtype: Any = None) -> Array:
+    """An array whose entries are standard normal with probability `density`, and otherwise zero."""
+    dtype = _inputs.default_float() if dtype is None else dtype
+    shape = _inputs.signal_shape(shape, "shape")
+    where_key, value_key = jax.random.split(key)
+    support = jax.random.uniform(where_key, shape, jnp.float32) < density
+    return jnp.where(support, jax.random.normal(value_key, shape, dtype), 0)
+
+
+def random_subset(key: Array, n: int, k: Any) -> Array:
+    """A mask of length n that is true at k uniformly random positions."""
+    if not _inputs.is_traced(k) and not 0 <= k <= n:
+        raise ValueError(f"Cannot choose {k} of {n} entries. Give a count from 0 to {n}.")
+    return jax.random.permutation(key, n) < k
