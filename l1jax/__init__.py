@@ -5,7 +5,7 @@ and `plot`.
 """
 
 from l1jax import operators, solvers, trials
-from l1jax.drivers import ConvergenceWarning, Solution, Status, solve, solve_batch
+from l1jax.drivers import ConvergenceWarning, Solution, Status, solve, solve_batch, unroll
 from l1jax.problems import (
     BPDN,
     L1L1,
@@ -36,4 +36,5 @@ __all__ = [
     "solve_batch",
     "solvers",
     "trials",
+    "unroll",
 ]

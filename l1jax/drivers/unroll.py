@@ -1,0 +1,149 @@
+"""Run a solver for a fixed number of steps, with derivatives that go through the steps."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from l1jax import _inputs
+from l1jax._numerics import norm
+from l1jax._pytree import take_trial
+from l1jax.drivers.request import Request, read_request, read_solver
+from l1jax.drivers.solution import Solution
+from l1jax.problems import Certificate, Problem
+from l1jax.problems.certificate import judge
+from l1jax.problems.problem import require_problem
+from l1jax.solvers import Solver, State
+from l1jax.solvers.status import Status
+
+
+class History(NamedTuple):
+    """What `unroll` records by default. Entry k of each array describes x after step k + 1."""
+
+    objective: Array  # `problem.objective(x)`
+    residual: Array  # ‖Ax − b‖₂
+    gap: Array  # as in `Solution`
+
+
+def unroll(
+    problem: Problem,
+    solver: Solver,
+    steps: int,
+    *,
+    init: Any = None,
+    tol: Any = None,
+    record: Callable[[Problem, State], Any] | None = None,
+    remat: bool = False,
+) -> Solution:
+    """Take exactly `steps` steps of a first-order solver, and certify where they end.
+
+    The derivative is that of these steps, in forward and reverse mode, with respect to every
+    array in `problem`, `solver` and `init`. The solver's parameters are not held to the range
+    where it converges, and an unconverged result does not warn.
+
+    Args:
+        problem: one of the five models. For a batch, use `jax.vmap`.
+        solver: a parameter that is a vector of length `steps` gives each step its own value.
+            Defaults that depend on such a parameter are computed from its first value.
+        steps: a concrete number. Changing it recompiles.
+        init: an earlier `Solution`, or a vector x, to start from.
+        tol: only decides `converged` and `status`. The default is `solve`'s.
+        record: `record(problem, state)` returns the arrays to stack in `history` after each step.
+            Like a function under `jit`, it is traced once; `jax.tree_util.Partial` passes it
+            arrays that change. By default `history` has `objective`, `residual` (‖Ax − b‖₂) and
+            `gap`, which cost two products a step.
+        remat: recompute steps in the backward pass, so that its memory grows like √steps.
+
+    >>> import l1jax
+    >>> problem = l1jax.BasisPursuit([[1.0, 0.0, 1.0], [0.0, 1.0, 1.0]], [2.0, 2.0])
+    >>> solution = unroll(problem, l1jax.solvers.DualADM(), steps=200)
+    >>> print(solution.history.gap.shape, solution.history.objective[-1].round(2))
+    (200,) 2.0
+    """
+    problem = require_problem(problem)._single("unroll")
+    steps = _inputs.count(steps, "steps")
+    solver = read_first_order(solver, problem, steps)
+    request = read_request(problem, take_trial(solver, 0), tol, steps, "gap", init)
+    if record is not None and not isinstance(record, Partial):
+        if not callable(record):
+            raise TypeError(f"record must be a function of (problem, state), not {record!r}.")
+        record = Partial(record)
+    return _unroll(request._replace(solver=solver), record, steps, bool(remat))
+
+
+def read_first_order(solver: Any, problem: Problem, steps: int) -> Solver:
+    """A solver that can be unrolled, with each parameter shared or given for `steps` steps."""
+    solver = read_solver(solver, problem)
+    if not solver.first_order:
+        raise ValueError(
+            f"{type(solver).__name__} is not a first-order solver, so it cannot be unrolled. Use "
+            "one such as Proximity, DualADM or FISTA, or differentiate l1jax.solve."
+        )
+    leaves = jax.tree.leaves_with_path(solver)
+    for (path, value), ndim in zip(leaves, solver._leaf_ndims(), strict=True):
+        if np.shape(value)[: np.ndim(value) - ndim] not in ((), (steps,)):
+            raise ValueError(
+                f"The solver's {jax.tree_util.keystr(path)[1:]} has shape {np.shape(value)}. "
+                f"Give one value, or one for each of the {steps} steps."
+            )
+    return solver
+
+
+@functools.partial(jax.jit, static_argnames=("steps", "remat"))
+def _unroll(request: Request, record: Partial | None, steps: int, remat: bool) -> Solution:
+    problem, solver = request.problem, request.solver
+    start = take_trial(solver, 0).init(problem, request.x, request.y)
+    start = start._replace(tol=request.tol, max_steps=request.max_steps)
+
+    def step(state: State, index: Array) -> tuple[State, Any]:
+        state = take_trial(solver, index).step(problem, state._replace(fixed=start.fixed))
+        return state._replace(fixed=None), (_progress if record is None else record)(problem, state)
+
+    scan = _scan_in_segments if remat else lax.scan
+    state, history = scan(step, start._replace(fixed=None), jnp.arange(steps))
+
+    certificate, _ = _judge(problem, state)
+    valid = problem._is_valid() & (request.tol > 0)
+    converged = valid & (certificate.error <= request.tol)
+    # A run that diverged keeps its NaN, so that a loss built on it shows what happened.
+    failure = jnp.where(valid & ~jnp.isnan(certificate.error), Status.MAX_STEPS, Status.INVALID)
+    return Solution(
+        x=jnp.where(valid, state.x, 0),
+        y=jnp.where(valid, certificate.y, 0),
+        gap=jnp.where(valid, certificate.gap, jnp.inf),
+        infeasibility=jnp.where(valid, certificate.infeasibility, jnp.inf),
+        converged=converged,
+        status=jnp.where(converged, Status.CONVERGED, failure).astype(jnp.int32),
+        steps=state.steps,
+        products=state.products + 2 + (2 * steps if record is None else 0),
+        history=history,
+    )
+
+
+def _scan_in_segments(step: Callable, state: State, indices: Array) -> tuple[State, Any]:
+    """`lax.scan`, whose backward pass keeps one state for each segment of about √steps steps."""
+    length = math.isqrt(indices.size)
+    whole = indices.size - indices.size % length
+    segment = jax.checkpoint(functools.partial(lax.scan, step), prevent_cse=False)
+    state, history = lax.scan(segment, state, indices[:whole].reshape(-1, length))
+    history = jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), history)
+    if whole == indices.size:
+        return state, history
+    state, rest = lax.scan(step, state, indices[whole:])
+    return state, jax.tree.map(lambda a, b: jnp.concatenate([a, b]), history, rest)
+
+
+def _judge(problem: Problem, state: State) -> tuple[Certificate, Array]:
+    residual = problem.b - problem.A @ state.x
+    return judge(problem, state.x, state.y, residual, problem.adjoint(state.y)), residual
+
+
+def _progress(problem: Problem, state: State) -> History:
+    certificate, residual = _judge(problem, state)
+    return History(certificate.primal * getattr(problem, "lam", 1), norm(residual), certificate.gap)
