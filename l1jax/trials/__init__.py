@@ -9,12 +9,16 @@ from l1jax.trials.ensembles import (
 )
 from l1jax.trials.errors import l1_error, max_error, nmse_db, relative_error
 from l1jax.trials.noise import add_impulsive_noise, add_white_noise
+from l1jax.trials.result import SweepResult
 from l1jax.trials.signals import bernoulli_signal, sparse_signal
+from l1jax.trials.transition import donoho_tanner
 
 __all__ = [
+    "SweepResult",
     "add_impulsive_noise",
     "add_white_noise",
     "bernoulli_signal",
+    "donoho_tanner",
     "gaussian",
     "l1_error",
     "max_error",

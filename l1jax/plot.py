@@ -1,0 +1,183 @@
+"""Pictures of signals, solves and sweeps. They need matplotlib, from the extra `l1jax[plot]`.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from l1jax import _inputs
+from l1jax.drivers import Solution
+from l1jax.trials import SweepResult, donoho_tanner
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "error_by_layer", "phase_diagram", "recovery", "success_curves"]
+
+
+def recovery(x: Any, truth: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """A recovered signal, or a `Solution`, over the true one. Complex entries show as moduli."""
+    x = np.asarray(_inputs.read(x.x if isinstance(x, Solution) else x, "x"))
+    truth = np.asarray(_inputs.read(truth, "truth"))
+    if x.ndim != 1 or x.shape != truth.shape:
+        raise ValueError(
+            f"x and truth must be vectors of one length, but have shapes {x.shape} and "
+            f"{truth.shape}. Pick one trial of a batch."
+        )
+    moduli = np.iscomplexobj(x) or np.iscomplexobj(truth)
+    if moduli:
+        x, truth = np.abs(x), np.abs(truth)
+    ax = _axes(ax, "index", "modulus" if moduli else "value")
+    support, found = np.flatnonzero(truth), np.flatnonzero(x)
+    ax.hlines(0, 0, x.size - 1, color="0.8", linewidth=1)
+    ax.vlines(support, 0, truth[support], color="0.8", linewidth=1)
+    ax.plot(support, truth[support], "o", markerfacecolor="none", markersize=8, label="true")
+    ax.plot(found, x[found], ".", label="recovered")
+    ax.legend()
+    return ax
+
+
+def convergence(
+    solutions: Solution | Mapping[str, Solution],
+    measure: str = "gap",
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The "gap", "residual" or "objective" at each step, for labelled results of `unroll`."""
+    measure = _inputs.choice(measure, "measure", ("gap", "residual", "objective"))
+    curves = {}
+    for label, solution in _labelled(solutions).items():
+        if getattr(solution, "history", None) is None:
+            raise ValueError(f"{label or 'The solution'} has no history. Use l1jax.unroll.")
+        curves[label] = getattr(solution.history, measure)
+    ax = _by_count(curves, ax, "step", measure)
+    if measure != "objective":
+        ax.set_yscale("log")
+    return ax
+
+
+def error_by_layer(errors: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """The NMSE in dB after each layer or step, from {label: one value for each layer}."""
+    return _by_count(_labelled(errors), ax, "layer", "NMSE (dB)", marker=".")
+
+
+def success_curves(
+    results: SweepResult | Mapping[str, SweepResult],
+    along: str | None = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Success rates with their 95% intervals, for one sweep or for labelled ones.
+
+    `along` names the parameter on the horizontal axis: by default the one with the most values.
+    Each setting of the other parameters has a curve of its own.
+    """
+    sweeps = _labelled(results)
+    if along is None:
+        grid = next(iter(sweeps.values())).grid
+        along = max(_free(grid), key=lambda name: len(np.unique(grid[name])))
+    ax = _axes(ax, along, "success rate")
+    for label, result in sweeps.items():
+        grid, (low, high) = result.grid, result.interval()
+        position = grid[_inputs.choice(along, "along", tuple(grid))]
+        others = [name for name in _free(grid, along) if name != along and np.ptp(grid[name])]
+        curves: dict[str, list[int]] = {}
+        for point in np.argsort(position):
+            setting = [f"{name} = {grid[name][point]:g}" for name in others]
+            curves.setdefault(", ".join(filter(None, [label, *setting])), []).append(point)
+        for name, points in curves.items():
+            (line,) = ax.plot(position[points], result.rate[points], marker=".", label=name)
+            band = position[points], low[points], high[points]
+            ax.fill_between(*band, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set_ylim(-0.02, 1.02)
+    return _with_legend(ax)
+
+
+def phase_diagram(
+    result: SweepResult, *, theory: str | None = "real", ax: "Axes | None" = None
+) -> "Axes":
+    """Success rates over δ = m/n and ρ = k/m, under the Donoho–Tanner curve.
+
+    `theory` picks the curve: for "real", "nonneg" or "complex" signals, or None.
+    """
+    grid = result.grid
+    if "k" not in grid:
+        raise ValueError("A phase diagram needs k or rho in the sweep's grid.")
+    delta, rho = grid["m"] / grid["n"], grid.get("rho", grid["k"] / grid["m"])
+    if len(set(zip(delta, rho, strict=True))) < len(delta):
+        raise ValueError(
+            "Several points of the sweep share m/n and k/m. Sweep over those two alone, or use "
+            "success_curves."
+        )
+    ax = _axes(ax, "δ = m/n", "ρ = k/m")
+    columns = np.unique(delta)
+    sides = _edges(columns)
+    for index, value in enumerate(columns):  # a grid of m and k has other ρ in each column
+        points = np.flatnonzero(delta == value)
+        points = points[np.argsort(rho[points])]
+        cells = sides[index : index + 2], _edges(rho[points]), result.rate[points, None]
+        mesh = ax.pcolormesh(*cells, vmin=0, vmax=1, cmap="Blues")
+    ax.set_facecolor("0.75")  # shows where nothing was run or decided
+    ax.figure.colorbar(mesh, ax=ax, label="success rate")
+    if theory is not None:
+        ratios = np.linspace(max(sides[0], 1e-3), min(sides[-1], 1), 200)
+        curve = donoho_tanner(ratios, theory)
+        ax.plot(ratios, curve, color="tab:orange", linewidth=2, label="Donoho–Tanner")
+        ax.legend(loc="upper left")
+    return ax
+
+
+def _axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+    if ax is None:
+        _, ax = _inputs.import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def _labelled(items: Any) -> Mapping[str, Any]:
+    if not isinstance(items, Mapping):
+        return {"": items}
+    if not items:
+        raise ValueError("There is nothing to plot. Give at least one labelled entry.")
+    return {str(label): item for label, item in items.items()}
+
+
+def _with_legend(ax: "Axes") -> "Axes":
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def _by_count(
+    curves: Mapping[str, Any], ax: "Axes | None", xlabel: str, ylabel: str, marker: str = ""
+) -> "Axes":
+    """Each curve against 1, 2, 3, …"""
+    for label, values in curves.items():
+        if np.ndim(values) != 1:
+            raise ValueError(
+                f"{label or 'The curve'} must have one value for each {xlabel}, but has shape "
+                f"{np.shape(values)}. Pick one trial, or average over them."
+            )
+    ax = _axes(ax, xlabel, ylabel)
+    for label, values in curves.items():
+        ax.plot(np.arange(1, len(values) + 1), np.asarray(values), marker=marker, label=label)
+    ax.locator_params(axis="x", integer=True)
+    return _with_legend(ax)
+
+
+def _free(grid: Mapping[str, np.ndarray], along: str | None = None) -> list[str]:
+    """The grid's names, with only one of each size and the ratio that it was derived from."""
+    pairs = [pair for pair in (("m", "delta"), ("k", "rho")) if pair[1] in grid]
+    derived = [ratio if along == size else size for size, ratio in pairs]
+    return [name for name in grid if name not in derived]
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    """The borders of cells around sorted centres."""
+    if len(centres) == 1:
+        return centres + np.array([-0.025, 0.025])
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]]

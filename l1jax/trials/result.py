@@ -1,0 +1,108 @@
+"""What a sweep returns."""
+
+import dataclasses
+import html
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+_ROWS_SHOWN = 12
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SweepResult:
+    """A sweep's tallies. Every array has one entry for each point of the grid.
+
+    Attributes:
+        grid: each parameter's values, by name.
+        successes, failures, undecided: counts of trials, which add up to `trials`.
+        mean_steps: the steps that a verdict or a solve took.
+        mean_error: the solver's relative error, over the decided trials. None for verdicts.
+        unconverged: how many solves ended without a certificate. None for verdicts.
+    """
+
+    grid: dict[str, np.ndarray]
+    successes: np.ndarray
+    failures: np.ndarray
+    undecided: np.ndarray
+    mean_steps: np.ndarray
+    mean_error: np.ndarray | None = None
+    unconverged: np.ndarray | None = None
+
+    @property
+    def trials(self) -> np.ndarray:
+        """How many trials were run."""
+        return self.successes + self.failures + self.undecided
+
+    @property
+    def rate(self) -> np.ndarray:
+        """The fraction of the decided trials that succeeded; NaN where none was decided."""
+        with np.errstate(invalid="ignore"):
+            return self.successes / (self.successes + self.failures)
+
+    def interval(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Wilson's interval for the success rate, widened to hold however the undecided end."""
+        if not 0 < confidence < 1:
+            raise ValueError(f"confidence must lie between 0 and 1, as 0.95 does: {confidence}.")
+        z, trials = NormalDist().inv_cdf((1 + confidence) / 2), self.trials
+
+        def least(count: np.ndarray) -> np.ndarray:
+            spread = z * np.sqrt(count * (trials - count) / trials + z**2 / 4)
+            return np.where(count > 0, (count + z**2 / 2 - spread) / (trials + z**2), 0)
+
+        return least(self.successes), 1 - least(self.failures)
+
+    def table(self, confidence: float = 0.95) -> dict[str, np.ndarray]:
+        """Every figure as a named column, as `pandas.DataFrame` takes them."""
+        low, high = self.interval(confidence)
+        columns = {
+            **self.grid,
+            "trials": self.trials,
+            "successes": self.successes,
+            "failures": self.failures,
+            "undecided": self.undecided,
+            "rate": self.rate,
+            "low": low,
+            "high": high,
+            "mean_steps": self.mean_steps,
+            "mean_error": self.mean_error,
+            "unconverged": self.unconverged,
+        }
+        return {name: values for name, values in columns.items() if values is not None}
+
+    def _summary(self) -> tuple[str, list[list[str]]]:
+        """A title with what all points share, and a header and the first and last rows."""
+        columns = self.table()
+        del columns["successes"], columns["failures"]
+        shared = [name for name in (*self.grid, "trials") if np.ptp(columns[name]) == 0]
+        title = ", ".join(f"{name}={_text(columns.pop(name)[0])}" for name in shared)
+        points, half = len(self.successes), _ROWS_SHOWN // 2
+        shown = range(points)
+        cut = points > _ROWS_SHOWN
+        rows = [
+            [_text(values[point]) for values in columns.values()]
+            for point in ([*shown[:half], *shown[-half:]] if cut else shown)
+        ]
+        if cut:
+            rows.insert(half, ["…"] * len(columns))
+        size = "1 point" if points == 1 else f"{points} points"
+        return f"SweepResult({size}, {title})", [list(columns), *rows]
+
+    def __repr__(self) -> str:
+        title, rows = self._summary()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join([title, *("  ".join(map(str.rjust, row, widths)) for row in rows)])
+
+    def _repr_html_(self) -> str:
+        title, (header, *rows) = self._summary()
+
+        def line(tag: str, row: list[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in row) + "</tr>"
+
+        body = line("th", header) + "".join(line("td", row) for row in rows)
+        return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
+
+
+def _text(value: Any) -> str:
+    return f"{value:.3g}" if value.dtype.kind == "f" and abs(value) < 100 else f"{value:.0f}"

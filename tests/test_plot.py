@@ -1,0 +1,86 @@
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from l1jax import plot
+from l1jax.trials import SweepResult, donoho_tanner
+
+
+@pytest.fixture(autouse=True)
+def _render_and_close():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def swept(successes, **grid):
+    successes = np.array(successes)
+    grid = {name: np.broadcast_to(values, successes.shape) for name, values in grid.items()}
+    return SweepResult(grid, successes, 10 - successes, 0 * successes, 1.0 * successes)
+
+
+def curves(ax):
+    return {line.get_label(): line.get_xydata().T.tolist() for line in ax.lines}
+
+
+def test_recovery_shows_both_supports():
+    assert curves(plot.recovery([0, 1.5, 0, 0.1], [0, 2, 0, 0])) == {
+        "true": [[1], [2]],
+        "recovered": [[1, 3], [1.5, 0.1]],
+    }
+    assert curves(plot.recovery([0, 3 + 4j], [0, -5]))["recovered"] == [[1], [5]]
+    with pytest.raises(ValueError, match=r"\(2, 3\) and \(3,\)"):
+        plot.recovery(np.ones((2, 3)), np.ones(3))
+
+
+def test_convergence_and_layers_count_from_one():
+    solution = SimpleNamespace(history=SimpleNamespace(gap=[1, 0.1], objective=[3, 2]))
+    ax = plot.convergence({"ISTA": solution})
+    assert (curves(ax), ax.get_yscale()) == ({"ISTA": [[1, 2], [1, 0.1]]}, "log")
+    _, given = plt.subplots()
+    assert plot.convergence(solution, "objective", ax=given) is given
+    assert list(curves(given).values()) == [[[1, 2], [3, 2]]]
+    assert curves(plot.error_by_layer({"net": [-3, -9]})) == {"net": [[1, 2], [-3, -9]]}
+    with pytest.raises(ValueError, match="unroll"):
+        plot.convergence({"solved": SimpleNamespace(history=None)})
+    with pytest.raises(ValueError, match="one value for each layer"):
+        plot.error_by_layer(np.ones((2, 2)))
+
+
+def test_success_curves_split_by_the_other_parameters():
+    result = swept([0, 9, 4, 3, 10, 8], n=40, m=[10] * 3 + [20] * 3, k=[6, 2, 4] * 2)
+    assert curves(plot.success_curves({"BP": result})) == {
+        "BP, m = 10": [[2, 4, 6], [0.9, 0.4, 0]],
+        "BP, m = 20": [[2, 4, 6], [1, 0.8, 0.3]],
+    }
+    assert curves(plot.success_curves(result, "m"))["k = 4"] == [[10, 20], [0.4, 0.8]]
+    ratios = swept([9, 1], n=40, m=10, rho=[0.2, 0.6], k=[2, 6])
+    assert list(curves(plot.success_curves(ratios, "k")).values()) == [[[2, 6], [0.9, 0.1]]]
+    with pytest.raises(ValueError, match="along"):
+        plot.success_curves(result, "sigma")
+
+
+def test_phase_diagram_puts_each_rate_in_its_cell():
+    ax = plot.phase_diagram(swept([1, 9, 10, 7], n=40, m=[10, 10, 20, 20], k=[6, 2, 2, 6]))
+    assert [mesh.get_array().ravel().tolist() for mesh in ax.collections] == [[0.9, 0.1], [1, 0.7]]
+    corners = np.asarray(ax.collections[1].get_coordinates())
+    np.testing.assert_allclose(corners[[0, -1], [0, -1]], [[0.375, 0], [0.625, 0.4]], atol=1e-12)
+    delta, rho = curves(ax)["Donoho–Tanner"]
+    np.testing.assert_allclose(rho, donoho_tanner(delta))
+    with pytest.raises(ValueError, match="share"):
+        plot.phase_diagram(swept([1, 2], n=40, m=10, k=2, sigma=[0, 1]))
+
+
+def test_matplotlib_is_needed_only_to_draw(monkeypatch):
+    code = "import sys, l1jax.plot; sys.exit('matplotlib' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "matplotlib.pyplot", None)
+        with pytest.raises(ImportError, match=r"l1jax\[plot\]"):
+            plot.error_by_layer([1.0])
