@@ -2,21 +2,35 @@
 
 from l1jax.solvers.auto import Auto
 from l1jax.solvers.base import Solver, State
+from l1jax.solvers.cgd import CGD
 from l1jax.solvers.dual_adm import DualADM
 from l1jax.solvers.fista import FISTA
+from l1jax.solvers.fpc import FPC
+from l1jax.solvers.homotopy import Homotopy
 from l1jax.solvers.ista import ISTA
+from l1jax.solvers.nesta import NESTA
+from l1jax.solvers.omp import OMP
 from l1jax.solvers.primal_adm import PrimalADM
 from l1jax.solvers.projection_admm import ProjectionADMM
 from l1jax.solvers.proximity import Proximity
+from l1jax.solvers.sparsa import SpaRSA
+from l1jax.solvers.spgl1 import SPGL1
 
 __all__ = [
+    "CGD",
     "FISTA",
+    "FPC",
     "ISTA",
+    "NESTA",
+    "OMP",
+    "SPGL1",
     "Auto",
     "DualADM",
+    "Homotopy",
     "PrimalADM",
     "ProjectionADMM",
     "Proximity",
     "Solver",
+    "SpaRSA",
     "State",
 ]

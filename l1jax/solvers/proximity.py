@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from l1jax._numerics import divide, modulus
+from l1jax._numerics import divide, matmul, modulus
 from l1jax._pytree import static
+from l1jax.operators import Dense
 from l1jax.operators.norm import spectral_norm
 from l1jax.problems import Problem
 from l1jax.solvers.base import Solver, State, starting_point
@@ -38,6 +39,9 @@ class Proximity(Solver):
         growth, period: τ and p.
         updates: T. By default ⌊log₁₀((n/m)·‖Aᴴb‖∞/‖A‖²)⌋ + 1, kept within 0 to 6.
         continuation: False gives Algorithms 1 and 2.
+        gauss_seidel: update x entry by entry, each from the newest values of the others, as the
+            paper suggests for Algorithm 1 without a proof. It needs an explicit matrix, and a step
+            counts as three products.
     """
 
     alpha: float | Array | None = None
@@ -46,8 +50,17 @@ class Proximity(Solver):
     period: float | Array = 20.0
     updates: float | Array | None = None
     continuation: bool = static(default=True)
+    gauss_seidel: bool = static(default=False)
 
     requirement = "alpha > 0, 0 < beta/alpha < 1/‖A‖², growth ≥ 1, period ≥ 1 and updates ≥ 0"
+
+    def require_support(self, problem: Problem) -> None:
+        super().require_support(problem)
+        if self.gauss_seidel and not isinstance(problem.A, Dense):
+            raise ValueError(
+                f"gauss_seidel needs the columns of an explicit matrix, but A is {problem.A!r}. "
+                "Give A.to_dense(), or use Proximity without gauss_seidel."
+            )
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         resumed = y is not None
@@ -64,6 +77,9 @@ class Proximity(Solver):
             "updates": jnp.clip(jnp.floor(jnp.log10(peak)) + 1, 0, MOST_UPDATES),
             "norm": norm.lower,
         }
+        if self.gauss_seidel:
+            self.require_support(problem)
+            fixed["columns"] = problem.A._matrix().T
         state = State.start(x, y, fixed=fixed, products=norm.products + (1 if resumed else 2))
         if resumed:  # each update of β multiplies y, so a given y starts after the last one
             clock = self.setting("period", state) * self.setting("updates", state)
@@ -74,10 +90,14 @@ class Proximity(Solver):
     def step(self, problem: Problem, state: State) -> State:
         v, previous_v, clock = state.work
         alpha, beta = self._step_sizes(state, clock)
-        g = problem.adjoint(2 * v - previous_v)
-        x = problem.penalty.prox(state.x - beta / alpha * g, 1 / alpha)
+        if self.gauss_seidel:
+            x = _sweep(problem, state, 2 * v - previous_v, alpha, beta)
+        else:
+            g = problem.adjoint(2 * v - previous_v)
+            x = problem.penalty.prox(state.x - beta / alpha * g, 1 / alpha)
         y = problem.fidelity.prox_conjugate(beta * (problem.b - problem.A @ x - v), beta)
-        return state.advance(x, y, work=_Work(-y / beta, v, clock + 1), products=2)
+        work = _Work(-y / beta, v, clock + 1)
+        return state.advance(x, y, work=work, products=2 + self.gauss_seidel)
 
     def _step_sizes(self, state: State, clock: Array) -> tuple[Array, Array]:
         alpha, beta = self.setting("alpha", state), self.setting("beta", state)
@@ -92,3 +112,15 @@ class Proximity(Solver):
         steps = (alpha > 0) & (beta > 0) & (divide(beta, alpha) * state.fixed["norm"] ** 2 < 1)
         schedule = (self.growth >= 1) & (self.period >= 1) & (self.setting("updates", state) >= 0)
         return steps & schedule
+
+
+def _sweep(problem: Problem, state: State, misfit: Array, alpha: Array, beta: Array) -> Array:
+    """Algorithm 1's x-step, entry by entry. `misfit` is its Ax + v − w, which equals 2v − v⁻."""
+
+    def update(misfit: Array, entry: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
+        column, old, weight = entry
+        point = old - beta / alpha * matmul(column.conj(), misfit)
+        new = problem.penalty._replace(weights=weight).prox(point, 1 / alpha)
+        return misfit + (new - old) * column, new
+
+    return lax.scan(update, misfit, (state.fixed["columns"], state.x, problem.weights))[1]

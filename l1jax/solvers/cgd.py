@@ -1,0 +1,80 @@
+"""Block coordinate gradient descent."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax._numerics import inner, modulus, norm
+from l1jax._pytree import static
+from l1jax.problems import Lasso, Problem, RelaxedBPDN
+from l1jax.solvers import descent
+from l1jax.solvers.base import Solver, State
+
+SUFFICIENT_DECREASE = 0.1
+# υ falls by a factor after a full step and rises by it after a shortened one, within these bounds.
+# A small υ moves many entries for the same two products; a large one allows longer steps.
+SHARE_BOUNDS = (0.01, 0.9)
+SHARE_FACTOR = 0.8
+FIRST_LEVEL = 0.01  # of ‖Aᴴb‖∞, the start that Yang and Zhang chose for their comparison
+LEVEL_FACTOR = 0.25
+STAGE_TOL = 1e-3  # the ‖d‖/‖x‖ that ends a stage of continuation
+
+
+class _Work(NamedTuple):
+    point: descent.Point
+    size: Array  # lam/h
+    level: Array  # λ/lam
+    share: Array  # υ
+
+
+class CGD(Solver):
+    """The coordinate gradient descent of Tseng and Yun (2009), which Yun and Toh (2011) apply to
+    the lasso:
+
+        d = (prox of (λ/h)·‖·‖₁ at x + Aᴴ(b − Ax)/h) − x
+        J = the entries with |dⱼ| ≥ υ‖d‖∞          (the Gauss–Southwell-r rule)
+        x⁺ = x + s·d on J, and x elsewhere
+
+    s is the first of 1, ½, ¼, … that meets Armijo's condition, which costs no product. It
+    converges for any Hessian model hI with h bounded and positive, and any υ in (0, 1]. Here h is
+    the curvature along the last move, and υ falls from 0.9 while full steps succeed.
+
+    Attributes:
+        continuation: start at λ = 0.01·‖Aᴴb‖∞, and quarter it whenever x has settled, until it is
+            lam. Otherwise λ = lam.
+    """
+
+    continuation: bool = static(default=True)
+
+    models = (Lasso, RelaxedBPDN)
+
+    def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
+        point, size = descent.first_point(problem, x)
+        level = jnp.maximum(self.continuation * FIRST_LEVEL * problem.penalty.gauge(point.g), 1)
+        work = _Work(point, size, level, jnp.full_like(size, SHARE_BOUNDS[1]))
+        return State.start(point.x, point.y, work=work, products=3)
+
+    def step(self, problem: Problem, state: State) -> State:
+        (old, size, level, share), penalty = state.work, problem.penalty
+        full = penalty.prox(old.x + size * old.g, size * level) - old.x
+        d = jnp.where(modulus(full) >= share * jnp.max(modulus(full)), full, 0)
+        image = problem.A @ d
+        value = descent.merit(problem, level, old.x, old.r)
+        slope = level * (penalty.value(old.x + d) - penalty.value(old.x)) - inner(old.g, d)
+
+        def trial(s: Array) -> tuple[Array, None]:
+            change = descent.merit(problem, level, old.x + s * d, old.r - s * image) - value
+            lower = change < SUFFICIENT_DECREASE * s * slope
+            return lower | descent.is_short(problem, d, image, s * size), None
+
+        s, _, _ = descent.backtrack(trial, size)
+        x = old.x + s * d
+        new = descent.point_at(problem, x, old.r - s * image)
+        size = descent.spectral_size(s * d, descent.curvature(problem, old, s * image), size)
+        share = jnp.clip(
+            jnp.where(s == 1, share * SHARE_FACTOR, share / SHARE_FACTOR), *SHARE_BOUNDS
+        )
+        ends = norm(full) <= STAGE_TOL * norm(x)
+        level = jnp.where(ends, jnp.maximum(LEVEL_FACTOR * level, 1), level)
+        return state.advance(x, new.y, work=_Work(new, size, level, share), products=2)

@@ -1,0 +1,83 @@
+"""Sparse reconstruction by separable approximation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax import _inputs
+from l1jax._numerics import inner
+from l1jax._pytree import static
+from l1jax.problems import Lasso, Problem, RelaxedBPDN
+from l1jax.solvers import descent
+from l1jax.solvers.base import Solver, State
+
+SUFFICIENT_DECREASE = 0.01  # σ
+LEVEL_FACTOR = 0.2  # ζ: a smaller one makes fewer but harder stages
+STAGE_TOL = 1e-3  # the relative change of the objective that ends a stage of continuation
+
+
+class _Work(NamedTuple):
+    point: descent.Point
+    size: Array  # lam/α
+    level: Array  # λ/lam
+    recent: Array  # the last objectives, newest first
+
+
+class SpaRSA(Solver):
+    """The method of Wright, Nowak and Figueiredo (2009). For the lasso,
+
+        x⁺ = prox of (λ/α)·‖·‖₁ at x + Aᴴ(b − Ax)/α
+
+    α starts at the Barzilai–Borwein value ‖Ad‖²/‖d‖² of the last move d, and doubles until the
+    objective is σα‖x⁺ − x‖²/2 under the largest of its last `memory` values. That makes it
+    converge with no bound on ‖A‖. Each doubling costs a product.
+
+    Attributes:
+        memory: 1 gives the monotone variant.
+        continuation: begin each stage at λ = max(0.2·‖Aᴴ(b − Ax)‖∞, lam). Otherwise λ = lam.
+    """
+
+    memory: int = static(default=5)
+    continuation: bool = static(default=True)
+
+    models = (Lasso, RelaxedBPDN)
+
+    def __post_init__(self) -> None:
+        self._set(memory=_inputs.count(self.memory, "memory"))
+
+    def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
+        point, size = descent.first_point(problem, x)
+        level = jnp.maximum(self.continuation * LEVEL_FACTOR * problem.penalty.gauge(point.g), 1)
+        recent = jnp.full(self.memory, descent.merit(problem, level, point.x, point.r))
+        return State.start(point.x, point.y, work=_Work(point, size, level, recent), products=3)
+
+    def step(self, problem: Problem, state: State) -> State:
+        old, size, level, recent = state.work
+
+        def move(size: Array) -> Array:
+            return problem.penalty.prox(old.x + size * old.g, size * level)
+
+        def trial(fraction: Array) -> tuple[Array, Array]:
+            x = move(fraction * size)
+            d = x - old.x
+            image = problem.A @ d
+            bar = recent.max() - SUFFICIENT_DECREASE * inner(d, d) / (2 * fraction * size)
+            lower = descent.merit(problem, level, x, old.r - image) <= bar
+            return lower | descent.is_short(problem, d, image, fraction * size), image
+
+        fraction, image, tries = descent.backtrack(trial, size, old.r)
+        x = move(fraction * size)
+        image = descent.known_product(problem.A, x - old.x, image)
+        new = descent.point_at(problem, x, old.r - image)
+        bend = descent.curvature(problem, old, image)
+        size = descent.spectral_size(x - old.x, bend, fraction * size)
+
+        value = descent.merit(problem, level, x, new.r)
+        ends = (level > 1) & (jnp.abs(value - recent[0]) <= STAGE_TOL * value)
+        lowered = LEVEL_FACTOR * jnp.minimum(problem.penalty.gauge(new.g), 2 * level)
+        level = jnp.where(ends, jnp.maximum(lowered, 1), level)
+        recent = jnp.where(
+            ends, descent.merit(problem, level, x, new.r), jnp.append(value, recent[:-1])
+        )
+        return state.advance(x, new.y, work=_Work(new, size, level, recent), products=tries + 1)
