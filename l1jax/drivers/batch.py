@@ -8,6 +8,7 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._pytree import batch_shape
+from l1jax.drivers.implicit import differentiably
 from l1jax.drivers.lanes import solve_in_lanes
 from l1jax.drivers.loop import run_to_end
 from l1jax.drivers.report import report
@@ -64,7 +65,7 @@ def solve_batch(
             f"{problem.b.shape}. Use solve for one problem."
         )
     request = read_request(problem, solver, tol, max_steps, stop, init)
-    solution = run_batch(request, schedule, chunk_size)
+    solution = differentiably(lambda frozen: run_batch(frozen, schedule, chunk_size), request)
     report(request, solution)
     return solution
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from l1jax.drivers.implicit import differentiably
 from l1jax.drivers.loop import run_to_end
 from l1jax.drivers.report import report
 from l1jax.drivers.request import read_request
@@ -27,7 +28,8 @@ def solve(
 ) -> Solution:
     """Solve a problem, and certify the answer.
 
-    It compiles once for each shape, and composes with `jit`, `vmap`, `grad` and `jvp`.
+    It compiles once for each shape, and composes with `jit`, `vmap`, `grad` and `jvp`. The
+    derivatives of x and y are those of the exact solution, found from its optimality conditions.
 
     Args:
         problem: one of the five models.
@@ -48,6 +50,6 @@ def solve(
     """
     problem = require_problem(problem)._single("solve")
     request = read_request(problem, solver, tol, max_steps, stop, init)
-    solution = _solve(request)
+    solution = differentiably(_solve, request)
     report(request, solution)
     return solution

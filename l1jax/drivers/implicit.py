@@ -1,0 +1,83 @@
+"""Gives a finished solve the derivative of the exact solution, whatever found it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from l1jax import _inputs
+from l1jax._pytree import batch_axes
+from l1jax.drivers.active_set import find_active_set
+from l1jax.drivers.optimality import Conditions, Pair
+from l1jax.drivers.request import Request
+from l1jax.drivers.solution import Solution
+from l1jax.operators.host import NO_DERIVATIVE
+from l1jax.problems import Problem
+
+
+def differentiably(run: Callable[[Request], Solution], request: Request) -> Solution:
+    """`run(request)`, for one problem or a batch, with implicit derivatives for x and y.
+
+    They reach the problem's arrays only: the exact solution depends on nothing else.
+    """
+    if not _inputs.is_traced(request):
+        return run(request)
+    frozen = jax.tree.map(lambda a: lax.stop_gradient(a) if _inputs.is_traced(a) else a, request)
+    solution = run(frozen)
+    x, y = _attach(request.problem, solution, frozen.tol)
+    return solution._replace(x=x, y=y)
+
+
+@jax.custom_jvp
+def _attach(problem: Problem, solution: Solution, tol: Array) -> Pair:
+    return solution.x, solution.y
+
+
+@functools.partial(_attach.defjvp, symbolic_zeros=True)
+def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pair]:
+    problem, solution, tol = primals
+    # Leaving out the arrays that do not change saves a product with a matrix of zeros.
+    changes = {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+    x, y = _attach(problem, solution, tol)  # so that this rule has a derivative in its turn
+    if not changes:
+        return (x, y), zero_from_primal((x, y), symbolic_zeros=True)
+    if problem.A._on_host():
+        raise TypeError(NO_DERIVATIVE)
+    return (x, y), _follow(problem, solution._replace(x=x, y=y), tol, changes)
+
+
+@jax.jit
+def _follow(problem: Problem, solution: Solution, tol: Array, changes: dict[int, Array]) -> Pair:
+    """The change of x and y, for changes of the problem's leaves at the given positions."""
+    if solution.x.ndim == 2:
+        axes = batch_axes(problem)
+        batched = [
+            a.ndim > n for a, n in zip(jax.tree.leaves(problem), problem._leaf_ndims(), strict=True)
+        ]
+        change_axes = {index: 0 if batched[index] else None for index in changes}
+        in_axes = (axes, 0, 0 if jnp.ndim(tol) else None, change_axes)
+        return jax.vmap(_follow, in_axes)(problem, solution, tol, changes)
+
+    active = find_active_set(*lax.stop_gradient((problem, solution)))
+    # A failed trial may hold NaN, which would reach the gradient of whatever the trials share.
+    problem = problem._replace(b=jnp.where(active.moving, problem.b, 0))
+    conditions = Conditions(problem, solution.x, solution.y, active)
+    leaves, structure = jax.tree.flatten(problem)
+
+    def violation(changed: dict[int, Array]) -> tuple[Pair, Array]:
+        merged = [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
+        return conditions.violation(jax.tree.unflatten(structure, merged))
+
+    _, (rhs, forced) = jax.jvp(
+        violation, ({index: leaves[index] for index in changes},), (changes,)
+    )
+    dx, dy = conditions.solve(rhs, tol)
+    return dx, dy + forced

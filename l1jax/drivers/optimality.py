@@ -1,0 +1,188 @@
+"""The optimality conditions on the active set, linearised at a solution.
+
+On the support S they are Aᴴy = w·x/|x| and b − Ax ∈ ∂F*(y). A change of the problem disturbs them
+by some (f, g), and the solution follows by
+
+    [ −H   A_Sᴴ ] [dx]   [f]
+    [ A_S   C   ] [dy] = [g]
+
+H is the curvature of the modulus: w/|x| across the phase of a complex entry, and otherwise 0. C is
+that of F*: lam·I + (epsilon/‖y‖)·(I − ŷŷᴴ) with ŷ = y/‖y‖. For ℓ1/ℓ1, a row with a nonzero residual
+r has |y| fixed at 1/nu, and C = nu·|r| across its phase; C is 0 on the other rows.
+
+Where C = 0 the matrix can be singular. Its pseudo-inverse then gives the limit of the lasso's
+derivative as lam → 0: least squares on the support.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from l1jax._numerics import divide, inner, is_complex, modulus, norm, phase, real_product, roundoff
+from l1jax._pytree import select
+from l1jax.drivers.active_set import ActiveSet
+from l1jax.drivers.krylov import conjugate_residuals, least_squares
+from l1jax.problems import Problem
+from l1jax.problems.fidelity import Absolute
+
+Pair = tuple[Array, Array]  # a vector like x, and one like y
+
+# The linear solves aim this far under the solve's `tol`, to leave room for their conditioning,
+# which is worse for the indefinite system.
+DEFINITE_MARGIN = 1e-1
+INDEFINITE_MARGIN = 1e-3
+# A solve takes at most this many iterations for each active entry, and for a few more. One each is
+# enough in exact arithmetic; the rest is for rounding on an ill-conditioned support.
+ITERATIONS_PER_ENTRY = 40
+SPARE_ENTRIES = 5
+
+
+class Conditions:
+    """The system above, at one problem's solution (x, y)."""
+
+    def __init__(self, problem: Problem, x: Array, y: Array, active: ActiveSet) -> None:
+        self.problem, self.active, self.y = problem, active, y
+        self.x = self._on_support(x)
+        self.signs = phase(self.x)
+        self.x_curvature = divide(problem.penalty.finite_w, modulus(self.x))
+        fidelity = problem.fidelity
+        if isinstance(fidelity, Absolute):
+            self.direction = jnp.where(active.misfits, phase(y), 0)  # type: ignore[arg-type]
+            self.y_curvature = fidelity.nu * real_product(self.direction, problem.b - problem.A @ x)
+        else:
+            self.direction = y * divide(1, norm(y))
+            self.ball_curvature = divide(fidelity.radius, norm(y))
+            self.y_curvature = fidelity.softness + self.ball_curvature
+
+    def violation(self, changed: Problem) -> tuple[Pair, Array]:
+        """Quantities whose derivatives in `changed` are (f, g), and the part of dy it forces."""
+        fidelity, y = changed.fidelity, self.y
+        g = changed.b - changed.A @ self.x
+        if isinstance(fidelity, Absolute):
+            y = y + self.direction * (1 / fidelity.nu - 1 / self.problem.fidelity.nu)  # type: ignore[union-attr]
+        else:
+            g = g - fidelity.radius * self.direction - fidelity.softness * y
+        return (changed.penalty.finite_w * self.signs - changed.adjoint(y), g), y
+
+    def solve(self, rhs: Pair, tol: Array) -> Pair:
+        """(dx, dy), linear in `rhs` in a way that JAX can transpose."""
+
+        # On real and imaginary parts, laid end to end, a Hermitian map is a symmetric one.
+        flat, unflatten = ravel_pytree(_split(self._restrict(rhs)))
+
+        def flattened(function: Callable[[Pair], Pair], v: Array) -> Array:
+            return ravel_pytree(_split(function(_join(unflatten(v)))))[0]
+
+        result = lax.custom_linear_solve(
+            lambda v: flattened(self._multiply, v),
+            flat,
+            lambda _, v: flattened(lambda pair: self._invert(pair, tol), v),
+            symmetric=True,
+        )
+        return self._restrict(_join(unflatten(result)))
+
+    def _on_support(self, dx: Array) -> Array:
+        return jnp.where(self.active.support, dx, 0)
+
+    def _restrict(self, pair: Pair) -> Pair:
+        """Project on the directions in which x and y are free to move."""
+        dx, dy = pair
+        if self.active.misfits is not None:
+            dy = _across(self.direction, dy)
+        return self._on_support(dx), jnp.where(self.active.moving, dy, 0)
+
+    def _bend(self, dx: Array) -> Any:
+        """H·dx."""
+        return self.x_curvature * _across(self.signs, dx) if is_complex(dx) else 0
+
+    def _multiply(self, pair: Pair) -> Pair:
+        dx, dy = self._restrict(pair)
+        g = self.problem.A @ dx + self.y_curvature * dy
+        if self.active.misfits is None:
+            g -= self.ball_curvature * inner(self.direction, dy) * self.direction
+        return self._restrict((self.problem.adjoint(dy) - self._bend(dx), g))
+
+    def _invert(self, rhs: Pair, tol: Array) -> Pair:
+        rhs, floor = self._restrict(rhs), 8 * roundoff(tol)
+        most = ITERATIONS_PER_ENTRY * (jnp.sum(self.active.support) + SPARE_ENTRIES)
+        definite = jnp.maximum(DEFINITE_MARGIN * tol, floor)
+        indefinite = jnp.maximum(INDEFINITE_MARGIN * tol, floor)
+        if "lam" in self.problem._scalars:
+            return self._eliminate_dy(rhs, definite, most)
+        if "epsilon" not in self.problem._scalars:
+            return self._pseudo_inverse(rhs, indefinite, most)
+        curved = self.y_curvature > 0  # otherwise epsilon = 0, and this is basis pursuit
+        return select(
+            curved,
+            self._eliminate_dy(rhs, definite, most * curved),
+            self._pseudo_inverse(rhs, indefinite, most * ~curved),
+        )
+
+    def _eliminate_dy(self, rhs: Pair, tol: Array, most: Array) -> Pair:
+        """Solve for C = cI − κŷŷᴴ with c > 0, through the positive definite N = cH + A_SᴴA_S."""
+        (f, g), problem, c = rhs, self.problem, self.y_curvature
+
+        def scale(dx: Array) -> Array:
+            lengths = self.active.lengths
+            return (
+                self._on_support(_damp(self.signs, c * self.x_curvature / lengths**2, dx)) / lengths
+            )
+
+        def matrix(z: Array) -> Array:
+            dx = scale(z)
+            return scale(problem.adjoint(problem.A @ dx) + c * self._bend(dx))
+
+        def inverse(v: Array) -> Array:
+            v = scale(v)
+            unit = jnp.max(jnp.abs(v))  # keeps squares inside single precision's range
+            return unit * scale(conjugate_residuals(matrix, v * divide(1, unit), tol, most))
+
+        dx = inverse(problem.adjoint(g) - c * f)
+        if "epsilon" in problem._scalars:
+            # The rank-one term adds the unknown ν = κ·Re⟨ŷ, dy⟩, which acts as g + νŷ would.
+            a = problem.adjoint(self.direction)
+            response, kappa = inverse(a), self.ball_curvature
+            stiffness = c - kappa + kappa * inner(a, response)
+            nu = divide(kappa, stiffness) * (inner(self.direction, g) - inner(a, dx))
+            dx, g = dx + nu * response, g + nu * self.direction
+        return dx, (g - problem.A @ dx) * divide(1, c)
+
+    def _pseudo_inverse(self, rhs: Pair, tol: Array, most: Array) -> Pair:
+        """Solve by least squares, with x in units of ‖b‖ over each column's length, y in ‖y‖."""
+        lengths = self.active.lengths
+        ratio = divide(norm(self.problem.b), norm(self.y))
+        ratio = jnp.where(ratio > 0, ratio, 1)
+
+        def scale(pair: Pair) -> Pair:
+            dx = _damp(self.signs, self.x_curvature * ratio / lengths**2, pair[0]) / lengths
+            dy = pair[1] * lax.rsqrt(1 + jnp.abs(self.y_curvature) / ratio)
+            return dx * jnp.sqrt(ratio), dy * lax.rsqrt(ratio)
+
+        rhs = scale(rhs)
+        unit = jnp.maximum(*(jnp.max(jnp.abs(v)) for v in rhs))
+        rhs = jax.tree.map(lambda v: v * divide(1, unit), rhs)
+        dx, dy = scale(least_squares(lambda z: scale(self._multiply(scale(z))), rhs, tol, most))
+        return unit * dx, unit * dy
+
+
+def _across(phases: Array, v: Array) -> Array:
+    """Each entry of v without its component along the given phase, which may be 0."""
+    return v - phases * real_product(phases, v)
+
+
+def _damp(phases: Array, curvature: Array, v: Array) -> Array:
+    """v with its components across the phases divided by √(1 + curvature)."""
+    return v - (1 - lax.rsqrt(1 + curvature)) * _across(phases, v) if is_complex(v) else v
+
+
+def _split(pair: Pair) -> Any:
+    return [(v.real, v.imag) if is_complex(v) else (v,) for v in pair]
+
+
+def _join(parts: Any) -> Pair:
+    dx, dy = (lax.complex(*part) if len(part) == 2 else part[0] for part in parts)
+    return dx, dy
