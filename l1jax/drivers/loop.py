@@ -159,21 +159,22 @@ def _check(request: Request, run: Run, state: State, settled: Array) -> Run:
 
     # A solver that judges its own progress is not interrupted by a merely passable certificate.
     may_converge = first | (not _stops_by_change(request) and not request.solver.self_checking)
+    halted, claimed = state.halt != RUNNING, state.halt == Status.CONVERGED
     outcomes = [
         (broken & first, Status.INVALID),
         (broken, Status.STALLED),
         (may_converge & (latest.error <= request.tol), Status.CONVERGED),
         (infeasible, Status.INFEASIBLE),
         (settled, Status.SMALL_CHANGE),
-        ((state.halt != RUNNING) & (latest.error <= request.tol), Status.CONVERGED),
-        ((state.halt != RUNNING) | stalled, Status.STALLED),
+        (halted & (latest.error <= request.tol), Status.CONVERGED),
+        ((halted & ~claimed) | stalled, Status.STALLED),
         (state.steps >= request.max_steps, Status.MAX_STEPS),
     ]
     status = jnp.int32(RUNNING)
     for condition, outcome in reversed(outcomes):
         status = jnp.where(condition, jnp.int32(outcome), status)
     return Run(
-        state=state._replace(products=state.products + 2),
+        state=state._replace(products=state.products + 2, halt=jnp.int32(RUNNING)),
         status=status,
         blocks=run.blocks + 1,
         latest=latest,

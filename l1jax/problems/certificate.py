@@ -1,6 +1,6 @@
 """The one certificate that judges every solver."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import Array
 from l1jax import _inputs
 from l1jax._numerics import divide, inner, norm, roundoff
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, take_trial
+from l1jax.problems.fidelity import Absolute, Ball
+from l1jax.problems.penalty import Penalty
 from l1jax.problems.problem import Problem, require_problem
 
 
@@ -42,7 +44,18 @@ class Certificate(Pytree):
             return f"Certificate({', '.join(f'{k}={getattr(self, k)}' for k in names)})"
 
 
-def judge(problem: Problem, x: Array, y: Array, residual: Array, g: Array) -> Certificate:
+class Terms(Protocol):
+    """The parts of a problem that a certificate needs."""
+
+    @property
+    def b(self) -> Array: ...
+    @property
+    def penalty(self) -> Penalty: ...
+    @property
+    def fidelity(self) -> Ball | Absolute: ...
+
+
+def judge(problem: Terms, x: Array, y: Array, residual: Array, g: Array) -> Certificate:
     """The certificate of an x in the penalty's domain, given b − Ax and g = Aᴴy."""
     penalty, fidelity, b = problem.penalty, problem.fidelity, problem.b
     primal = penalty.value(x) + fidelity.value(residual)

@@ -7,6 +7,7 @@ from l1jax.solvers.dual_adm import DualADM
 from l1jax.solvers.fista import FISTA
 from l1jax.solvers.fpc import FPC
 from l1jax.solvers.homotopy import Homotopy
+from l1jax.solvers.interior_point import InteriorPoint
 from l1jax.solvers.ista import ISTA
 from l1jax.solvers.nesta import NESTA
 from l1jax.solvers.omp import OMP
@@ -27,6 +28,7 @@ __all__ = [
     "Auto",
     "DualADM",
     "Homotopy",
+    "InteriorPoint",
     "PrimalADM",
     "ProjectionADMM",
     "Proximity",

@@ -32,7 +32,8 @@ class State(Pytree):
             entry named like one of the solver's parameters is that parameter's default.
         steps, products: counts so far.
         halt: −1, or the `Status` with which the solver asks to end: `STALLED` when it has nothing
-            left to do, `INFEASIBLE` when it has a proof.
+            left to do, `INFEASIBLE` when it has a proof, `CONVERGED` as a claim that the driver
+            checks, stepping on if it is false.
         tol, max_steps: the driver's goal, for solvers that plan their work by it.
     """
 

@@ -1,0 +1,40 @@
+"""Chooses the threshold λ of each descent step.
+
+Every ℓ2 model's solution solves a lasso with some λ. That λ satisfies λ = lam + epsilon·λ/‖r‖,
+and is approached from above so that the iterates stay sparse.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax._numerics import divide
+from l1jax.problems.fidelity import Ball
+
+# λ never falls below this share of the largest correlation. A lower share reaches the target in
+# fewer steps, but lets in more wrong entries. It rises as the support nears the number of rows.
+LOWEST_SHARE = 0.4
+HIGHEST_SHARE = 0.95
+# The fraction of a Newton step taken towards ‖r‖ = epsilon. x lags behind λ, so a full one rings.
+DAMPING = 0.7
+
+
+def next_threshold(
+    fidelity: Ball, threshold: Array, correlation: Array, residual: Array, dual: Array, load: Array
+) -> Array:
+    """The next λ.
+
+    Args:
+        correlation: the largest |Aᴴr|ᵢ/wᵢ.
+        residual: ‖r‖.
+        dual: an estimate of the norm of the part of r/λ that lies in the support's span.
+        load: the support's size over the number of rows.
+    """
+    target = jnp.asarray(fidelity.softness, threshold.dtype)
+    if fidelity.epsilon is not None:
+        ratio = jnp.minimum(target / threshold + divide(fidelity.epsilon, residual, 2), 4)
+        # Only that part of r shrinks with λ. The smaller it is, the further λ has to move.
+        power = jnp.clip(DAMPING * divide(residual, threshold * dual, 30) ** 2, 1, 30)
+        bolder = threshold * ratio ** jnp.where(ratio < 1, power, 1)
+        target = jnp.maximum(bolder, target)
+    share = jnp.clip(0.9 * jnp.sqrt(load), LOWEST_SHARE, HIGHEST_SHARE)
+    return jnp.maximum(target, jnp.minimum(threshold, share * correlation))

@@ -1,0 +1,90 @@
+"""The cone program's equations Lu + lam·y = b, and the linear system of a Newton step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
+
+from l1jax._numerics import matmul, roundoff, run_if
+from l1jax.solvers.interior_point.cones import Cones, Scaling, half_lines
+from l1jax.solvers.interior_point.form import Block, Form, factorise
+
+# A Cholesky pivot under this many machine epsilons calls for QR, which is ten times dearer.
+LEAST_PIVOT = 1000
+
+Solve = Callable[[Array], tuple[Array, list[Cones]]]
+
+
+def each(function: Callable[..., Any], *lists: Any) -> list[Any]:
+    """Map over the blocks of cones."""
+    return [function(*items) for items in zip(*lists, strict=True)]
+
+
+def variables(form: Form, u: list[Cones]) -> Array:
+    """x, out of the primal cone vectors."""
+
+    def signed(v: Cones) -> Array:
+        return v.tail if len(v.tail) else v.head[:1] - sum(v.head[1:])
+
+    return form.join([signed(v) for v in u[: len(form.blocks)]])
+
+
+def apply(form: Form, u: list[Cones]) -> Array:
+    """Lu."""
+    image = matmul(form.matrix, variables(form, u))
+    return image + jnp.append(u[-1].head, u[-1].tail) if form.ball else image
+
+
+def transposed(form: Form, y: Array) -> list[Cones]:
+    """Lᵀy."""
+
+    def pull(g: Array, block: Block) -> Cones:
+        if block.components == 2:
+            return Cones(jnp.zeros_like(g[0]), g)
+        return half_lines(g if block.nonneg else jnp.concatenate([g, -g]))
+
+    cones = each(pull, form.split(matmul(y, form.matrix)), form.blocks)
+    return [*cones, Cones(y[:1], y[1:, None])] if form.ball else cones
+
+
+def normal_solver(form: Form, scalings: list[Scaling]) -> Solve:
+    """Factor N = LW²Lᵀ + lam·I. The function returned takes e to dy = N⁻¹e and WLᵀdy.
+
+    Forming N squares the condition number. When that is too much, as it is near the end in single
+    precision, a QR factorisation of WLᵀ takes over, whose Q gives WLᵀdy without cancellation.
+    """
+    pairs = zip(scalings, form.split(form.matrix), strict=False)
+    normal = matmul(form.join([W.squared(columns) for W, columns in pairs]), form.matrix.T)
+    diagonal = form.softness
+    if form.ball:
+        W = scalings[-1]
+        axis = W.stretch * jnp.append(W.axis.head, W.axis.tail)
+        normal += 2 * axis[:, None] * axis
+        diagonal += W.stretch**2 * jnp.ones_like(axis).at[0].set(-1)
+    normal += jnp.diag(diagonal)
+    factor, scale = factorise(normal)
+    eps = roundoff(factor)
+    flat, unravel = ravel_pytree([W.axis for W in scalings])
+
+    def pulls(y: Array) -> Array:
+        return ravel_pytree(each(Scaling.apply, scalings, transposed(form, y)))[0]
+
+    def by_qr(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        ridge = jnp.where(normal.diagonal() > 0, eps, 1) + scale * jnp.sqrt(form.softness)
+        root = jnp.vstack([jax.vmap(pulls, out_axes=1)(jnp.diag(scale)), jnp.diag(ridge)])
+        q, r = jnp.linalg.qr(root)
+        return r.T, q[: flat.size]
+
+    delicate = ~(jnp.min(factor.diagonal()) ** 2 > LEAST_PIVOT * eps)
+    factor, q = run_if(delicate, by_qr, (factor, jnp.zeros((flat.size, scale.size), flat.dtype)))
+
+    def solve(e: Array) -> tuple[Array, list[Cones]]:
+        half = solve_triangular(factor, scale * e, lower=True)
+        dy = scale * solve_triangular(factor, half, lower=True, trans=1)
+        return dy, unravel(run_if(delicate, lambda _: matmul(q, half), pulls(dy)))
+
+    return solve

@@ -1,0 +1,116 @@
+"""A primal-dual interior-point method with an exact finish."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from l1jax import _inputs
+from l1jax._numerics import divide, inner, matmul, norm, roundoff
+from l1jax._pytree import select, static
+from l1jax.problems import Problem
+from l1jax.problems.certificate import judge
+from l1jax.solvers.base import Solver, State, starting_point
+from l1jax.solvers.interior_point.form import Form, cone_form, workspace_bytes
+from l1jax.solvers.interior_point.newton import (
+    Iterate,
+    first_iterate,
+    newton_step,
+)
+from l1jax.solvers.interior_point.polish import CORRECTIONS, polish, pruned
+from l1jax.solvers.status import RUNNING, Status
+
+# It needs 5 to 30 steps. This many means that rounding has taken over.
+MOST_STEPS = 80
+
+
+class _Work(NamedTuple):
+    iterate: Iterate
+    error: Array  # of the state's x and y, which are the best so far
+
+
+class InteriorPoint(Solver):
+    """Mehrotra's predictor–corrector method with Nesterov–Todd scaling, for every model.
+
+    Each step factors an m×m matrix, at a cost of O(m²n), and then tries to solve the optimality
+    conditions on the apparent support, which gives exact zeros. Its 5 to 30 steps hardly depend on
+    coherence or conditioning. It works on a dense copy of A, and cannot use a warm start.
+
+    Attributes:
+        max_bytes: the memory that it may take.
+    """
+
+    max_bytes: int = static(default=_inputs.MAX_BYTES)
+
+    check_every = 1
+    first_order = False
+    self_checking = True
+
+    def require_support(self, problem: Problem) -> None:
+        _inputs.require_memory(
+            workspace_bytes(problem),
+            self.max_bytes,
+            f"InteriorPoint's factorisation of {problem.A!r}",
+            "use a matrix-free solver such as Auto or DualADM",
+        )
+
+    def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
+        self.require_support(problem)
+        form = cone_form(problem)
+        iterate = first_iterate(form)
+        return State.start(
+            *starting_point(problem, x, y),
+            work=_Work(iterate, jnp.full_like(form.excess, jnp.inf)),
+            fixed={"form": form},
+            products=2 * min(problem.A.shape) + 2,
+        )
+
+    def step(self, problem: Problem, state: State) -> State:
+        form, work = state.fixed["form"], state.work
+        step = newton_step(form, work.iterate)
+        u, _, multipliers = step.iterate
+        x, y, residual = polish(form, step)
+        hidden = _whitened_error(form, x, residual, state.tol) * problem.fidelity.is_constraint
+        gap = step.iterate.gap()
+        value = sum(inner(cost, v.total()) for cost, v in zip(form.costs, u, strict=False))
+        value += inner(form.softness * multipliers, multipliers)
+
+        def judged(x: Array, y: Array) -> tuple[Array, Array, Array]:
+            x, y = form.restore(problem, x, y)
+            return x, y, judge(problem, x, y, problem.b - problem.A @ x, problem.adjoint(y)).error
+
+        # Until a polish works, or if none does, the interior iterate is the better answer.
+        both = jnp.stack([x, pruned(form, step, state.tol)]), jnp.stack([y, multipliers])
+        xs, ys, errors = lax.map(lambda pair: judged(*pair), both)
+        errors = jnp.maximum(errors, jnp.stack([hidden, gap / value]))
+        solved = errors[0] <= state.tol
+        pick = jnp.where(solved | (errors[0] <= errors[1]), 0, 1)
+        candidate = xs[pick], ys[pick], errors[pick]
+        better = solved | (errors[pick] < work.error)
+        x, y, error = select(better, candidate, (state.x, state.y, work.error))
+
+        stuck = ~(step.length > 1e-6) | ~(gap > roundoff(gap) * value) | (state.steps >= MOST_STEPS)
+        infeasible = form.excess > state.tol
+        if problem.nonneg and problem.fidelity.is_constraint:
+            infeasible |= _diverges(form, multipliers)
+        halt = jnp.where(infeasible, Status.INFEASIBLE, jnp.where(stuck, Status.STALLED, RUNNING))
+        return state.advance(
+            x,
+            y,
+            work=_Work(step.iterate, error),
+            products=min(problem.A.shape) + 3 * CORRECTIONS + 15,
+            halt=jnp.where(solved, Status.CONVERGED, halt),
+        )
+
+
+def _whitened_error(form: Form, x: Array, residual: Array, tol: Array) -> Array:
+    """The change in x that the residual stands for. With an ill-conditioned A it can be large."""
+    rounding = 10 * roundoff(x) * (norm(x) + norm(form.b)) / tol
+    return norm(residual / (form.row_norms * norm(x) + form.ball * form.b[0] + rounding))
+
+
+def _diverges(form: Form, y: Array) -> Array:
+    """Whether y proves that any feasible x ≥ 0 is vastly larger than the least-norm solution."""
+    margin = inner(form.b, y.at[0].set(-norm(y[1:])) if form.ball else y)
+    pull = jnp.maximum(jnp.max(matmul(y, form.matrix)), roundoff(y) * norm(y))
+    return divide(margin, pull) > roundoff(y) ** -0.6 * jnp.sum(jnp.abs(form.start))
