@@ -1,0 +1,46 @@
+"""Replaces a matrix by one with the same null space and orthonormal rows."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax._numerics import divide, matmul, modulus, norm, real_product, roundoff, run_if
+from l1jax.trials.verdicts.factor import gram, inverse_factor
+from l1jax.trials.verdicts.proofs import ROUNDING
+
+# A Cholesky factor of AAᴴ leaves rows that miss orthonormality by up to eps·‖(AAᴴ)⁻¹‖. Past this
+# much, an SVD is worth its twentyfold cost.
+MOST_SKEW = 0.01
+
+
+def whiten(A: Array) -> tuple[Array, Array]:
+    """Q = WA, whose rows are nearly orthonormal or zero, and a bound on its rounding error.
+
+    Rows that depend on the others, to within rounding in every column, become zero. The error
+    grows with the condition number of the rest, and is infinite if the rank is unclear.
+    """
+    (m, n), eps = A.shape, roundoff(A)
+    A = A * divide(1, jnp.max(jnp.maximum(abs(A.real), abs(A.imag)), axis=1, keepdims=True))
+    A = A * divide(1, _lengths(A, axis=1))[:, None]
+
+    def by_svd(_: object) -> tuple[Array, Array]:
+        U, values, _ = jnp.linalg.svd(A, full_matrices=False)
+        noise = ROUNDING * eps * max(m, n) ** 0.5
+        kept = values > noise * values[0]
+        U = U * kept
+        # A tiny column is lost in the SVD's rounding, but may still raise the rank.
+        lost = jnp.max(modulus(A - matmul(U, matmul(U.conj().T, A))), axis=0)
+        clear = jnp.all(kept) | jnp.all(lost <= 8 * noise * _lengths(A, axis=0))
+        W = U.conj().T * divide(1, values * kept)[:, None]
+        return W, jnp.where(clear, norm(W), jnp.inf)
+
+    if m > n:
+        W, size = by_svd(None)
+    else:
+        W = inverse_factor(gram(A))
+        W, size = run_if(~(eps * norm(W) ** 2 < MOST_SKEW), by_svd, (W, norm(W)))
+    error = ROUNDING * eps * jnp.maximum(size, 1)
+    return matmul(W, A), jnp.where(error < MOST_SKEW, error, jnp.inf)
+
+
+def _lengths(A: Array, axis: int) -> Array:
+    return jnp.sqrt(jnp.sum(real_product(A, A), axis=axis))
