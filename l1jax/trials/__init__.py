@@ -11,10 +11,13 @@ from l1jax.trials.errors import l1_error, max_error, nmse_db, relative_error
 from l1jax.trials.noise import add_impulsive_noise, add_white_noise
 from l1jax.trials.result import SweepResult
 from l1jax.trials.signals import bernoulli_signal, sparse_signal
+from l1jax.trials.sweeps import sweep
 from l1jax.trials.transition import donoho_tanner
+from l1jax.trials.verdicts import Verdict, recovers
 
 __all__ = [
     "SweepResult",
+    "Verdict",
     "add_impulsive_noise",
     "add_white_noise",
     "bernoulli_signal",
@@ -27,6 +30,8 @@ __all__ = [
     "partial_dct",
     "partial_fft",
     "partial_wht",
+    "recovers",
     "relative_error",
     "sparse_signal",
+    "sweep",
 ]

@@ -1,0 +1,149 @@
+"""A sweep's running tallies, and the file that lets it resume."""
+
+import dataclasses
+import functools
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from l1jax import _files
+from l1jax._numerics import matmul, noise_like, roundoff
+from l1jax._pytree import Pytree
+from l1jax.trials.experiment import ROLES, Experiment, Outcome
+from l1jax.trials.grid import Point, as_columns
+
+KIND, VERSION = "sweep checkpoint", 1
+COUNTS = ("trials", "successes", "undecided", "unconverged", "steps")
+
+Tallies = dict[str, np.ndarray]
+
+
+def empty_tallies(points: int) -> Tallies:
+    """Sums over the first `trials` trials at each point."""
+    return {name: np.zeros(points, np.int64) for name in COUNTS} | {"error": np.zeros(points)}
+
+
+def with_outcomes(tallies: Tallies, point: int, found: Outcome) -> Tallies:
+    """The tallies after a point's next trials. They are new, so no interrupt leaves them torn."""
+    tallies = {name: values.copy() for name, values in tallies.items()}
+    terms = np.ones_like(found.decided), found.success, ~found.decided, found.unconverged
+    for name, values in zip(COUNTS, (*terms, found.steps), strict=True):
+        tallies[name][point] += np.asarray(values, np.int64).sum()
+    # Adding one error at a time rounds in the same way wherever the chunks were cut.
+    tallies["error"][point] = np.cumsum(np.r_[tallies["error"][point], found.error])[-1]
+    return tallies
+
+
+def settings(experiment: Experiment, points: list[Point]) -> dict[str, Any]:
+    """Everything that decides the outcomes, as JSON.
+
+    A name cannot tell two lambdas apart, or show what a function has captured. So each function
+    is also identified by a sample of what it returns, at the grid's first and last points.
+    """
+    named = {
+        "key": [str(experiment.generator), *experiment.key.tolist()],
+        **{f"grid's {name}": values.tolist() for name, values in as_columns(points).items()},
+        **{name: _describe(getattr(experiment, name)) for name in (*ROLES, "solver")},
+        **{
+            name: _describe(getattr(experiment, name))
+            for name in ("threshold", "tol", "max_steps", "stop")
+        },
+    }
+    ends = [experiment.at(points[0]), experiment.at(points[-1])]
+    A, x, problem = jax.eval_shape(Experiment.draw, ends[0], np.int32(0))
+    named["data type"] = f"{A.dtype} A and {x.dtype} x"
+    if problem is not None:
+        named["model"] = f"{type(problem).__name__}(nonneg={problem.nonneg}, real={problem.real})"
+    first, last = (jax.device_get(_sample(end)) for end in ends)
+    samples = {
+        role: [*first[role].tolist(), *last[role].tolist()] for role in ROLES if role in first
+    }
+    # Another machine may round differently.
+    room = max(roundoff(A), roundoff(x) if x.dtype.kind in "fc" else 0) ** 0.625
+    return json.loads(json.dumps({"named": named, "samples": samples, "room": room}))
+
+
+def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+    """In words, how two results of `settings` differ; empty if they agree."""
+    was, now = old["named"], new["named"]
+    changes = [
+        f"the {name} was {_brief(was.get(name), now.get(name))} "
+        f"and is now {_brief(now.get(name), was.get(name))}"
+        for name in was | now
+        if was.get(name) != now.get(name)
+    ]
+    if changes:
+        return "; ".join(changes)
+    for role, rows in new["samples"].items():
+        saved, sample = np.nan_to_num(old["samples"][role]), np.nan_to_num(rows)
+        room = new["room"] * np.abs(sample).max(axis=1, keepdims=True)
+        if saved.shape != sample.shape or np.any(np.abs(saved - sample) > room):
+            return f"the {role} has the same name, but returns other values"
+    return ""
+
+
+def save(path: _files.PathLike, current: Mapping[str, Any], tallies: Tallies) -> None:
+    """Write a checkpoint, atomically."""
+    _files.write(path, KIND, VERSION, current, tallies)
+
+
+def resume(path: _files.PathLike, current: Mapping[str, Any], points: int, trials: int) -> Tallies:
+    """The tallies saved with these settings. A new file is written now, to show that it can be."""
+    tallies = empty_tallies(points)
+    if not Path(path).exists():
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        save(path, current, tallies)
+        return tallies
+    _, saved, arrays = _files.read(path, KIND, VERSION)
+    remedy = "Restore the settings, or give another checkpoint path."
+    if changed := difference(saved, current):
+        raise ValueError(f"{path} is from a sweep with other settings: {changed}. {remedy}")
+    if (done := arrays["trials"].max()) > trials:
+        raise ValueError(f"{path} already holds {done} trials, but trials={trials}. {remedy}")
+    return arrays
+
+
+@jax.jit
+def _sample(experiment: Experiment) -> dict[str, Array]:
+    """A few numbers that depend on all that each function gave for the first trial."""
+    A, x, problem = experiment.draw(jnp.int32(0))
+    parts = {"ensemble": [A @ noise_like(x.size, A.dtype)], "signal": [x]}
+    if problem is not None:
+        parts["noise"] = [problem.b]
+        parts["problem"] = jax.tree.leaves(problem._replace(A=None))
+    return {role: jnp.stack([_sketch(v) for v in arrays]) for role, arrays in parts.items()}
+
+
+def _sketch(values: Array) -> Array:
+    """Three fixed combinations of an array's entries. An infinite weight counts as −1."""
+    flat = jnp.nan_to_num(jnp.hstack([values.real, values.imag]) * 1.0, posinf=-1)
+    return matmul(noise_like(3 * flat.size, flat.dtype).reshape(3, -1), flat)
+
+
+def _describe(value: Any) -> Any:
+    """A name that stays the same from run to run, as a `repr` with an address would not."""
+    if isinstance(value, functools.partial):
+        return _describe(value.func)
+    if isinstance(value, Pytree):
+        names = [field.name for field in dataclasses.fields(value)]  # type: ignore[arg-type]
+        fields = ", ".join(f"{name}={_describe(getattr(value, name))}" for name in names)
+        return f"{type(value).__name__}({fields})"
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
+    return np.asarray(value).tolist()
+
+
+def _brief(value: Any, other: Any) -> str:
+    """A value, or for long lists the part where it departs from the other."""
+    if not isinstance(value, list) or len(value) <= 8:
+        return str(value)
+    pairs = zip(value, other or [], strict=False)
+    start = next((i for i, (a, b) in enumerate(pairs) if a != b), 0)
+    shown = ", ".join(["…"] * (start > 0) + [str(v) for v in value[start : start + 4]])
+    return f"[{shown}, …] ({len(value)} points)"

@@ -1,0 +1,166 @@
+"""One trial of a sweep, from its key to its outcome, and a chunk of them."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from l1jax._numerics import norm, real_dtype
+from l1jax._pytree import Pytree, batch_shape, leaf, static
+from l1jax.drivers.batch import run_batch
+from l1jax.drivers.loop import run_to_end
+from l1jax.drivers.request import Request, read_request
+from l1jax.drivers.schedule import one_by_one
+from l1jax.drivers.solution import Solution
+from l1jax.operators import Operator
+from l1jax.operators.convert import as_operator
+from l1jax.problems import Problem
+from l1jax.problems.problem import require_problem
+from l1jax.solvers import Solver
+from l1jax.solvers.status import Status
+from l1jax.trials.errors import relative_error
+from l1jax.trials.grid import RATIOS, SHAPE, Point
+from l1jax.trials.verdicts.decide import decide, read_trial
+
+# How many leading arguments of each function the sweep itself fills.
+ROLES = {"ensemble": 3, "signal": 2, "noise": 2, "problem": 2}
+
+
+class Outcome(NamedTuple):
+    """How a trial ended. A verdict has no error, and nothing to converge."""
+
+    success: Array
+    decided: Array
+    steps: Array
+    error: Array
+    unconverged: Array
+
+
+class Data(NamedTuple):
+    """What a trial drew. Verdicts need no problem."""
+
+    A: Operator
+    x: Array
+    problem: Problem | None
+
+
+class Experiment(Pytree):
+    """All that defines the trials at one point of a grid. With no solver, it takes verdicts."""
+
+    key: Array = leaf(1)  # as raw data, which every process can hand to its devices
+    values: dict[str, Any]  # the point, but for its shape
+    solver: Solver | None
+    threshold: Any
+    tol: Any
+    max_steps: Any
+    stop: str = static()
+    generator: Any = static()
+    ensemble: Callable[..., Any] = static()
+    signal: Callable[..., Any] = static()
+    noise: Callable[..., Any] | None = static()
+    problem: Callable[..., Any] | None = static()
+    shape: tuple[int, ...] = static(default=())
+
+    def at(self, point: Point) -> "Experiment":
+        """This experiment at a point. Only a new m or n compiles anew."""
+        taken = {name for role in ROLES for name in keywords(getattr(self, role), role)}
+        values = {name: point[name] for name in (taken - set(SHAPE)) & point.keys()}
+        return self._replace(values=values, shape=tuple(point[name] for name in SHAPE))
+
+    def require_takers(self, names: Iterable[str]) -> None:
+        """Refuse a name in the grid that no function takes, and an argument that it lacks."""
+        names, known = set(names), {*SHAPE, *RATIOS}
+        for role in ROLES:
+            for name, required in keywords(getattr(self, role), role).items():
+                known.add(name)
+                if required and name not in names and (role, name) != ("problem", "epsilon"):
+                    raise ValueError(f"The {role} needs {name}. Add it to the grid.")
+        if unused := sorted(names - known):
+            raise ValueError(
+                f"The grid has {unused[0]}, which none of ensemble, signal, noise and problem "
+                f"takes. The names in use are {', '.join(sorted(known))}."
+            )
+
+    def draw(self, index: Array) -> Data:
+        """The data of trial `index`, which depends on nothing but the key and the point."""
+        key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl=self.generator), index)
+        matrix_key, signal_key, noise_key = jax.random.split(key, 3)
+        A = as_operator(self._call("ensemble", matrix_key, *self.shape))
+        x = jnp.asarray(self._call("signal", signal_key, self.shape[1]))
+        if (*batch_shape(A), *A.shape) != self.shape or x.shape != self.shape[1:]:
+            raise ValueError(
+                f"For (m, n) = {self.shape}, the ensemble gave {A!r} and the signal has shape "
+                f"{x.shape}. They must give one m×n operator and one vector of length n."
+            )
+        if self.solver is None:
+            return Data(A, x, None)
+        clean = A @ x
+        b = clean if self.noise is None else self._call("noise", noise_key, clean)
+        return Data(A, x, require_problem(self._call("problem", A, b, epsilon=norm(b - clean))))
+
+    def run(self, index: Array) -> Outcome:
+        """The outcome of trial `index`."""
+        A, x, problem = self.draw(index)
+        if problem is not None:
+            return self._score(run_to_end(self._request(problem)), x)
+        verdict = decide(read_trial(A, x, self.max_steps))
+        nothing = jnp.zeros((), real_dtype(jnp.result_type(x, float)))
+        return Outcome(verdict.recovered, verdict.decided, verdict.steps, nothing, jnp.array(False))
+
+    def run_chunk(self, start: Array, count: Array, size: int, wide: bool) -> Outcome:
+        """The outcomes of `count` trials from `start` on, in arrays of length `size`."""
+        # Spare places repeat the last trial, so that side by side they add no waiting.
+        indices = start + jnp.minimum(
+            jnp.arange(size, dtype=start.dtype), jnp.maximum(count - 1, 0)
+        )
+        if not wide:
+            return one_by_one(lambda trial: self.run(trial.index), _Indices(indices), count)
+        if self.solver is None:
+            return jax.vmap(self.run)(indices)
+        _, x, problems = jax.vmap(self.draw)(indices)
+        assert problems is not None
+        return self._score(run_batch(self._request(problems), "wide", size), x)
+
+    def _call(self, role: str, *leading: Any, **defaults: Any) -> Any:
+        function = getattr(self, role)
+        taken = keywords(function, role)
+        offered = {name: value for name, value in defaults.items() if taken.get(name)}
+        offered |= {**self.values, **dict(zip(SHAPE, self.shape, strict=True))}
+        return function(*leading, **{name: offered[name] for name in taken if name in offered})
+
+    def _request(self, problem: Problem) -> Request:
+        return read_request(problem, self.solver, self.tol, self.max_steps, self.stop, None)
+
+    def _score(self, solution: Solution, x: Array) -> Outcome:
+        error = relative_error(solution.x, x)
+        decided = (solution.status != Status.INVALID) & jnp.isfinite(error)
+        threshold = self.threshold
+        if threshold is None:
+            threshold = 1e-4 if error.dtype == np.float64 else 1e-2
+        success = decided & (error <= threshold)
+        error = jnp.where(decided, error, 0)
+        return Outcome(success, decided, solution.steps, error, ~solution.converged)
+
+
+class _Indices(Pytree):
+    index: Array = leaf(0)
+
+
+def keywords(function: Callable[..., Any] | None, role: str) -> Mapping[str, bool]:
+    """The names that a function takes after its leading arguments, and whether each is required."""
+    if function is None:
+        return {}
+    if not callable(function):
+        raise TypeError(f"{role} must be a function, not {function!r}. See help(sweep).")
+    bound = function.keywords if isinstance(function, functools.partial) else {}
+    parameters = list(inspect.signature(function).parameters.values())[ROLES[role] :]
+    return {
+        p.name: p.default is p.empty
+        for p in parameters
+        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) and p.name not in bound
+    }
