@@ -1,0 +1,86 @@
+"""Programs lower for accelerators, which needs no device, and ask for full-precision products."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import l1jax
+from l1jax import operators as op
+from l1jax import trials
+from l1jax.drivers import batch, schedule
+from l1jax.trials.verdicts import decide, factor
+
+PLATFORMS = ("cuda", "tpu")
+MATRIX = np.arange(32, dtype=np.float32).reshape(4, 8) % 7
+ROWS, TAPS = [0, 3, 4, 6], np.float32([1, 2, 3])
+
+OPERATORS = {
+    "Dense": lambda: op.Dense(MATRIX),
+    "Sparse": lambda: op.Sparse(scipy.sparse.csr_array(MATRIX)),
+    "PartialDCT": lambda: op.PartialDCT((2, 4), ROWS) @ op.PartialDCT(4096, range(8)),
+    "PartialWHT": lambda: op.PartialWHT(4096, ROWS),
+    "PartialFFT": lambda: op.PartialFFT(8, ROWS),
+    "Wavelet": lambda: op.Wavelet((8, 8), "db2"),
+    "Convolution": lambda: op.Convolution(TAPS, 8) @ op.Convolution(np.ones(300), 307, "valid"),
+    "Diagonal": lambda: 2 * op.Diagonal(TAPS),
+    "Identity": lambda: op.Identity(8),
+    "hstack": lambda: op.hstack([op.Dense(MATRIX), op.Identity(4)]),
+    "FunctionOperator": lambda: op.FunctionOperator(jnp.cumsum, (8, 8)),
+}
+
+
+@pytest.fixture(autouse=True)
+def _as_on_an_accelerator(monkeypatch):
+    for module in (batch, schedule, decide, factor):
+        monkeypatch.setattr(module, "on_cpu", lambda: False)
+    with jax.enable_x64(False):
+        yield
+
+
+def precisions(function, *arguments):
+    """For each matrix product or convolution in the exported program, whether it is exact."""
+    exported = jax.export.export(jax.jit(function), platforms=PLATFORMS)(*arguments)
+    products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", exported.mlir_module())
+    return [line.count("HIGHEST") == 2 for line in products]
+
+
+def test_the_check_sees_a_product_of_default_precision():
+    assert set(precisions(lambda A: A @ A.T, MATRIX)) == {False}
+    assert set(precisions(jnp.convolve, TAPS, TAPS)) == {False}
+
+
+def test_no_operator_is_left_out():
+    assert set(op.__all__) - set(OPERATORS) == {"Operator", "dot_test"}
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_operators_lower(name):
+    A = OPERATORS[name]()
+    x = np.ones((A.shape[1], 3), np.float32)
+    assert all(precisions(lambda A, x: (A.H @ (A @ x), A.H @ (A @ x[:, 0])), A, x))
+
+
+@pytest.mark.parametrize(
+    ("driver", "problem"),
+    [
+        (l1jax.solve, lambda: l1jax.BasisPursuit(MATRIX, MATRIX[:, 0])),
+        (l1jax.solve, lambda: l1jax.BPDN(op.PartialDCT(64, ROWS), MATRIX[:, 0], 0.1)),
+        (l1jax.solve_batch, lambda: l1jax.Lasso(MATRIX, MATRIX.T, 0.1)),
+    ],
+    ids=["matrix", "transform", "batch"],
+)
+def test_drivers_lower(driver, problem):
+    problem = problem()
+    found = precisions(driver, problem)
+    assert all(found)
+    assert found or not isinstance(problem.A, op.Dense)
+
+
+def test_verdicts_lower():
+    found = precisions(trials.recovers, MATRIX, MATRIX)
+    assert found
+    assert all(found)
