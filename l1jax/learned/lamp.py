@@ -1,0 +1,65 @@
+"""Learned approximate message passing."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax._numerics import divide, is_complex, modulus
+from l1jax.learned.thresholding import (
+    ThresholdingNetwork,
+    apply,
+    minimax_threshold,
+    root_mean_square,
+    scan_layers,
+    soft,
+)
+
+
+class LAMP(ThresholdingNetwork):
+    """Learned AMP with soft thresholding, after Borgerding, Schniter and Rangan.
+
+        x⁺ = βₖ·soft(x + γₖ·Wv, αₖ·σ),  with σ the typical entry of γₖ·Wv
+        v⁺ = b − Ax⁺ + μₖ·(βₖ‖x⁺‖₀/m)·v
+
+    from v = b. The last term, Onsager's correction, keeps the error entering each threshold close
+    to Gaussian. It learns W and each layer's αₖ, βₖ, γₖ and μₖ. Untrained, it is AMP on the problem
+    with whitened rows.
+
+    Args:
+        A: a matrix, or an operator that is small enough to be made dense.
+        layers: the depth.
+        tied: whether the layers share W. Otherwise each has its own.
+    """
+
+    def __init__(self, A: Any, layers: int = 16, *, tied: bool = True) -> None:
+        self._start(A, layers, _SCALARS)
+        self._add_matrix("decoder", self.shape[::-1], tied)
+
+    def _iterates(self, b: Array) -> Array:
+        m, n = self.shape
+
+        def layer(
+            carry: tuple[Array, Array], alpha: Array, beta: Array, gamma: Array, mu: Array, W: Array
+        ) -> tuple[tuple[Array, Array], Array]:
+            x, v = carry
+            move = gamma * apply(W, v)
+            threshold = minimax_threshold(m, n) * alpha * root_mean_square(move)
+            point = x + move
+            x = beta * soft(point, threshold)
+            onsager = mu * beta * _divergence(point, threshold) / m
+            return (x, b - apply(self.A, x) + onsager * v), x
+
+        x = self._zeros(b)
+        scalars = tuple(jnp.exp(self.parameters[name]) for name in _SCALARS)
+        return scan_layers(layer, (x, b.astype(x.dtype)), scalars, (self._decoder(),))
+
+
+_SCALARS = ("log_threshold", "log_gain", "log_step", "log_onsager")
+
+
+def _divergence(rows: Array, threshold: Array) -> Array:
+    """The sum of soft thresholding's slopes in each row: for real entries, how many survive."""
+    size = modulus(rows)
+    slope = 1 - divide(threshold, 2 * size) if is_complex(rows) else jnp.ones_like(size)
+    return jnp.sum(jnp.where(size > threshold, slope, 0), axis=-1, keepdims=True)

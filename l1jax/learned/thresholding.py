@@ -1,0 +1,141 @@
+"""What LISTA, its variants and LAMP share: a matrix A, a decoder W, and thresholding."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from l1jax import _inputs
+from l1jax._numerics import (
+    clip_modulus,
+    divide,
+    is_complex,
+    matmul,
+    modulus,
+    real_dtype,
+    real_product,
+    sqrt,
+)
+from l1jax._pytree import batch_shape, leaf
+from l1jax.learned.network import Network
+from l1jax.operators.convert import as_operator
+
+# A change of 1 in a matrix parameter moves an entry of W by this fraction of a typical entry.
+# More lets W travel further in a short training, and leaves more of the optimiser's noise in it.
+DECODER_UNIT = 0.03
+# Support selection ranks entries by this many leading bits of their single-precision modulus, so
+# moduli within 0.1% of each other tie. Each bit costs a pass over x; `lax.top_k` costs far more.
+RANKED_BITS = 18
+
+
+class ThresholdingNetwork(Network):
+    """Layers that threshold x + W(b − Ax), for an explicit A.
+
+    Attributes:
+        A: the m×n matrix.
+        W: the n×m decoder before training: the pseudo-inverse of A, with rows scaled so that WA
+            has a unit diagonal. Among all such W it makes WA nearest to the identity.
+    """
+
+    A: Array = leaf(2)
+    W: Array = leaf(2)
+
+    def _start(self, A: Any, layers: Any, scalars: tuple[str, ...]) -> None:
+        """Fill the fields, with one zero for each layer under each name in `scalars`."""
+        operator, layers = as_operator(A), _inputs.count(layers, "layers")
+        if batch_shape(operator):
+            raise ValueError(f"A network takes one matrix A, not {operator!r}. Use jax.vmap.")
+        matrix = operator.to_dense()
+        parameters = {name: jnp.zeros(layers, real_dtype(matrix.dtype)) for name in scalars}
+        self._set(A=matrix, W=_analytic_decoder(matrix), parameters=parameters, layers=layers)
+
+    def _add_matrix(self, name: str, shape: tuple[int, int], tied: bool) -> None:
+        """Add a matrix parameter. Its first axis holds the real and any imaginary part."""
+        full = (1 + is_complex(self.A), *shape)
+        zeros = jnp.zeros(full if tied else (self.layers, *full), real_dtype(self.A.dtype))
+        self._set(parameters={**self.parameters, name: zeros})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.A.shape[-2], self.A.shape[-1]
+
+    def _matrix(self, name: str) -> Array:
+        """A matrix parameter in A's type, with a leading axis of layers if it is not tied."""
+        parts = jnp.moveaxis(self.parameters[name], -3, 0)
+        return lax.complex(parts[0], parts[1]) if is_complex(self.A) else parts[0]
+
+    def _decoder(self) -> Array:
+        """W with what training has added, if it is trainable."""
+        if "decoder" not in self.parameters:
+            return self.W
+        return self.W + DECODER_UNIT * root_mean_square(self.W) * self._matrix("decoder")
+
+    def _zeros(self, b: Array) -> Array:
+        """The x that enters the first layer."""
+        return jnp.zeros((b.shape[0], self.shape[1]), jnp.result_type(self.A, b))
+
+
+def scan_layers(layer: Callable, carry: Any, scalars: tuple, matrices: tuple) -> Array:
+    """Stack the x of `carry, x = layer(carry, *scalars, *matrices)`. Tied matrices are shared."""
+
+    def step(carry: Any, own: tuple) -> tuple[Any, Array]:
+        chosen = (
+            tied if mine is None else mine for tied, mine in zip(matrices, own[1], strict=True)
+        )
+        return layer(carry, *own[0], *chosen)
+
+    return lax.scan(step, carry, (scalars, [M if M.ndim == 3 else None for M in matrices]))[1]
+
+
+def apply(matrix: Array, rows: Array) -> Array:
+    """The matrix applied to each row."""
+    return matmul(rows, matrix.T)
+
+
+def root_mean_square(rows: Array) -> Array:
+    """The typical size of an entry in each row, as a column."""
+    return sqrt(jnp.mean(real_product(rows, rows), axis=-1, keepdims=True))
+
+
+def minimax_threshold(m: int, n: int) -> float:
+    """Roughly the threshold, in deviations of the error, at which AMP recovers the most."""
+    return 0.72 * math.sqrt(2 * math.log(max(n / m, 1))) + 0.15
+
+
+def soft(rows: Array, threshold: Array) -> Array:
+    """Soft thresholding."""
+    return rows - clip_modulus(rows, threshold)
+
+
+def select_support(rows: Array, threshold: Array, count: Array, continuous: bool) -> Array:
+    """Soft thresholding, except that survivors among each row's `count` largest stay whole.
+
+    With `continuous` they regain their size between one and two thresholds. A jump there hides from
+    the gradient the entries that a higher threshold loses, so training drifts upwards.
+    """
+    shrunk, size = soft(rows, threshold), modulus(lax.stop_gradient(rows))
+    spared = jnp.where(size > (1 + continuous) * threshold, rows, 2 * shrunk)
+    return jnp.where(_largest(size, count), spared, shrunk)
+
+
+def _largest(size: Array, count: Array) -> Array:
+    """A mask of at most `count` largest entries in each row, by bisection on their bits."""
+    # Nonnegative floating-point numbers are ordered like their bit patterns.
+    ranks = lax.bitcast_convert_type(size.astype(jnp.float32), jnp.int32) >> (31 - RANKED_BITS)
+
+    def refine(cut: Array, bit: Array) -> tuple[Array, None]:
+        above = jnp.sum(ranks >= cut + bit, axis=-1, keepdims=True, dtype=jnp.int32)
+        return jnp.where(above > count, cut + bit, cut), None
+
+    bits = 1 << jnp.arange(RANKED_BITS - 1, -1, -1, dtype=jnp.int32)
+    return ranks > lax.scan(refine, jnp.zeros_like(ranks[..., :1]), bits)[0]
+
+
+@jax.jit
+def _analytic_decoder(A: Array) -> Array:
+    inverse = jnp.linalg.pinv(A)
+    diagonal = jnp.sum(inverse * A.T, axis=1, keepdims=True).real
+    return inverse * divide(1, diagonal)

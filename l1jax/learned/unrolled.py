@@ -1,0 +1,97 @@
+"""Any first-order solver as a network."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax import _inputs
+from l1jax._numerics import real_dtype
+from l1jax._pytree import take_trial
+from l1jax.drivers.unroll import read_first_order, unroll
+from l1jax.learned.network import Network
+from l1jax.problems import Problem
+from l1jax.problems.problem import require_problem
+from l1jax.solvers import Solver, State
+
+
+class Unrolled(Network):
+    """`layers` steps of a first-order solver, each with its own parameters and model scalars.
+
+    Each layer learns a positive factor on every numeric parameter of the solver and on the model's
+    `lam`, `epsilon` or `nu`. A default that depends on b is still computed for each b, and then
+    multiplied. Untrained, the network is `unroll(problem, solver, layers).x`.
+
+    Attributes:
+        problem: gives A, the model and its options. Its b is replaced by the network's input.
+        solver: the iteration to start from.
+
+    >>> import l1jax
+    >>> problem = l1jax.Lasso([[1.0, 0.0, 1.0], [0.0, 1.0, 1.0]], [0.0, 0.0], lam=0.1)
+    >>> sorted(Unrolled(problem, l1jax.solvers.DualADM(), layers=4).parameters)
+    ['log_beta', 'log_gamma', 'log_lam']
+    """
+
+    problem: Problem
+    solver: Solver
+
+    def __init__(self, problem: Problem, solver: Solver, layers: int = 16) -> None:
+        problem = require_problem(problem)._single("Unrolled")
+        layers = _inputs.count(layers, "layers")
+        solver = read_first_order(solver, problem, layers)
+        fixed = jax.eval_shape(take_trial(solver, 0).init, problem).fixed
+        numeric = [k for k in solver._dynamic if getattr(solver, k) is not None or k in fixed]
+        zeros = jnp.zeros(layers, real_dtype(problem.b.dtype))
+        parameters = {f"log_{name}": zeros for name in (*numeric, *problem._scalars)}
+        if not parameters:
+            raise ValueError(
+                f"{solver!r} on {type(problem).__name__} has no number to learn. "
+                "Use a solver with parameters, such as Proximity or DualADM."
+            )
+        self._set(problem=problem, solver=solver, parameters=parameters, layers=layers)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.problem.A.shape
+
+    def _iterates(self, b: Array) -> Array:
+        like = self.problem
+        names = ("weights", "nonneg", "real", *like._scalars)
+        options = {name: getattr(like, name) for name in names}
+        logarithms = {name.removeprefix("log_"): v for name, v in self.parameters.items()}
+        solver = _Rescaled(self.solver, logarithms)
+        b = b.astype(jnp.result_type(b, like.b))
+
+        def run(row: Array) -> Array:
+            problem = type(like)(like.A, row, **options)
+            return unroll(problem, solver, self.layers, record=_record_x).history
+
+        return jax.vmap(run, out_axes=1)(b)
+
+
+class _Rescaled(Solver):
+    """A solver whose steps see its parameters, and the model's scalars, multiplied by factors."""
+
+    solver: Solver
+    logarithms: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        """The fields are not numbers, and have been checked."""
+
+    def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
+        return self.solver.init(problem, x, y)
+
+    def step(self, problem: Problem, state: State) -> State:
+        solver = self.solver
+        for name, logarithm in self.logarithms.items():
+            factor = jnp.exp(logarithm.astype(state.tol.dtype))
+            if name in problem._scalars:
+                problem = problem._replace(**{name: factor * getattr(problem, name)})
+            else:
+                solver = solver._replace(**{name: factor * self.solver.setting(name, state)})
+        return solver.step(problem, state)
+
+
+def _record_x(problem: Problem, state: State) -> Array:
+    return state.x
