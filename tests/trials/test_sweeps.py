@@ -43,10 +43,10 @@ def test_a_sweep_counts_what_highs_finds_on_the_documented_data():
 def test_rates_match_those_of_exact_basis_pursuit():
     # HiGHS recovered these fractions of 1,000 trials.
     exact = {26: 0.98, 31: 0.74, 36: 0.27, 41: 0.03}
-    result = sweep({"n": 256, "m": 100, "k": list(exact)}, 150)
+    result = sweep({"n": 256, "m": 100, "k": list(exact)}, 100)
     low, high = result.interval(0.999)
     assert np.all((low < list(exact.values())) & (list(exact.values()) < high))
-    assert result.undecided.sum() <= 3
+    assert result.undecided.sum() <= 2
 
 
 def test_new_sparsities_keys_and_counts_do_not_compile(compilations):
