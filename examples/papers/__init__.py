@@ -1,0 +1,1 @@
+"""The papers' experiments. Run `python -m examples.papers --help` from the checkout."""
