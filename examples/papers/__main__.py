@@ -34,11 +34,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     parser.add_argument("names", nargs="+", help="experiments, patterns like 'chen-*', or all")
     parser.add_argument("--output", type=Path, default=Path("results"), help="default: results")
+    parser.add_argument("--trials", type=int, help="how many random trials to average over")
     parser.set_defaults(size="quick")
     sizes = parser.add_mutually_exclusive_group()
     for size, meaning in (("full", "the papers' sizes and trials"), ("tiny", "a smoke test")):
         sizes.add_argument(f"--{size}", dest="size", action="store_const", const=size, help=meaning)
     options = parser.parse_args(arguments)
+    if options.trials is not None and options.trials < 1:
+        parser.error("--trials must be at least 1.")
 
     chosen = []
     for pattern in options.names:
@@ -50,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     jax.config.update("jax_enable_x64", True)
     folder = options.output / options.size
     for name in dict.fromkeys(chosen):
-        EXPERIMENTS[name](Run(name, options.size, folder))
+        EXPERIMENTS[name](Run(name, options.size, folder, options.trials))
     print(f"\nTables and figures are in {folder}.")
 
 

@@ -67,7 +67,7 @@ def figure_2(run: Run) -> list[Row]:
 
 def scatter(ensemble: Any, names: tuple[str, ...], tol: float, run: Run) -> list[Row]:
     """Figures 3 and 4: each trial's error against its steps, at n = 2048."""
-    shape, count = run.shape(512, 2048, 41), run.pick(1, 2, 50)
+    shape, count = run.shape(512, 2048, 41), run.trials(2, 50)
     figure, (panels,) = run.panels(1, 2)
 
     def rows() -> Iterator[Row]:
@@ -95,7 +95,7 @@ def scatter(ensemble: Any, names: tuple[str, ...], tol: float, run: Run) -> list
 
 def preprint(run: Run) -> list[Row]:
     """The preprint's Figure 4.2: three errors against time, at n = 2¹⁷."""
-    n, count = run.pick(0, 2**13, 2**17), run.pick(1, 2, 20)
+    n, count = run.pick(0, 2**13, 2**17), run.trials(2, 20)
     shape = run.shape(n // 4, n, round(0.02 * n))
     methods: dict[bool, dict[str, Any]] = {
         False: {

@@ -1,6 +1,7 @@
 """Tables 1–6 of Chen, Shen, Suter and Xu, EURASIP J. Adv. Signal Process. 2015:65."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -55,7 +56,7 @@ def trial(
 
 def dct_table(number: int, run: Run) -> list[Row]:
     """Tables 1–4."""
-    noisy, count = number > 2, run.pick(1, 5, 50)
+    noisy, count = number > 2, run.trials(5, 50)
 
     def rows() -> Iterator[Row]:
         for (theta, n, ratio, method), printed in PRINTED[number].items():
@@ -75,7 +76,7 @@ def smaller_epsilon(run: Run) -> list[Row]:
     Their Algorithm 3 and DADM rows look like solves with a smaller epsilon than the text gives.
     The factor 0.8 was read off Table 3's ℓ1 errors; the steps and Table 4 then test it.
     """
-    count = run.pick(1, 5, 50)
+    count = run.trials(5, 50)
 
     def rows() -> Iterator[Row]:
         for (theta, n, ratio, method), printed in (PRINTED[3] | PRINTED[4]).items():
@@ -90,7 +91,9 @@ def smaller_epsilon(run: Run) -> list[Row]:
 
 def gaussian_table(number: int, run: Run) -> list[Row]:
     """Tables 5 and 6. A matrix serves several trials, whose products then run as one."""
-    noisy, (matrices, signals) = number == 6, run.pick((1, 1), (1, 1), (5, 10))
+    noisy, count = number == 6, run.trials(1, 50)
+    signals = math.gcd(count, 10)
+    matrices = count // signals
     thetas = np.repeat(list(SIGMA), signals)
     sigmas = np.array([SIGMA[theta] * noisy for theta in thetas])
 
@@ -108,7 +111,7 @@ def gaussian_table(number: int, run: Run) -> list[Row]:
                 printed = PRINTED[number][theta, 4096, ratio, "Algorithm 3"]
                 yield _row(theta, shape, "Algorithm 3", mean, printed)
 
-    title = f"Gaussian, {'with' if noisy else 'no'} noise, mean of {matrices * signals} trials"
+    title = f"Gaussian, {'with' if noisy else 'no'} noise, mean of {count} trials"
     return run.table(f"{title}, {signals} to a matrix", rows())
 
 

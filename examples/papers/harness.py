@@ -41,9 +41,13 @@ class Run:
     name: str
     size: str
     folder: Path
+    count: int | None = None  # of trials, in place of the size's own
 
     def pick(self, tiny: Value, quick: Value, full: Value) -> Value:
         return (tiny, quick, full)[SIZES.index(self.size)]
+
+    def trials(self, quick: int, full: int) -> int:
+        return self.count or self.pick(1, quick, full)
 
     def shape(self, m: int, n: int, k: int) -> tuple[int, int, int]:
         """These rows, columns and nonzeros, unless the run is tiny."""

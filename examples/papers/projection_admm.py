@@ -93,7 +93,7 @@ def rate_figure(
     run: Run, names: Sequence[str], across: str, curves: dict[str, list[tuple[int, int]]]
 ) -> list[Row]:
     """Success against m or k, along each curve of pairs (m, k), without and with noise."""
-    count = run.pick(1, 4, 1000)
+    count = run.trials(4, 1000)
     figure, (panels,) = run.panels(1, 2)
 
     def rows() -> Iterator[Row]:
@@ -135,14 +135,14 @@ def experiment_3(run: Run) -> list[Row]:
 
 
 def table_1(run: Run) -> list[Row]:
-    names, count = ("ADMM", "PALM", "DALM", "exact BP"), run.pick(1, 8, 1000)
+    names, count = ("ADMM", "PALM", "DALM", "exact BP"), run.trials(8, 1000)
     rows = (rates(run, names, 100, k, 0.0, count) for k in (26, 31, 36, 41, 56))
     return run.table(f"per cent of {count} trials recovered, n = {N}", rows)
 
 
 def experiment_4(run: Run) -> list[Row]:
     sizes = run.pick((500,), (256, 500), (500, 1000, 2000, 4000, 8000))
-    count = run.pick(1, 3, 1000)
+    count = run.trials(3, 1000)
     figure, (panels,) = run.panels(1, 2)
 
     def rows() -> Iterator[Row]:

@@ -85,7 +85,7 @@ def instance(
 
 def table(number: str, run: Run) -> list[Row]:
     model = {"4.1": "lasso", "4.2": "BPDN", "4.3": "BP"}[number]
-    cost, count = "steps" if number == "4.1" else "products", run.pick(1, 5, 50)
+    cost, count = "steps" if number == "4.1" else "products", run.trials(5, 50)
 
     def rows() -> Iterator[Row]:
         for index, setting in enumerate(SETTINGS[: len(PRINTED[number]["DADM"])]):
@@ -108,7 +108,7 @@ def curves(
     run: Run, model: str, names: tuple[str, ...], steps: int, setting: Any, lam: float = 1e-4
 ) -> dict[str, Row]:
     """Each method's mean history."""
-    cases = [instance(run, model, setting, seed, lam) for seed in range(run.pick(1, 2, 50))]
+    cases = [instance(run, model, setting, seed, lam) for seed in range(run.trials(2, 50))]
     steps = run.pick(50, steps, steps)
 
     def history(name: str, problem: l1jax.Problem, x: Any) -> Row:
@@ -132,7 +132,7 @@ def history_figure(model: str, names: tuple[str, ...], second: str, run: Run) ->
             row |= {"at step": int(errors.argmin()) + 1, "last error": errors[-1]}
             rows.append({**row, f"last {second}": mean[second][-1]})
     run.save(figure)
-    return run.table(f"{model}, m/n = 0.3, mean of {run.pick(1, 2, 50)} trials", rows)
+    return run.table(f"{model}, m/n = 0.3, mean of {run.trials(2, 50)} trials", rows)
 
 
 def figure_4_3(run: Run) -> list[Row]:
@@ -148,7 +148,7 @@ def figure_4_3(run: Run) -> list[Row]:
             rows.append({"lam": lam, "method": name, "steps to within 1%": steps})
         axes.set(xlabel="step", ylabel="objective", title=f"lam = {lam}")
     run.save(figure)
-    return run.table(f"lasso, m/n = 0.3, k/m = 0.1, mean of {run.pick(1, 2, 50)} trials", rows)
+    return run.table(f"lasso, m/n = 0.3, k/m = 0.1, mean of {run.trials(2, 50)} trials", rows)
 
 
 EXPERIMENTS = {
