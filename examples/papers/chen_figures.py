@@ -54,10 +54,10 @@ def figure_2(run: Run) -> list[Row]:
     figure, ((fixed, scheduled),) = run.panels(1, 2)
     rows = []
     for name, solver in methods.items():
-        steps = run.pick(50, *[400 if solver.continuation else 4000] * 2)
+        steps = run.pick(50, *[400 if solver.continuation else 2000] * 2)
         curve = trace(problem, x, solver, steps)["relative ℓ1 error"]
         axes = scheduled if solver.continuation else fixed
-        axes.semilogy(np.maximum(curve, 1e-17), label=name, linewidth=0.8)
+        axes.semilogy(np.maximum(curve, 1e-16), label=name, linewidth=0.8)
         axes.set(xlabel="step", ylabel="relative ℓ1 error")
         reached = Beside(_first_below(curve, 1e-14), 200 if solver.continuation else None)
         rows.append({"method": name, "steps to 1e-14": reached})

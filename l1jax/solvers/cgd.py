@@ -18,7 +18,7 @@ SHARE_BOUNDS = (0.01, 0.9)
 SHARE_FACTOR = 0.8
 FIRST_LEVEL = 0.01  # of ‖Aᴴb‖∞, the start that Yang and Zhang chose for their comparison
 LEVEL_FACTOR = 0.25
-STAGE_TOL = 1e-3  # the ‖d‖/‖x‖ that ends a stage of continuation
+STAGE_TOL = 1e-4  # the ‖d‖/‖x‖ that ends a stage of continuation
 
 
 class _Work(NamedTuple):

@@ -28,6 +28,7 @@ class _Work(NamedTuple):
     k: Array  # steps in this stage
     stage: Array
     recent: Array  # the last smoothed objectives, newest first
+    calm: Array  # whether the last step met the stage's test
 
 
 class NESTA(Solver):
@@ -39,7 +40,7 @@ class NESTA(Solver):
         x⁺ = (2z + (k + 1)·u)/(k + 3)
 
     The error in f is O(1/(μk²)). A stage ends when f is within a share δ of its mean over the last
-    ten steps. Over the stages, μ and δ fall geometrically to `mu` and `variation`.
+    ten steps, twice running. Over the stages, μ and δ fall geometrically to `mu` and `variation`.
 
     The smoothed answer is not sparse, and its ℓ1 norm may be nμ/4 too large. The certificate judges
     the problem itself, so a large `mu` ends `STALLED`. `nonneg`, `real` and infinite weights are
@@ -84,11 +85,11 @@ class NESTA(Solver):
         fixed["largest"] = jnp.where(sizes.max() > 0, sizes.max(), 1) / unit
         fixed["typical"] = jnp.where(sizes.max() > 0, sizes.mean(), 1) / unit
         zero = jnp.zeros_like(sizes[0])
-        work = _Work(x, r, x, r, zero, zero + 1, jnp.zeros(WINDOW, zero.dtype))
+        work = _Work(x, r, x, r, zero, zero + 1, jnp.zeros(WINDOW, zero.dtype), jnp.array(False))
         return State.start(start, y, work=work, fixed=fixed, products=products + 2)
 
     def step(self, problem: Problem, state: State) -> State:
-        (x, r, p, r_p, k, stage, recent), fixed = state.work, state.fixed
+        (x, r, p, r_p, k, stage, recent, was_calm), fixed = state.work, state.fixed
         mu, variation = self._schedule(state, stage)
         sparse = problem.penalty.prox(x, mu)
         slope = x - sparse  # μ∇f(x)
@@ -107,9 +108,10 @@ class NESTA(Solver):
         r = mix(r_z, r_u)
 
         mean = jnp.sum(recent) / jnp.clip(k, 1, WINDOW)
-        ends = (k > 1) & (jnp.abs(value - mean) <= variation * mean)
-        onward = _Work(x, r, p, r_p, k + 1, stage, jnp.append(value, recent[:-1]))
-        afresh = _Work(x, r, x, r, 0 * k, stage + 1, 0 * recent)
+        calm = (k > 0) & (jnp.abs(value - mean) <= variation * mean)
+        ends = calm & was_calm  # once is not enough: an oscillating f crosses its mean
+        onward = _Work(x, r, p, r_p, k + 1, stage, jnp.append(value, recent[:-1]), calm)
+        afresh = _Work(x, r, x, r, 0 * k, stage + 1, 0 * recent, jnp.array(False))
         over = ends & (stage >= self.stages) & (self.variation is not None)
         # A part of b that is out of A's reach proves the problem infeasible.
         infeasible = problem.fidelity.violation(fixed["beyond"]) > state.tol * norm(problem.b)

@@ -14,7 +14,7 @@ from l1jax.solvers.base import Solver, State
 
 SUFFICIENT_DECREASE = 0.01  # σ
 LEVEL_FACTOR = 0.2  # ζ: a smaller one makes fewer but harder stages
-STAGE_TOL = 1e-3  # the relative change of the objective that ends a stage of continuation
+STAGE_TOL = 1e-5  # the relative change of the objective that ends a stage of continuation
 
 
 class _Work(NamedTuple):
