@@ -20,12 +20,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 
 from l1jax._numerics import divide, inner, is_complex, modulus, norm, phase, real_product, roundoff
 from l1jax._pytree import select
 from l1jax.drivers.active_set import ActiveSet
 from l1jax.drivers.krylov import conjugate_residuals, least_squares
+from l1jax.operators import Dense
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Absolute
 
@@ -39,6 +41,10 @@ INDEFINITE_MARGIN = 1e-3
 # enough in exact arithmetic; the rest is for rounding on an ill-conditioned support.
 ITERATIONS_PER_ENTRY = 40
 SPARE_ENTRIES = 5
+# From a matrix this large, a support of at most one column in `GATHER_RATIO` is copied out, so that
+# iterations read only the copy. A smaller ratio covers more supports, and makes every copy larger.
+GATHER_FROM_ENTRIES = 2**20
+GATHER_RATIO = 16
 
 
 class Conditions:
@@ -77,10 +83,16 @@ class Conditions:
         def flattened(function: Callable[[Pair], Pair], v: Array) -> Array:
             return ravel_pytree(_split(function(_join(unflatten(v)))))[0]
 
+        def invert(pair: Pair) -> Pair:
+            A = self.problem.A
+            large = isinstance(A, Dense) and A.matrix.size >= GATHER_FROM_ENTRIES
+            function = _invert_on_few_columns if large else _invert
+            return function(self.problem, self.x, self.y, self.active, pair, tol)
+
         result = lax.custom_linear_solve(
             lambda v: flattened(self._multiply, v),
             flat,
-            lambda _, v: flattened(lambda pair: self._invert(pair, tol), v),
+            lambda _, v: flattened(invert, v),
             symmetric=True,
         )
         return self._restrict(_join(unflatten(result)))
@@ -167,6 +179,37 @@ class Conditions:
         rhs = jax.tree.map(lambda v: v * divide(1, unit), rhs)
         dx, dy = scale(least_squares(lambda z: scale(self._multiply(scale(z))), rhs, tol, most))
         return unit * dx, unit * dy
+
+
+def _invert(problem: Problem, x: Array, y: Array, active: ActiveSet, rhs: Pair, tol: Array) -> Pair:
+    return Conditions(problem, x, y, active)._invert(rhs, tol)
+
+
+@custom_vmap
+def _invert_on_few_columns(
+    problem: Problem, x: Array, y: Array, active: ActiveSet, rhs: Pair, tol: Array
+) -> Pair:
+    """`_invert` on a copy of the support's columns, if they are few enough."""
+    slots, count = -(-x.size // GATHER_RATIO), jnp.sum(active.support)
+
+    def on_copy() -> Pair:
+        (columns,) = jnp.nonzero(active.support, size=slots)
+        A, weights, f = jax.tree.map(
+            lambda a: a[..., columns], (problem.A._matrix(), problem.weights, rhs[0])
+        )
+        part = active._replace(support=jnp.arange(slots) < count, lengths=active.lengths[columns])
+        narrow = problem._replace(A=Dense(A), weights=weights)
+        dx, dy = _invert(narrow, x[columns], y, part, (f, rhs[1]), tol)
+        return jnp.zeros_like(x).at[columns].add(jnp.where(part.support, dx, 0)), dy
+
+    return lax.cond(count <= slots, on_copy, lambda: _invert(problem, x, y, active, rhs, tol))
+
+
+@_invert_on_few_columns.def_vmap
+def _invert_batch(size: int, batched: Any, *arguments: Any) -> tuple[Pair, tuple[bool, bool]]:
+    """A batch shares its products with the whole matrix; a copy for each trial would be huge."""
+    axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
+    return jax.vmap(_invert, axes)(*arguments), (True, True)
 
 
 def _across(phases: Array, v: Array) -> Array:

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import l1jax
 from l1jax.operators import Diagonal, FunctionOperator, PartialDCT
-from l1jax.solvers import FISTA, DualADM, Proximity
+from l1jax.solvers import FISTA, DualADM, Proximity, SpaRSA
 from tests.drivers.differences import assert_close, central_difference, direction, pairing
 from tests.reference import MODELS, build, draw, random_problem, sparse
 
@@ -121,6 +121,29 @@ def test_exact_recovery_has_the_derivative_of_least_squares_in_any_units(rng, mo
     for A_unit, x_unit in [(1, 1), (1e9, 1), (1e-9, 1e9), (1, 1e-9)]:
         expected = weight @ lasso_jacobian(A, x)[0] / A_unit
         assert_close(gradient(A_unit * A, A_unit * x_unit * A @ x), expected)
+
+
+def test_a_large_matrix_with_a_small_or_a_large_support(rng):
+    A, weight = draw(rng, (1024, 1024)) / 32, draw(rng, 1024)
+    weights = rng.uniform(0.5, 2, 1024)
+
+    def case(x):
+        """A lasso built to have the solution x, and its gradient in b."""
+        columns = A[:, x != 0]
+        y = np.linalg.lstsq(columns.T, (weights * np.sign(x))[x != 0])[0]
+        bounds = np.where(x != 0, weights, 2 * np.abs(A.T @ y))
+        return (A @ x + 0.1 * y, bounds, x), weight[x != 0] @ np.linalg.pinv(columns)
+
+    @jax.grad
+    def slope(b, bounds, x, A):
+        problem = l1jax.Lasso(A, b, 0.1, weights=bounds)
+        return weight @ l1jax.solve(problem, SpaRSA(), init=x, max_steps=0).x
+
+    cases, expected = zip(*(case(sparse(rng, 1024, k)) for k in (20, 200)), strict=True)
+    single = jax.jit(slope)
+    assert_close([single(*arguments, A) for arguments in cases], expected)
+    batch = map(np.stack, zip(*cases, strict=True))
+    assert_close(jax.jit(jax.vmap(slope, (0, 0, 0, None)))(*batch, A), np.stack(expected))
 
 
 def test_single_precision(rng):
