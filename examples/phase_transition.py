@@ -21,10 +21,10 @@ args = parser.parse_args()
 jax.config.update("jax_enable_x64", True)
 
 # Each column has its own m, and so its own compilation; rows are nearly free.
-n, columns, rows, count = (24, 2, 8, 10) if args.quick else (144, 12, 30, 60)
+n, columns, rows, count = (24, 2, 8, 10) if args.quick else (150, 9, 30, 60)
 grid = {
     "n": n,
-    "delta": (np.arange(columns) + 0.5) / columns,
+    "delta": np.arange(1, columns + 1) / (columns + 1),
     "rho": (np.arange(rows) + 0.5) / rows,
 }
 
