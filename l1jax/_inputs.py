@@ -30,6 +30,11 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_staged(*values: Any) -> bool:
+    """Whether work on these values would be traced. Under `jit` even that on constants is."""
+    return is_traced(values, jax.lax.iota(np.int32, 1))
+
+
 def default_float() -> np.dtype:
     """float64 in JAX's 64-bit mode, otherwise float32."""
     return jax.dtypes.canonicalize_dtype(np.float64)

@@ -66,7 +66,7 @@ def map_chunks(function: Callable[[Batch, Array], Any], batch: Batch, size: int)
     def run(start: Any) -> Any:
         return function(*_chunk(batch, start, size))
 
-    if _inputs.is_traced(batch, lax.iota(np.int32, 1)):  # the iota is traced under any `jit`
+    if _inputs.is_staged(batch):
         stacked = lax.map(run, starts)
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:trials], stacked)
     results = in_threads(run, starts)

@@ -6,6 +6,7 @@ import jax
 
 from l1jax.drivers.implicit import differentiably
 from l1jax.drivers.loop import run_to_end
+from l1jax.drivers.progress import run_with_progress
 from l1jax.drivers.report import report
 from l1jax.drivers.request import read_request
 from l1jax.drivers.solution import Solution
@@ -25,6 +26,7 @@ def solve(
     max_steps: Any = MAX_STEPS,
     stop: str = "gap",
     init: Any = None,
+    progress: bool = False,
 ) -> Solution:
     """Solve a problem, and certify the answer.
 
@@ -39,6 +41,7 @@ def solve(
         stop: "gap" stops on the certificate. "change" is the papers' rule, ‖x⁺ − x‖ < tol·‖x‖,
             for first-order solvers; `converged` still reports the certificate.
         init: an earlier `Solution`, or a vector x, to start from.
+        progress: show a bar with the gap, and let Ctrl-C stop the solve. Eager calls only.
 
     Warns:
         ConvergenceWarning: if an eager solve ends unconverged, unless `stop="change"` ended it.
@@ -50,6 +53,6 @@ def solve(
     """
     problem = require_problem(problem)._single("solve")
     request = read_request(problem, solver, tol, max_steps, stop, init)
-    solution = differentiably(_solve, request)
+    solution = differentiably(run_with_progress if progress else _solve, request)
     report(request, solution)
     return solution

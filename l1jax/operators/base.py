@@ -88,6 +88,13 @@ class Operator(Pytree):
             convert, self, is_leaf=lambda node: node is not self and isinstance(node, Operator)
         )
 
+    def _is_valid(self) -> Array | bool:
+        """The checks on indices that tracing put off. NaN needs none: it shows in any product."""
+        valid: Array | bool = True
+        for part in self._parts():
+            valid &= part._is_valid()
+        return valid
+
     def _on_host(self) -> bool:
         """Whether some part runs by host callback, and so cannot be differentiated."""
         return any(part._on_host() for part in self._parts())

@@ -40,6 +40,10 @@ class PartialTransform(Operator):
     def _in_precision(self, precision: Any) -> Self:
         return super()._in_precision(precision)._replace(precision=real_dtype(precision))
 
+    def _is_valid(self) -> Array:
+        hit = jnp.zeros(self.shape[1], bool).at[self.rows].set(True, mode="drop")
+        return (jnp.sum(hit, dtype=np.int32) == self.shape[0]) & (jnp.min(self.rows) >= 0)
+
     def _spread(self, y: Array) -> Array:
         """y at the kept rows, and zero at the others."""
         return jnp.zeros(self.shape[1], y.dtype).at[self.rows].add(y)

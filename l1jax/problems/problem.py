@@ -85,8 +85,8 @@ class Problem(Pytree):
         return _objective(self, _inputs.to_device(x, _inputs.floating_dtype(x, self.b.real)))
 
     def _is_valid(self) -> Array:
-        """The checks on b, the weights and the scalars that tracing put off."""
-        valid = jnp.all(jnp.isfinite(self.b))
+        """The checks on values that tracing put off."""
+        valid = jnp.all(jnp.isfinite(self.b)) & self.A._is_valid()
         if self.weights is not None:
             valid &= jnp.all(self.weights >= 0)
         for name in self._scalars:
