@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, norm, roundoff
+from l1jax._numerics import inner, norm, roundoff
 from l1jax._pytree import select
+from l1jax.drivers.infeasibility import Watch, observe
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
-from l1jax.problems.certificate import judge, refutes
+from l1jax.problems.certificate import judge
 from l1jax.solvers import State
 from l1jax.solvers.status import RUNNING, Status
 
@@ -47,9 +48,7 @@ class Run(NamedTuple):
     latest: Answer
     best: Answer
     best_step: Array
-    y: Array  # the solver's y at the last check, and Aᴴy: their increments reveal infeasibility
-    g: Array
-    gain: Array  # the largest ‖Aᴴy‖/‖y‖ seen, a lower bound on ‖A‖
+    watch: Watch
 
 
 def begin(request: Request) -> tuple[Run, Any]:
@@ -67,9 +66,7 @@ def begin(request: Request) -> tuple[Run, Any]:
         latest=nothing,
         best=nothing,
         best_step=jnp.int32(0),
-        y=nothing.y,
-        g=nothing.x,
-        gain=jnp.zeros_like(unknown),
+        watch=Watch(nothing.y, nothing.x, jnp.zeros_like(unknown), unknown),
     )
     return run, state.fixed
 
@@ -144,16 +141,23 @@ def _check(request: Request, run: Run, state: State, settled: Array) -> Run:
     broken = jnp.isnan(latest.error + 0 * jnp.sum(residual.real))
     improved = (latest.error < run.best.error) & ~broken
 
-    gain, infeasible = run.gain, state.halt == Status.INFEASIBLE
+    watch, infeasible = run.watch._replace(y=y), state.halt == Status.INFEASIBLE
+    products = state.products + 2
     if problem.fidelity.is_constraint:
-        gain = jnp.maximum(gain, divide(norm(g), norm(y)))
-        ray = refutes(problem, y, g, gain) | refutes(problem, y - run.y, g - run.g, gain)
-        infeasible |= ray & (latest.infeasibility > request.tol)
+        # Milestones at blocks 8, 16, 32, … cost at most as much as the steps so far.
+        due = (run.blocks >= 8) & (run.blocks & (run.blocks - 1) == 0)
+        due &= latest.infeasibility > request.tol
+        allowance = due * (state.steps // 2) if request.solver.first_order else None
+        watch, proven, spent = observe(
+            problem, run.watch, state.x, y, g, latest.infeasibility, allowance
+        )
+        infeasible |= proven & (latest.infeasibility > request.tol)
+        products += spent
 
     eps = roundoff(y)
     move = state.x - run.latest.x
     still = inner(move, move) <= (16 * eps) ** 2 * inner(state.x, state.x)
-    still &= norm(y - run.y) <= 1000 * eps * norm(y)
+    still &= norm(y - run.watch.y) <= 1000 * eps * norm(y)
     waited = state.steps - run.best_step >= jnp.maximum(PATIENCE, state.steps // 3)
     stalled = waited & ~improved & (still | (run.best.error < eps**0.625))
 
@@ -174,13 +178,11 @@ def _check(request: Request, run: Run, state: State, settled: Array) -> Run:
     for condition, outcome in reversed(outcomes):
         status = jnp.where(condition, jnp.int32(outcome), status)
     return Run(
-        state=state._replace(products=state.products + 2, halt=jnp.int32(RUNNING)),
+        state=state._replace(products=products, halt=jnp.int32(RUNNING)),
         status=status,
         blocks=run.blocks + 1,
         latest=latest,
         best=select(improved, latest, run.best),
         best_step=jnp.where(improved, state.steps, run.best_step),
-        y=y,
-        g=g,
-        gain=gain,
+        watch=watch,
     )

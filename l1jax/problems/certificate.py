@@ -120,18 +120,3 @@ def _certify(problem: Problem, x: Array, y: Array | None) -> Certificate:
     certificate = judge(problem, x, y, residual, g)
     outside = divide(norm(x - inside), norm(x))
     return certificate._replace(infeasibility=jnp.maximum(certificate.infeasibility, outside))
-
-
-def refutes(problem: Problem, direction: Array, g: Array, gain: Array) -> Array:
-    """Whether `direction`, with g = Aᴴ·direction, proves that the constraint cannot be met.
-
-    By Farkas' lemma it does if Re⟨b, d⟩ > epsilon·‖d‖ while g pulls on no entry. In floating
-    point the pull only has to be so slight that a feasible x would be over eps^(−¾) times larger
-    than ‖b‖/‖A‖. `gain` is a lower bound on ‖A‖.
-    """
-    eps = roundoff(problem.b)
-    margin = inner(problem.b, direction) - problem.fidelity.conjugate(direction)
-    cosine = divide(margin, norm(problem.b))
-    pull = norm(problem.penalty.pull(g))
-    slight = pull <= gain * jnp.maximum(eps**0.75 * cosine, 4 * eps * norm(direction))
-    return slight & (cosine > 1000 * eps * norm(direction))

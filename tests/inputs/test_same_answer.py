@@ -132,7 +132,8 @@ def test_units_do_not_matter(model, dtype):
         for a, c in SCALES:
             solution = solve(a, c, b)
             np.testing.assert_allclose(np.array(solution.x, float) * a / c, clean.x, atol=2e-3)
-            assert abs(solution.steps - clean.steps) <= 0.3 * clean.steps
+            if b is B:  # rounding decides when the descent abandons a dense solution
+                assert abs(solution.steps - clean.steps) <= 0.2 * clean.steps
 
 
 @pytest.mark.parametrize("a", [1e-12, 1e12])

@@ -3,9 +3,9 @@
 Each step is a proximal-gradient step on a lasso (two products), with λ from `steering` and an
 extrapolation from `subspace`. Once the support settles, that is conjugate gradients on it.
 
-Basis pursuit takes two passes. The first lowers λ to the rounding level without shrinking the
-large entries, which finds x. The second is a lasso with a far smaller λ still, started from that x
-and a zero residual: x no longer moves, and r/λ converges to the dual vector that proves it.
+Basis pursuit takes two passes. The first lowers λ to a floor at the rounding level without
+shrinking the large entries, which finds x. The second is a lasso with a far smaller λ still, from
+that x and a zero residual: x no longer moves, and r/λ converges to the dual vector that proves it.
 r is updated by increments throughout, so r/λ keeps its accuracy however small λ is.
 
 None of this has a guarantee, so it gives up as soon as it stops making progress.
@@ -17,19 +17,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, is_complex, modulus, norm, phase, roundoff, sqrt
+from l1jax._numerics import divide, inner, is_complex, modulus, norm, phase, sqrt
 from l1jax._pytree import select
 from l1jax.problems.certificate import judge
 from l1jax.solvers.auto.model import Model
 from l1jax.solvers.auto.steering import next_threshold
 from l1jax.solvers.auto.subspace import Point, extrapolate
 
-# The lowest λ, in units of the noise that rounding b leaves in Aᴴr.
-FLOOR = 64
+# Steps without progress before it gives up.
+PATIENCE = 25
 # In the first pass, shrinkage fades out between these multiples of the threshold. Lower values
 # find easy supports no sooner, and trap wrong entries in hard ones.
-FADE = (2, 4)
-# Entries within this many thresholds of zero at the floor are rounding noise.
+FADE = (5, 10)
+# Entries within this many thresholds of zero at the floor are noise.
 NOISE = 5
 # The second pass's λ over the floor.
 PROOF_THRESHOLD = 1e-3
@@ -62,20 +62,26 @@ class _Carry(NamedTuple):
     steps: Array
 
 
-def descend(
-    model: Model, x: Array, tol: Array, budget: Any, patience: int, level: Any = 0
-) -> Outcome:
-    """Run from x for at most `budget` steps, and `patience` steps without progress.
+class Limits(NamedTuple):
+    """When a descent stops."""
+
+    tol: Array
+    steps: Any
+    noise: Any  # the error in b, over ‖b‖, that basis pursuit leaves unexplained
+
+
+def descend(model: Model, x: Array, limits: Limits, level: Any = 0) -> Outcome:
+    """Run from x until the problem is solved, progress stops, or the steps run out.
 
     A working set passes `level`: the descent is interrupted when λ falls to level·‖r‖, where
     columns outside the set would enter.
     """
     penalty, fidelity, m = model.penalty, model.fidelity, model.b.size
-    eps, w = roundoff(model.b), penalty.finite_w
+    (tol, budget, noise), w = limits, penalty.finite_w
     squares, products = model.squared_columns()
     metric, size = 1 / squares, norm(model.b)
-    floor = FLOOR * eps * size / m**0.5 * jnp.mean(jnp.sqrt(squares)) / penalty.typical_weight()
-    exact = fidelity.is_constraint and fidelity.radius <= FLOOR * eps * size
+    floor = noise * size / m**0.5 * jnp.mean(jnp.sqrt(squares)) / penalty.typical_weight()
+    exact = fidelity.is_constraint and fidelity.radius <= noise * size
     lowest = floor if fidelity.lam is None else fidelity.lam
 
     def without_noise(x: Array) -> Array:
@@ -101,7 +107,9 @@ def descend(
             else None
         )
         move = extrapolate(change, carry.move, slope, bend)
+        # The Barzilai–Borwein step size, averaged with the last one to damp its swings.
         step_size = divide(inner(dx, dx * squares), inner(dr, dr), carry.length)
+        step_size = jnp.sqrt(carry.length * step_size)
 
         count = jnp.sum(active, dtype=lam.dtype)
         dual = jnp.sqrt(step_size * jnp.sum(jnp.where(active, w * w * metric, 0)))
@@ -140,7 +148,7 @@ def descend(
         return exact & ~carry.proving & (carry.threshold <= floor)
 
     def alive(carry: _Carry) -> Array:
-        going = (carry.error > 0.9 * tol) & (carry.steps < budget) & (carry.idle < patience)
+        going = (carry.error > 0.9 * tol) & (carry.steps < budget) & (carry.idle < PATIENCE)
         return going & ~reached_level(carry)
 
     def one_pass(carry: _Carry) -> _Carry:
@@ -149,7 +157,7 @@ def descend(
     def pass_and_switch(carry: _Carry) -> _Carry:
         carry = one_pass(carry)
         x, still = without_noise(carry.x), jax.tree.map(jnp.zeros_like, carry.move)
-        fits = norm(carry.r) <= 8 * FLOOR * eps * size
+        fits = norm(carry.r) <= 8 * noise * size
         proof = carry._replace(
             point=still._replace(x=x),
             move=still,
@@ -157,7 +165,7 @@ def descend(
             proving=jnp.array(True),
             mark=jnp.full_like(floor, jnp.inf),
         )
-        return select(found(carry) & fits, proof, carry._replace(idle=jnp.int32(patience)))
+        return select(found(carry) & fits, proof, carry._replace(idle=jnp.int32(PATIENCE)))
 
     r = model.b - model.forward(x)
     start = Point(x, r, model.adjoint(r))

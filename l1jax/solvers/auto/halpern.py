@@ -4,6 +4,8 @@ T is one step of Chen's primal-dual method. The iteration z⁺ = (1 − a)·(2T(
 a = 1/(k + 2), is Halpern's, and drives ‖z − T(z)‖ to zero at the rate 1/k. Restarting it whenever
 that has fallen makes the rate linear on sharp problems (Lu and Yang, 2024). For orthonormal rows
 2T − I is the Peaceman–Rachford step.
+
+x is held as an offset from the starting point, so that rounding is relative to what is left to do.
 """
 
 from typing import NamedTuple
@@ -12,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, norm, sqrt
+from l1jax._numerics import divide, inner, norm, phase, sqrt
 from l1jax._pytree import select
 from l1jax.operators.norm import spectral_norm
 from l1jax.problems import Problem
@@ -23,7 +25,7 @@ SUFFICIENT, NECESSARY, OVERDUE = 0.2, 0.8, 0.2
 
 
 class Pair(NamedTuple):
-    """x and y, with their images."""
+    """The offset of x, and y, with their images."""
 
     x: Array
     y: Array
@@ -32,8 +34,10 @@ class Pair(NamedTuple):
 
 
 class Halpern(NamedTuple):
-    """The iteration's state. `output` is T(z), whose x is sparse."""
+    """The iteration's state. `output` is T(z)."""
 
+    origin: Array
+    residual: Array  # at the origin
     z: Pair
     anchor: Pair
     output: Pair
@@ -49,13 +53,14 @@ def start(problem: Problem, x: Array, y: Array) -> tuple[Halpern, int]:
     """The state at (x, y), and the products spent."""
     estimate = spectral_norm(problem.A)
     length = jnp.where(estimate.upper > 0, estimate.upper, 1)
-    z = Pair(x, y, problem.A @ x, problem.adjoint(y))
+    residual = problem.b - problem.A @ x
+    z = Pair(jnp.zeros_like(x), y, jnp.zeros_like(y), problem.adjoint(y))
     # The ratio of how far x and y have to go: x by about its residual, y by about its size.
     size, m = norm(problem.b), problem.b.size
-    distance = jnp.clip(norm(problem.b - z.Ax), 1e-2 * size, size) / length
-    balance = distance * length / (m**0.5 * problem.penalty.typical_weight())
+    distance = jnp.clip(norm(residual), 1e-2 * size, size)
+    balance = distance / (m**0.5 * problem.penalty.typical_weight())
     zero = jnp.zeros_like(size)
-    state = Halpern(z, z, z, length, balance, zero, zero, jnp.int32(0), jnp.int32(0))
+    state = Halpern(x, residual, z, z, z, length, balance, zero, zero, jnp.int32(0), jnp.int32(0))
     return state, estimate.products + 2
 
 
@@ -63,9 +68,11 @@ def step(problem: Problem, state: Halpern) -> Halpern:
     """One step, of two products."""
     z, anchor = state.z, state.anchor
     tau, sigma = state.balance / state.norm, 1 / (state.balance * state.norm)
-    x = problem.penalty.prox(z.x + tau * z.g, tau)
+    shrunk = problem.penalty.prox(state.origin + z.x + tau * z.g, tau)
+    descent = z.g - problem.penalty.finite_w * phase(shrunk)
+    x = jnp.where(shrunk != 0, z.x + tau * descent, -state.origin)
     Ax = problem.A @ x
-    y = problem.fidelity.prox_conjugate(z.y + sigma * (problem.b - 2 * Ax + z.Ax), sigma)
+    y = problem.fidelity.prox_conjugate(z.y + sigma * (state.residual - 2 * Ax + z.Ax), sigma)
     output = Pair(x, y, Ax, problem.adjoint(y))
 
     dx, dy = (x - z.x) / tau, (y - z.y) * state.norm
@@ -79,17 +86,22 @@ def step(problem: Problem, state: Halpern) -> Halpern:
     blended = jax.tree.map(lambda t, v, a: (1 - pull) * (2 * t - v) + pull * a, output, z, anchor)
     moved = divide(norm((x - anchor.x) / tau), norm((y - anchor.y) * state.norm), 1)
     factor = jnp.sqrt(jnp.clip(jnp.where(moved > 0, moved, 0.01), 0.01, 100))
-    return Halpern(
+    return state._replace(
         z=select(restart, output, blended),
         anchor=select(restart, output, anchor),
         output=output,
-        norm=state.norm,
         balance=jnp.where(restart, state.balance * factor, state.balance),
         first_residual=first,
         last_residual=residual,
         cycle=jnp.where(restart, 0, state.cycle + 1),
         steps=state.steps + 1,
     )
+
+
+def answer(problem: Problem, state: Halpern) -> tuple[Array, Array, Array, Array]:
+    """The sparse x and the y of the last step, with b − Ax and Aᴴy."""
+    x, y, Ax, g = state.output
+    return problem.penalty.project(state.origin + x), y, state.residual - Ax, g
 
 
 def run(problem: Problem, state: Halpern, steps: Array) -> Halpern:

@@ -1,19 +1,20 @@
 """The default solver: the order in which its parts run."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import norm, run_if
+from l1jax._numerics import norm, roundoff, run_if
 from l1jax._pytree import select
 from l1jax.operators import Dense, Operator, Sparse
 from l1jax.problems import Problem
 from l1jax.problems.certificate import judge
 from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto import halpern
-from l1jax.solvers.auto.descent import Outcome, descend
+from l1jax.solvers.auto.descent import Limits, Outcome, descend
 from l1jax.solvers.auto.model import standard_model
 from l1jax.solvers.auto.working_set import descend_on_sets, set_size
 from l1jax.solvers.base import Solver, State, starting_point
@@ -27,12 +28,13 @@ DENSE_BYTES, SPARSE_BYTES = 2**30, 2**26
 # From this many rows, first-order steps are tried before the interior-point method, for as many
 # steps as there are rows: about a third of what that method costs.
 MANY_ROWS = 512
-# Steps that the descent may go without progress, and the most that it takes.
-PATIENCE, MOST_DESCENT_STEPS = 25, 1000
+MOST_DESCENT_STEPS = 1000
+# The descent takes b to be exact to this many machine epsilons: a wide margin over real rounding.
+ROUNDING = 64
 # Halpern steps between certificates.
 BLOCK = 20
 
-_DESCENT, _HALPERN_START, _HALPERN, _INTERIOR = range(4)
+_DESCENT, _DESCENT_AGAIN, _HALPERN_START, _HALPERN, _INTERIOR = range(5)
 
 
 class _Work(NamedTuple):
@@ -65,24 +67,23 @@ class Auto(Solver):
         return State.start(x, y, work=_Work(jnp.int32(_DESCENT), idle))
 
     def step(self, problem: Problem, state: State) -> State:
-        stages = {_DESCENT: _descent}
+        due = state.work.stage
+        stages = [(due <= _DESCENT_AGAIN, _descent)]
         if _uses_halpern(problem) and not self._descent_only:
-            stages |= {_HALPERN_START: _halpern_start, _HALPERN: _halpern}
+            starts = due == _HALPERN_START
+            stages += [(starts, _halpern_start), (starts | (due == _HALPERN), _halpern)]
         if _is_factorable(problem) and not self._descent_only:
-            stages[_INTERIOR] = _interior
-        due, state = state.work.stage, state._replace(halt=jnp.int32(RUNNING))
-        for stage, function in stages.items():
-            now = due == stage
-            if stage == _HALPERN:
-                now |= due == _HALPERN_START
-            state = run_if(now, jax.tree_util.Partial(function, problem), state)
+            stages.append((due == _INTERIOR, _interior))
+        state = state._replace(halt=jnp.int32(RUNNING))
+        for now, stage in stages:
+            state = run_if(now, functools.partial(stage, problem), state)
         return state
 
     def _together(self) -> Solver:
         return _Descent()
 
     def _goes_alone(self, state: State) -> Array:
-        return state.work.stage != _DESCENT
+        return state.work.stage > _DESCENT_AGAIN
 
 
 class _Descent(Auto):
@@ -124,26 +125,34 @@ def _claim(solved: Array) -> Array:
 def _descent(problem: Problem, state: State) -> State:
     model, products = standard_model(problem)
     most = 100 + min(problem.A.shape) if _is_factorable(problem) else MOST_DESCENT_STEPS
-    budget = jnp.minimum(state.max_steps - state.steps, most)
+    first_try, rounding = state.work.stage == _DESCENT, ROUNDING * roundoff(state.tol)
+    noise = jnp.where(first_try, rounding, state.tol / 2)
+    limits = Limits(state.tol, jnp.minimum(state.max_steps - state.steps, most), noise)
     x = model.lift(state.x)
     if model.nu is None and set_size(problem.A):
-        first = descend_on_sets(model, x, state.tol, budget, PATIENCE)
+        first = descend_on_sets(model, x, limits)
 
         def on_all_columns(first: Outcome) -> Outcome:
-            rest = descend(model, first.x, state.tol, budget - first.steps, PATIENCE)
+            rest = descend(model, first.x, limits._replace(steps=limits.steps - first.steps))
             return rest._replace(
                 steps=first.steps + rest.steps, products=first.products + rest.products
             )
 
-        outcome = run_if(~first.solved & (first.steps < budget), on_all_columns, first)
+        outcome = run_if(~first.solved & (first.steps < limits.steps), on_all_columns, first)
     else:
-        outcome = descend(model, x, state.tol, budget, PATIENCE)
+        outcome = descend(model, x, limits)
     found = model.restore(problem, outcome.x, outcome.y)
     sane = jnp.isfinite(norm(outcome.x) + norm(outcome.y))
     x, y = select(sane, found, (state.x, state.y))
     state = _after(state, x, y, outcome.steps, outcome.products + products, _claim(outcome.solved))
-    following = _HALPERN_START if _uses_halpern(problem) else _INTERIOR
-    return state._replace(work=state.work._replace(stage=jnp.int32(following)))
+    following = jnp.int32(_HALPERN_START if _uses_halpern(problem) else _INTERIOR)
+    if problem.fidelity.is_constraint and problem.A._rows:
+        # b may carry noise above rounding but under tol, which a second try need not fit. Only
+        # a well-conditioned A allows that.
+        close = outcome.threshold * norm(outcome.y) < state.tol * norm(model.b)
+        again = first_try & close & (state.tol / 2 > rounding)
+        following = jnp.where(again, _DESCENT_AGAIN, following)
+    return state._replace(work=state.work._replace(stage=following))
 
 
 def _halpern_start(problem: Problem, state: State) -> State:
@@ -160,12 +169,12 @@ def _halpern_start(problem: Problem, state: State) -> State:
 def _halpern(problem: Problem, state: State) -> State:
     steps = jnp.minimum(state.max_steps - state.steps, BLOCK)
     work = halpern.run(problem, state.work.halpern, steps)
-    x, y, Ax, g = work.output
-    certificate = judge(problem, x, y, problem.b - Ax, g)
+    x, y, residual, g = halpern.answer(problem, work)
+    certificate = judge(problem, x, y, residual, g)
     solved = certificate.error <= state.tol
     if problem.fidelity.is_constraint and not problem.A._rows:
         # With an ill-conditioned A, a small residual can be worth much of the objective.
-        worth = norm(y) * problem.fidelity.violation(problem.b - Ax)
+        worth = norm(y) * problem.fidelity.violation(residual)
         solved &= worth <= state.tol * certificate.primal + (certificate.primal == 0) * worth
     stage = jnp.int32(_HALPERN)
     if _is_factorable(problem):

@@ -12,7 +12,7 @@ from l1jax.problems.fidelity import Ball
 
 # λ never falls below this share of the largest correlation. A lower share reaches the target in
 # fewer steps, but lets in more wrong entries. It rises as the support nears the number of rows.
-LOWEST_SHARE = 0.4
+LOWEST_SHARE = 0.45
 HIGHEST_SHARE = 0.95
 # The fraction of a Newton step taken towards ‖r‖ = epsilon. x lags behind λ, so a full one rings.
 DAMPING = 0.7
@@ -36,5 +36,5 @@ def next_threshold(
         power = jnp.clip(DAMPING * divide(residual, threshold * dual, 30) ** 2, 1, 30)
         bolder = threshold * ratio ** jnp.where(ratio < 1, power, 1)
         target = jnp.maximum(bolder, target)
-    share = jnp.clip(0.9 * jnp.sqrt(load), LOWEST_SHARE, HIGHEST_SHARE)
+    share = jnp.clip(1.2 * jnp.sqrt(load), LOWEST_SHARE, HIGHEST_SHARE)
     return jnp.maximum(target, jnp.minimum(threshold, share * correlation))

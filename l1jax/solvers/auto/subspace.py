@@ -49,6 +49,6 @@ def extrapolate(step: Point, previous: Point, slope: Array, bend: Array | None =
     momentum = divide(
         along_previous - ratio * along_step, jnp.where(remainder > 1e-6 * other, remainder, 0)
     )
-    further = divide(along_step, own) - ratio * momentum
-    further, momentum = jnp.clip(further, -0.5, 1), jnp.clip(momentum, 0, 1)
+    momentum = jnp.clip(momentum, 0, 1)
+    further = jnp.clip(divide(along_step, own) - ratio * momentum, -0.5, 1)
     return jax.tree.map(lambda u, v: (1 + further) * u + momentum * v, step, previous)

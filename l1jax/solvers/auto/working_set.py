@@ -1,13 +1,11 @@
 """Runs the descent on a few gathered columns of a large dense matrix, whose products are cheap."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._numerics import divide, norm
 from l1jax.operators import Dense, Operator
-from l1jax.solvers.auto.descent import Outcome, descend
+from l1jax.solvers.auto.descent import Limits, Outcome, descend
 from l1jax.solvers.auto.model import Model
 
 # A smaller matrix stays in the cache, and gathering from it gains nothing.
@@ -26,13 +24,15 @@ def set_size(A: Operator) -> int:
     return size if isinstance(A, Dense) and m * n >= LEAST_ENTRIES and size >= 32 else 0
 
 
-def descend_on_sets(model: Model, x: Array, tol: Array, budget: Any, patience: int) -> Outcome:
+def descend_on_sets(model: Model, x: Array, limits: Limits) -> Outcome:
     """Alternate between picking the most correlated columns and descending on them.
 
     A product with a set counts as its share of a product with A.
     """
     assert isinstance(model.A, Dense)
     A, penalty, size = model.A, model.penalty, set_size(model.A)
+
+    tol, budget, _ = limits
 
     def round_(carry: tuple[Outcome, Array, Array, Array]) -> tuple[Outcome, Array, Array, Array]:
         last, g, rounds, _ = carry
@@ -47,7 +47,7 @@ def descend_on_sets(model: Model, x: Array, tol: Array, budget: Any, patience: i
             ),
         )
         level = divide(jnp.min(scores), norm(last.y)).astype(tol.dtype)
-        new = descend(part, last.x[columns], tol, budget - last.steps, patience, level)
+        new = descend(part, last.x[columns], limits._replace(steps=budget - last.steps), level)
         g = model.adjoint(new.y)
         outside = penalty.gauge(g.at[columns].set(0))
         solved = new.solved & (outside <= 1) & (penalty.free_violation(g) <= tol)

@@ -27,6 +27,7 @@ MOST_STEPS = 80
 class _Work(NamedTuple):
     iterate: Iterate
     error: Array  # of the state's x and y, which are the best so far
+    passed: Array  # whether they are a polished point that meets tol
 
 
 class InteriorPoint(Solver):
@@ -60,7 +61,7 @@ class InteriorPoint(Solver):
         iterate = first_iterate(form)
         return State.start(
             *starting_point(problem, x, y),
-            work=_Work(iterate, jnp.full_like(form.excess, jnp.inf)),
+            work=_Work(iterate, jnp.full_like(form.excess, jnp.inf), jnp.array(False)),
             fixed={"form": form},
             products=2 * min(problem.A.shape) + 2,
         )
@@ -83,10 +84,14 @@ class InteriorPoint(Solver):
         both = jnp.stack([x, pruned(form, step, state.tol)]), jnp.stack([y, multipliers])
         xs, ys, errors = lax.map(lambda pair: judged(*pair), both)
         errors = jnp.maximum(errors, jnp.stack([hidden, gap / value]))
-        solved = errors[0] <= state.tol
-        pick = jnp.where(solved | (errors[0] <= errors[1]), 0, 1)
+        # A polish that meets tol is preferred. If it is not yet exact, the next one will be.
+        passes = errors[0] <= state.tol
+        solved = work.passed | (passes & (errors[0] <= 1000 * roundoff(gap)))
+        pick = jnp.where(passes | (errors[0] <= errors[1]), 0, 1)
+        better = jnp.where(
+            work.passed, passes & (errors[0] < work.error), passes | (errors[pick] < work.error)
+        )
         candidate = xs[pick], ys[pick], errors[pick]
-        better = solved | (errors[pick] < work.error)
         x, y, error = select(better, candidate, (state.x, state.y, work.error))
 
         stuck = ~(step.length > 1e-6) | ~(gap > roundoff(gap) * value) | (state.steps >= MOST_STEPS)
@@ -97,7 +102,7 @@ class InteriorPoint(Solver):
         return state.advance(
             x,
             y,
-            work=_Work(step.iterate, error),
+            work=_Work(step.iterate, error, passes),
             products=min(problem.A.shape) + 3 * CORRECTIONS + 15,
             halt=jnp.where(solved, Status.CONVERGED, halt),
         )

@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 import l1jax
 from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto import halpern
-from l1jax.solvers.auto.descent import descend
+from l1jax.solvers.auto.descent import Limits, descend
 from l1jax.solvers.auto.model import standard_model
 from l1jax.solvers.auto.steering import next_threshold
 from l1jax.solvers.auto.subspace import Point, extrapolate
@@ -37,13 +37,13 @@ def test_the_threshold_is_steered_towards_the_constraint():
     ball = Ball(jnp.array(3.0), None)
     assert steer(ball, 4.0) < steer(ball, 3.0) == 1 < steer(ball, 2.0)
     assert steer(Ball(None, jnp.array(0.01)), 4.0) == 0.01
-    assert steer(Ball(None, jnp.array(0.01)), 4.0, correlation=1.0) == 0.4
+    assert steer(Ball(None, jnp.array(0.01)), 4.0, correlation=1.0) == 0.45
 
 
 @jax.jit
 def descent_alone(problem):
     model, _ = standard_model(problem)
-    outcome = descend(model, jnp.zeros(problem.A.shape[1]), jnp.array(1e-9), 1000, 25)
+    outcome = descend(model, jnp.zeros(problem.A.shape[1]), Limits(jnp.array(1e-9), 1000, 1e-14))
     return outcome, model.restore(problem, outcome.x, outcome.y)
 
 
@@ -61,7 +61,7 @@ def test_the_descent_proves_an_easy_problem_and_abandons_a_hard_one(rng):
 def test_halpern_iteration_converges_from_zero(model, rng):
     problem = random_problem(rng, model, k=12)
     state, _ = halpern.start(problem, jnp.zeros(48), jnp.zeros(20))
-    x = halpern.run(problem, state, 20_000).output.x
+    x = halpern.answer(problem, halpern.run(problem, state, 20_000))[0]
     assert problem.objective(x) == pytest.approx(optimum(problem), rel=1e-7)
 
 
