@@ -101,7 +101,9 @@ def _move_tau(problem: Problem, work: _Work, tol: Array) -> _Work:
     solved = (tau + newton - dual <= tol / 4 * dual) & (free <= tol / 4)
     moves = jnp.where(careful, solved & (dual > tau), stagnant & (work.age > 1))
 
-    faint = jnp.maximum(epsilon / 2, (tol + 100 * roundoff(tol) / tol) * norm(problem.b))
+    # A residual this faint has too few digits for y, and a retreat would give it many more.
+    blurred = jnp.minimum(100 * roundoff(tol) / tol, RETREAT / 10)
+    faint = jnp.maximum(epsilon / 2, (tol + blurred) * norm(problem.b))
     unproven = tau > (1 + tol / 2) * work.bound
     retreats = _is_feasible(problem, work, tol) & (misfit <= faint) & unproven & (work.age > 0)
     target = jnp.where(careful, dual, jnp.maximum(tau + newton, tau / 2))
