@@ -1,0 +1,24 @@
+"""Run the benchmarks: all of them, or those named."""
+
+import argparse
+import importlib
+import os
+import platform
+from importlib.metadata import version
+
+import jax
+
+NAMES = ("operators", "peers", "trials", "derivatives", "learned", "comparisons")
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}")
+names = parser.parse_args().names or NAMES
+if unknown := set(names) - set(NAMES):
+    parser.error(f"no benchmark is called {', '.join(sorted(unknown))}")
+
+packages = ("jax", "numpy", "scipy", "scikit-learn", "spgl1", "celer", "skglm")
+print(f"{os.cpu_count()} cores, {jax.default_backend()}, Python {platform.python_version()}")
+print(", ".join(f"{name} {version(name)}" for name in packages))
+for name in names:
+    jax.config.update("jax_enable_x64", True)
+    importlib.import_module(f"benchmarks.{name}").main()
