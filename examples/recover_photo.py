@@ -15,14 +15,14 @@ import l1jax
 from l1jax.operators import Diagonal, PartialDCT, Wavelet
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--size", type=int, default=256, choices=[32, 64, 128, 256, 512])
+parser.add_argument("--quick", action="store_true", help="a 64×64 photograph")
 parser.add_argument("--fraction", type=float, default=0.3, help="measurements per pixel")
 parser.add_argument("--tol", type=float, default=1e-2)
 parser.add_argument("--output", default="photo.png")
 args = parser.parse_args()
 
-block = 512 // args.size
-photo = pywt.data.camera().reshape(args.size, block, args.size, block).mean((1, 3))
+side = 64 if args.quick else 256
+photo = pywt.data.camera().reshape(side, 512 // side, side, 512 // side).mean((1, 3))
 n = photo.size
 
 rng = np.random.default_rng(0)

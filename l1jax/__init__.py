@@ -4,7 +4,7 @@ The public names are those in `__all__`, here and in `operators`, `solvers`, `tr
 and `plot`.
 """
 
-from l1jax import learned, operators, solvers, trials
+from l1jax import learned, operators, plot, solvers, trials
 from l1jax.drivers import ConvergenceWarning, Solution, Status, solve, solve_batch, unroll
 from l1jax.problems import (
     BPDN,
@@ -33,6 +33,7 @@ __all__ = [
     "certify",
     "learned",
     "operators",
+    "plot",
     "solve",
     "solve_batch",
     "solvers",
