@@ -84,7 +84,8 @@ def run_batch(request: Request, schedule: str, chunk_size: int | None) -> Soluti
         return map_chunks(_sequential, request, size)
     lanes = max(size // TRIALS_PER_LANE, min(size, FEWEST_LANES))
     hand_over = on_cpu() and request.solver._together() is not None
-    return map_chunks(functools.partial(_wide, lanes=lanes, hand_over=hand_over), request, size)
+    wide = functools.partial(_wide, lanes=lanes, hand_over=hand_over)
+    return map_chunks(wide, request, size, hand_over and not batch_shape(request.problem.A))
 
 
 @jax.jit

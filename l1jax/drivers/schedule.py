@@ -55,10 +55,14 @@ def chunk_size_for(batch: Pytree, most: int, most_bytes: int) -> int:
     return min(1 << (limit.bit_length() - 1), 1 << (-(-trials // workers()) - 1).bit_length())
 
 
-def map_chunks(function: Callable[[Batch, Array], Any], batch: Batch, size: int) -> Any:
+def map_chunks(
+    function: Callable[[Batch, Array], Any], batch: Batch, size: int, threads: bool = True
+) -> Any:
     """Apply a jitted `function(chunk, count)` to chunks of `size` trials, and join the results.
 
     The last chunk is padded with copies of the last trial; `count` says how many are real.
+    Turn `threads` off for a function that factors matrices under `vmap`: such calls wait on XLA's
+    thread pool from inside it, and deadlock once every thread of the pool is waiting.
     """
     (trials,) = batch_shape(batch)
     starts = np.arange(0, trials, size, dtype=np.int32)
@@ -69,7 +73,9 @@ def map_chunks(function: Callable[[Batch, Array], Any], batch: Batch, size: int)
     if _inputs.is_staged(batch):
         stacked = lax.map(run, starts)
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:trials], stacked)
-    results = in_threads(run, starts)
+    results = (
+        in_threads(run, starts) if threads else (jax.block_until_ready(run(s)) for s in starts)
+    )
     return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)[:trials]), *results)
 
 

@@ -40,8 +40,10 @@ class Certificate(Pytree):
 
     def __repr__(self) -> str:
         names = ("gap", "infeasibility", "primal", "dual")
-        with np.printoptions(precision=6, threshold=6, edgeitems=2):
-            return f"Certificate({', '.join(f'{k}={getattr(self, k)}' for k in names)})"
+        values = [getattr(self, name) for name in names]
+        if not _inputs.is_traced(values):
+            values = [np.array2string(np.asarray(v), precision=6, threshold=6) for v in values]
+        return f"Certificate({', '.join(map('{}={}'.format, names, values))})"
 
 
 class Terms(Protocol):
