@@ -115,8 +115,10 @@ class NESTA(Solver):
         over = ends & (stage >= self.stages) & (self.variation is not None)
         # A part of b that is out of A's reach proves the problem infeasible.
         infeasible = problem.fidelity.violation(fixed["beyond"]) > state.tol * norm(problem.b)
+        # The last step leaves x alone, so that stop="change" ends here with this x. A stalled solve
+        # would return its best certified point, and at a tiny μ, y is too noisy to tell which.
         return state.advance(
-            problem.penalty.project(x),
+            jnp.where(over, state.x, problem.penalty.project(x)),
             _rotate_back(fixed, jnp.where(infeasible, fixed["beyond"], to_u / mu)),
             work=select(ends, afresh, onward),
             products=2,

@@ -201,6 +201,8 @@ def test_nesta_is_the_published_iteration(rng):
     assert ended.status == Status.STALLED
     assert ended.steps < 300
     assert ended.gap > 1e-3
+    last = solve(problem, NESTA(mu, variation=1e-5), tol=1e-20, stop="change")
+    assert (last.status, last.steps) == (Status.SMALL_CHANGE, ended.steps)
 
 
 def test_spgl1_certifies_past_the_phase_transition(rng):
