@@ -8,7 +8,7 @@ import multiprocessing
 import resource
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -213,23 +213,24 @@ def success_rates(count: int) -> None:
     )
 
 
-def main() -> None:
-    sections = ["peers", "shared", "scaling", "rates"]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="few trials, to check that it runs")
-    parser.add_argument("--only", nargs="+", choices=sections, default=sections)
-    args = parser.parse_args()
+SECTIONS = ("peers", "shared", "scaling", "rates")
+
+
+def main(quick: bool = False, only: Sequence[str] = SECTIONS) -> None:
     jax.config.update("jax_enable_x64", True)
-    rounds = 1 if args.quick else 3
-    if "peers" in args.only:
-        against_peers(12 if args.quick else 600, rounds)
-    if "shared" in args.only:
-        shared_matrix(8 if args.quick else 1000, rounds)
-    if "scaling" in args.only:
-        scaling(5 if args.quick else 500)
-    if "rates" in args.only:
-        success_rates(10 if args.quick else 1000)
+    rounds = 1 if quick else 3
+    if "peers" in only:
+        against_peers(12 if quick else 600, rounds)
+    if "shared" in only:
+        shared_matrix(8 if quick else 1000, rounds)
+    if "scaling" in only:
+        scaling(5 if quick else 500)
+    if "rates" in only:
+        success_rates(10 if quick else 1000)
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="few trials, to check that it runs")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    main(**vars(parser.parse_args()))

@@ -15,14 +15,10 @@ import numpy as np
 from jax import Array
 
 from l1jax._numerics import complex_dtype, real_dtype
+from l1jax._transfer import copy_to_device
 
 MAX_BYTES = 2**31
 """The default limit on a dense copy or a factorisation: 2 GiB."""
-
-# On a CPU, JAX adopts a buffer with this alignment instead of copying it, and NumPy's copy into
-# one is three times as fast as JAX's own. Under the size given here, the detour costs more.
-_ALIGNMENT = 64
-_ALIGNED_FROM_BYTES = 2**20
 
 
 def is_traced(*values: Any) -> bool:
@@ -85,15 +81,7 @@ def to_device(array: Any, dtype: Any) -> Array:
     """A JAX array of type `dtype` that shares no memory with a NumPy input."""
     if isinstance(array, jax.Array):
         return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
-    size = array.size * np.dtype(dtype).itemsize
-    with np.errstate(over="ignore"):  # overflow to infinity is refused by `require_finite`
-        if size < _ALIGNED_FROM_BYTES:
-            return jnp.asarray(np.array(array, dtype))
-        buffer = np.empty(size + _ALIGNMENT, np.uint8)
-        start = -buffer.ctypes.data % _ALIGNMENT
-        copy = buffer[start : start + size].view(dtype).reshape(array.shape)
-        np.copyto(copy, array, casting="unsafe")
-    return jax.device_put(copy)
+    return copy_to_device(array, dtype)[0]
 
 
 def require_finite(array: Any, name: str) -> None:
@@ -112,8 +100,14 @@ def require_finite(array: Any, name: str) -> None:
 def finite_array(value: Any, name: str, dtype: Any = None) -> Array:
     """`value` as a finite floating-point JAX array, by default in its own precision."""
     array = read(value, name)
-    result = to_device(array, floating_dtype(array) if dtype is None else dtype)
-    require_finite(array if is_traced(result) else result, name)
+    dtype = floating_dtype(array) if dtype is None else dtype
+    if isinstance(array, jax.Array):
+        require_finite(array, name)
+        return to_device(array, dtype)
+    result, finite = copy_to_device(array, dtype)
+    if not finite:
+        with np.errstate(over="ignore"):
+            require_finite(array.astype(dtype), name)
     return result
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import inner, norm, roundoff
+from l1jax._numerics import inner, norm, roundoff, run_if
 from l1jax._pytree import select
 from l1jax.drivers.infeasibility import Watch, observe
 from l1jax.drivers.request import Request
@@ -130,19 +130,20 @@ def _stops_by_change(request: Request) -> bool:
 
 def _check(request: Request, run: Run, state: State, settled: Array) -> Run:
     problem, first = request.problem, run.blocks == 0
-    residual = problem.b - problem.A @ state.x
+    nonzero = jnp.any(state.x != 0)
+    residual = run_if(nonzero, lambda b: b - problem.A @ state.x, problem.b)
     y = state.y
     if request.y is None:  # the residual's own y certifies every problem whose answer is x = 0
         y = jnp.where(first, problem.fidelity.gradient(residual), y)
     g = problem.adjoint(y)
     certificate = judge(problem, state.x, y, residual, g)
     latest = Answer(state.x, certificate.y, certificate.gap, certificate.infeasibility)
-    # A NaN or an infinity anywhere in A shows in the residual, even at x = 0.
-    broken = jnp.isnan(latest.error + 0 * jnp.sum(residual.real))
+    # A NaN or an infinity anywhere in A shows in g, even at y = 0.
+    broken = jnp.isnan(latest.error + jnp.sum(0 * g.real))
     improved = (latest.error < run.best.error) & ~broken
 
     watch, infeasible = run.watch._replace(y=y), state.halt == Status.INFEASIBLE
-    products = state.products + 2
+    products = state.products + 1 + nonzero
     if problem.fidelity.is_constraint:
         # Milestones at blocks 8, 16, 32, … cost at most as much as the steps so far.
         due = (run.blocks >= 8) & (run.blocks & (run.blocks - 1) == 0)

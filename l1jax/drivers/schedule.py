@@ -1,6 +1,5 @@
 """Ways to run a function over a batch of trials: in chunks, on every core, one by one."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -12,6 +11,7 @@ from jax import Array, lax
 
 from l1jax import _inputs
 from l1jax._pytree import Pytree, batch_axes, batch_shape, take_trial
+from l1jax._transfer import cores
 
 Batch = TypeVar("Batch", bound=Pytree)
 Item = TypeVar("Item")
@@ -25,9 +25,7 @@ def on_cpu() -> bool:
 
 def workers() -> int:
     """How many compiled loops to run at once. XLA gives a loop of small steps one CPU core."""
-    if not on_cpu():
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return cores() if on_cpu() else 1
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

@@ -46,13 +46,18 @@ class PartialDCT(PartialTransform):
         if _is_packed(self.signal_shape):
             signal = lax.complex(signal[..., 0::2], signal[..., 1::2])
         spectrum = jnp.fft.fftn(signal).reshape(-1)
-        terms = lax.stop_gradient(self.factors) * spectrum.at[self.positions].get(**_IN_BOUNDS)
-        return sum(terms.real[1:], terms.real[0])
+        factors, values = (
+            lax.stop_gradient(self.factors),
+            spectrum.at[self.positions].get(**_IN_BOUNDS),
+        )
+        terms = factors.real * values.real - factors.imag * values.imag
+        return sum(terms[1:], terms[0])
 
     def _adjoint(self, y: Array) -> Array:
         # Aᵀy = Re(FFT of the scattered terms), since the FFT matrix is symmetric.
         shape = _spectrum_shape(self.signal_shape)
-        terms = lax.stop_gradient(self.factors) * y
+        factors = lax.stop_gradient(self.factors)
+        terms = lax.complex(factors.real * y, factors.imag * y)
         spectrum = jnp.zeros(math.prod(shape), terms.dtype)
         spectrum = spectrum.at[self.positions.reshape(-1)].add(terms.reshape(-1), **_IN_BOUNDS)
         values = jnp.fft.fftn(spectrum.reshape(shape))

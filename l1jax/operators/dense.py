@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -56,6 +57,12 @@ class Dense(Operator):
     def _adjoint(self, y: Array) -> Array:
         # Inside a loop, XLA would copy the matrix at every step to form its transpose.
         return matmul(y.conj(), self.matrix).conj()
+
+    def _columns_at(self, indices: Array) -> "Dense":
+        """Some columns. `matrix[:, indices]` would gather their transpose and copy it, twice."""
+        everywhere = jnp.broadcast_to(indices, (self.shape[0], indices.size))
+        part = jnp.take_along_axis(self.matrix, everywhere, 1, mode="promise_in_bounds")
+        return self._replace(matrix=part, frame=Frame.GENERAL)
 
     def _data(self) -> list[Any]:
         return [self.matrix]

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, norm
+from l1jax._numerics import divide, norm, run_if
 from l1jax.operators import Dense, Operator
 from l1jax.solvers.auto.descent import Limits, Outcome, descend
 from l1jax.solvers.auto.model import Model
@@ -11,7 +11,7 @@ from l1jax.solvers.auto.model import Model
 # A smaller matrix stays in the cache, and gathering from it gains nothing.
 LEAST_ENTRIES = 2**19
 # Columns in the set, for each row. More suit denser solutions, and make each step dearer.
-COLUMNS_PER_ROW = 0.3
+COLUMNS_PER_ROW = 0.35
 # A support that fills this much of the set leaves too little room to go on.
 FULL = 0.85
 MOST_ROUNDS = 12
@@ -41,7 +41,7 @@ def descend_on_sets(model: Model, x: Array, limits: Limits) -> Outcome:
         scores, columns = lax.top_k(score, size)
         columns = jnp.sort(columns)
         part = model._replace(
-            A=A._replace(matrix=A.matrix[:, columns], frame=type(A.frame).GENERAL),
+            A=A._columns_at(columns),
             penalty=penalty._replace(
                 weights=None if penalty.weights is None else penalty.weights[columns]
             ),
@@ -56,13 +56,14 @@ def descend_on_sets(model: Model, x: Array, limits: Limits) -> Outcome:
             x=jnp.zeros_like(last.x).at[columns].set(new.x),
             solved=solved,
             steps=last.steps + new.steps,
-            products=last.products + 2 + (new.products * size) // A.shape[1],
+            products=last.products + 1 + (new.products * size) // A.shape[1],
         )
         going = ~solved & room & (new.solved | new.interrupted | (outside > 1))
         return outcome, g, rounds + 1, going & (outcome.steps < budget) & (rounds < MOST_ROUNDS)
 
-    r = model.b - model.forward(x)
+    warm = jnp.any(x != 0)
+    r = run_if(warm, lambda b: b - model.forward(x), model.b)
     no, zero = jnp.array(False), jnp.int32(0)
-    start = Outcome(x, r, jnp.ones_like(tol), no, no, zero, zero + 2)
+    start = Outcome(x, r, jnp.ones_like(tol), no, no, zero, zero + 1 + warm)
     fits = jnp.sum(x != 0) < FULL * size
     return lax.while_loop(lambda c: c[3], round_, (start, model.adjoint(r), zero, fits))[0]

@@ -1,0 +1,52 @@
+"""Copies NumPy arrays into JAX. For a large matrix that is much of a whole solve's time."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# On a CPU, JAX adopts a buffer with this alignment as it is, and NumPy fills one several times as
+# fast as JAX makes its own copy.
+ALIGNMENT = 64
+# A block this size is still in the cache when its values are checked.
+BLOCK_BYTES = 2**19
+# A thread is worth starting for this many blocks.
+BLOCKS_PER_THREAD = 8
+
+
+def cores() -> int:
+    """The CPU cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def copy_to_device(array: np.ndarray, dtype: Any) -> tuple[Array, bool]:
+    """A copy of type `dtype`, and whether all of it is finite."""
+    size = array.size * np.dtype(dtype).itemsize
+    if size < 2 * BLOCK_BYTES:
+        with np.errstate(over="ignore"):
+            copy = np.array(array, dtype)
+        return jnp.asarray(copy), bool(np.isfinite(copy).all())
+
+    buffer = np.empty(size + ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % ALIGNMENT
+    copy = buffer[start : start + size].view(dtype).reshape(array.shape)
+    rows = max(1, len(array) * BLOCK_BYTES // size)
+
+    def fill(first: int, last: int) -> bool:
+        finite = True
+        with np.errstate(over="ignore"):
+            for row in range(first, last, rows):
+                block = slice(row, min(row + rows, last))
+                np.copyto(copy[block], array[block], casting="unsafe")
+                finite &= bool(np.isfinite(copy[block]).all())
+        return finite
+
+    threads = max(1, min(cores(), size // (BLOCK_BYTES * BLOCKS_PER_THREAD)))
+    edges = [len(array) * thread // threads for thread in range(threads + 1)]
+    with ThreadPoolExecutor(threads) as pool:
+        finite = all(list(pool.map(fill, edges[:-1], edges[1:])))
+    return jax.device_put(copy), finite
