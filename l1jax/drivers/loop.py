@@ -140,7 +140,10 @@ def _check(request: Request, run: Run, state: State, settled: Array) -> Run:
     latest = Answer(state.x, certificate.y, certificate.gap, certificate.infeasibility)
     # A NaN or an infinity anywhere in A shows in g, even at y = 0.
     broken = jnp.isnan(latest.error + jnp.sum(0 * g.real))
-    improved = (latest.error < run.best.error) & ~broken
+    halted, claimed = state.halt != RUNNING, state.halt == Status.CONVERGED
+    # The point at which a method such as OMP ends is its answer, whatever the certificate says.
+    final = halted & (not request.solver.self_checking)
+    improved = ((latest.error < run.best.error) | final) & ~broken
 
     watch, infeasible = run.watch._replace(y=y), state.halt == Status.INFEASIBLE
     products = state.products + 1 + nonzero
@@ -164,7 +167,6 @@ def _check(request: Request, run: Run, state: State, settled: Array) -> Run:
 
     # A solver that judges its own progress is not interrupted by a merely passable certificate.
     may_converge = first | (not _stops_by_change(request) and not request.solver.self_checking)
-    halted, claimed = state.halt != RUNNING, state.halt == Status.CONVERGED
     outcomes = [
         (broken & first, Status.INVALID),
         (broken, Status.STALLED),

@@ -1,7 +1,12 @@
-"""Turns whatever a user passes as A into an operator."""
+"""Turns whatever a user passes as A into an operator, in the precision of the data."""
 
 from typing import Any
 
+import jax
+import numpy as np
+
+from l1jax import _inputs
+from l1jax._numerics import real_dtype
 from l1jax.operators.base import Operator
 from l1jax.operators.dense import Dense
 from l1jax.operators.host import HostOperator
@@ -19,3 +24,22 @@ def as_operator(A: Any) -> Operator:
     if callable(A):
         raise TypeError("A is a function. Wrap it: l1jax.operators.FunctionOperator(f, (m, n)).")
     return Dense(A)
+
+
+def in_common_precision(given: Any, A: Operator, vector: Any) -> tuple[Operator, np.dtype]:
+    """A, made from what was `given`, in the precision it shares with a vector; and their dtype.
+
+    Integers and pure transforms have no precision of their own: they adopt the other's.
+    """
+    integer = getattr(getattr(given, "dtype", None), "kind", "f") in "biu"
+    dtype = _inputs.floating_dtype(vector, *([] if integer else A._data()))
+    dtype = _inputs.with_precision(np.result_type(dtype, A.dtype), dtype)
+    if not all(real_dtype(item.dtype) == real_dtype(dtype) for item in _floating(A)):
+        A = A._in_precision(dtype)
+    return A, dtype
+
+
+def _floating(A: Operator) -> list[Any]:
+    """Everything in A that has a precision."""
+    leaves = [a for a in jax.tree.leaves(A) if a.dtype.kind in "fc"]
+    return [A, *leaves, *(item for part in A._parts() for item in _floating(part))]

@@ -11,7 +11,7 @@ from l1jax import _inputs
 from l1jax._numerics import is_complex, real_dtype
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static, take_trial
 from l1jax.operators.base import Operator
-from l1jax.operators.convert import as_operator
+from l1jax.operators.convert import as_operator, in_common_precision
 from l1jax.problems.fidelity import Absolute, Ball
 from l1jax.problems.penalty import Penalty
 
@@ -39,15 +39,10 @@ class Problem(Pytree):
     def __init__(
         self, A: Any, b: Any, weights: Any, nonneg: bool, real: bool, **scalars: Any
     ) -> None:
-        integer = getattr(getattr(A, "dtype", None), "kind", "f") in "biu"
         operator = as_operator(A)
         data = _read_data(b, operator)
-        # Integers and pure transforms have no precision of their own: they adopt the other's.
-        dtype = _inputs.floating_dtype(data, *([] if integer else operator._data()))
+        operator, dtype = in_common_precision(A, operator, data)
         precision = real_dtype(dtype)
-        dtype = _inputs.with_precision(np.result_type(dtype, operator.dtype), precision)
-        if not all(real_dtype(a.dtype) == precision for a in _floating(operator)):
-            operator = operator._in_precision(precision)
         self._set(
             A=operator,
             b=_inputs.finite_array(data, "b", dtype),
@@ -143,12 +138,6 @@ def _objective(problem: Problem, x: Array) -> Array:
     if not problem.fidelity.is_constraint:
         value += problem.fidelity.value(problem.b - problem.A @ x)
     return value * getattr(problem, "lam", 1)
-
-
-def _floating(A: Operator) -> list[Any]:
-    """Everything in A that has a precision."""
-    leaves = [a for a in jax.tree.leaves(A) if a.dtype.kind in "fc"]
-    return [A, *leaves, *(item for part in A._parts() for item in _floating(part))]
 
 
 def _read_data(b: Any, A: Operator) -> Any:

@@ -90,6 +90,7 @@ class Solver(Pytree):
         first_order: whether `step` is a short differentiable update that `unroll` can take.
         self_checking: whether it runs until it halts itself, by its own stricter test.
         requirement: in words, what `admissible` checks.
+        caveat: for a method that solves something else, why it may end without a certificate.
     """
 
     models: ClassVar[tuple[type[Problem], ...]] = (BasisPursuit, BPDN, Lasso, L1L1, RelaxedBPDN)
@@ -97,6 +98,7 @@ class Solver(Pytree):
     first_order: ClassVar[bool] = True
     self_checking: ClassVar[bool] = False
     requirement: ClassVar[str] = ""
+    caveat: ClassVar[str] = ""
 
     def __post_init__(self) -> None:
         # Integers become floats: 1 and 1.0 then share a compilation, and `jax.grad` takes both.

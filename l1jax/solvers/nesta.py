@@ -60,6 +60,7 @@ class NESTA(Solver):
     stages: float | Array = 5.0
     max_bytes: int = static(default=_inputs.MAX_BYTES)
 
+    caveat = "NESTA minimises a smoothed norm, and is often near the optimum without a certificate."
     models = (BasisPursuit, BPDN)
     requirement = "mu > 0, variation > 0 and stages ≥ 1"
 
@@ -115,10 +116,8 @@ class NESTA(Solver):
         over = ends & (stage >= self.stages) & (self.variation is not None)
         # A part of b that is out of A's reach proves the problem infeasible.
         infeasible = problem.fidelity.violation(fixed["beyond"]) > state.tol * norm(problem.b)
-        # The last step leaves x alone, so that stop="change" ends here with this x. A stalled solve
-        # would return its best certified point, and at a tiny μ, y is too noisy to tell which.
         return state.advance(
-            jnp.where(over, state.x, problem.penalty.project(x)),
+            problem.penalty.project(x),
             _rotate_back(fixed, jnp.where(infeasible, fixed["beyond"], to_u / mu)),
             work=select(ends, afresh, onward),
             products=2,

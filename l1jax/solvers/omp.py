@@ -41,6 +41,7 @@ class OMP(Solver):
     sparsity: int | None = static(default=None)
     max_bytes: int = static(default=_inputs.MAX_BYTES)
 
+    caveat = "OMP does not minimise ‖x‖₁, so this is normal, even when x is the signal sought."
     models = (BasisPursuit, BPDN)
     first_order = False
     check_every = 1000  # only the last step has a y

@@ -14,7 +14,8 @@ class Status(enum.IntEnum):
     - `MAX_STEPS`: the steps ran out.
     - `STALLED`: the solver can get no further, usually for lack of precision. x is its best point.
     - `INFEASIBLE`: no x meets the constraint.
-    - `INVALID`: a traced input or solver parameter has a bad value. x and y are zero.
+    - `INVALID`: a traced input or solver parameter has a bad value. x and y are zero, except
+      from an `unroll` that diverged, which keeps its NaN.
     """
 
     CONVERGED = 0

@@ -13,7 +13,7 @@ from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf
 from l1jax.drivers.batch import ACCELERATOR_CHUNK, SEQUENTIAL_CHUNK
 from l1jax.drivers.schedule import chunk_size_for, map_chunks, on_cpu, one_by_one
 from l1jax.operators import Dense, Operator
-from l1jax.operators.convert import as_operator
+from l1jax.operators.convert import as_operator, in_common_precision
 from l1jax.trials.verdicts import interior, matrix_free
 from l1jax.trials.verdicts.proofs import Verdict
 
@@ -61,13 +61,9 @@ def recovers(A: Any, x: Any, *, max_steps: int | None = None) -> Verdict:
 
 def read_trial(A: Any, x: Any, max_steps: Any) -> Trial:
     """A and x in one precision, as a problem would choose it."""
-    integer = getattr(getattr(A, "dtype", None), "kind", "f") in "biu"
-    A = as_operator(A)
-    x = _inputs.vectors(x, "x", A.shape[1], f"A has shape {A.shape}")
-    dtype = _inputs.floating_dtype(x, *([] if integer else A._data()))
-    dtype = _inputs.with_precision(np.result_type(dtype, A.dtype), dtype)
-    if _inputs.with_precision(A.dtype, dtype) != A.dtype:
-        A = A._in_precision(dtype)
+    operator = as_operator(A)
+    x = _inputs.vectors(x, "x", operator.shape[1], f"A has shape {operator.shape}")
+    A, dtype = in_common_precision(A, operator, x)
     if max_steps is not None and not _inputs.is_traced(max_steps):
         max_steps = np.int32(min(_inputs.count(max_steps, "max_steps", least=0), 2**31 - 1))
     trial = Trial(A, _inputs.finite_array(x, "x", dtype), max_steps)
@@ -90,7 +86,7 @@ def decide(trial: Trial) -> Verdict:
     crowded = nonzeros > A.shape[0] * (2 if is_complex(x) else 1)
     settled = crowded | (nonzeros == 0)
     # A NaN or an infinity anywhere in A shows in a product with zero.
-    valid = jnp.all(jnp.isfinite(x)) & jnp.all(A @ jnp.zeros_like(x) == 0)
+    valid = A._is_valid() & jnp.all(jnp.isfinite(x)) & jnp.all(A @ jnp.zeros_like(x) == 0)
     largest = jnp.maximum(abs(x.real), abs(x.imag))  # a squared modulus could overflow
     signs = phase(x * divide(1, largest)) if is_complex(x) else jnp.sign(x)
 
