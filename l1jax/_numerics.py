@@ -70,6 +70,12 @@ def divide(numerator: Any, denominator: Any, otherwise: Any = 0) -> Array:
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
+def inverse_lengths(squares: Array) -> Array:
+    """1/√squares, to scale rows or columns by. A zero one is scaled like the longest."""
+    lengths = sqrt(squares)
+    return divide(1, lengths, divide(1, lengths.max(), 1))
+
+
 def modulus(v: Array) -> Array:
     """|v|, entry by entry."""
     return sqrt(real_product(v, v)) if is_complex(v) else jnp.abs(v)

@@ -5,7 +5,7 @@ from pathlib import Path
 # The tests' problems are tiny, so their time goes into compiling: optimise less. jaxlib 0.10 also
 # has a code generator that is three times as quick.
 os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=0 "
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
     + "--xla_cpu_use_fusion_emitters=false " * version("jaxlib").startswith("0.10.")
     + os.environ.get("XLA_FLAGS", "")
 )
@@ -40,7 +40,17 @@ def compilations():
 @pytest.fixture(autouse=True)
 def _release_compiled_programs():
     """Each compiled program holds memory mappings, and Linux allows a process about 65,000."""
+    before = len(_compilations)
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    if len(_compilations) > before and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Send tests that share compiled programs to one worker."""
+    for item in items:
+        if not item.get_closest_marker("manual"):
+            group = "inputs" if item.path.parent.name == "inputs" else item.path.stem
+            item.add_marker(pytest.mark.xdist_group(group))

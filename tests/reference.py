@@ -3,6 +3,7 @@
 import warnings
 
 import cvxpy as cp
+import jax
 import numpy as np
 from scipy.optimize import linprog
 
@@ -55,6 +56,14 @@ def random_problem(rng, model, option="plain", m=20, n=48, k=4, orthonormal=Fals
         weights[np.flatnonzero(x)[0]], weights[np.flatnonzero(x == 0)[0]] = 0, np.inf
         options["weights"] = weights
     return build(model, l1jax.operators.Dense(A, orthonormal_rows=orthonormal), b, **options)
+
+
+def iterate(solver, problem, steps):
+    """The state after some steps of a user's own loop."""
+    state, step = jax.jit(solver.init)(problem), jax.jit(solver.step)
+    for _ in range(steps):
+        state = step(problem, state)
+    return state
 
 
 def data(problem):

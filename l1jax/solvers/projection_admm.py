@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from l1jax import _inputs
-from l1jax._numerics import divide, matmul, norm, roundoff, sqrt
+from l1jax._numerics import divide, inverse_lengths, matmul, norm, roundoff
 from l1jax._pytree import static
 from l1jax.operators import Dense, Operator
 from l1jax.problems import BasisPursuit, Problem
@@ -59,9 +59,9 @@ class ProjectionADMM(Solver):
         z, y = starting_point(problem, x, y)
         A, m = problem.A, problem.A.shape[0]
         whitener = divide(1, A._exact_norm()) if A._rows else _whitener(A)
-        size = norm(_times(whitener, problem.b))
+        size = norm(A.H @ _solve(whitener, problem.b))
         rho = divide(m**0.5 * problem.penalty.typical_weight(), size, 1)
-        products = 1 if A._rows else 1 + (m if isinstance(A, Dense) else 2 * m)
+        products = 2 if A._rows else 2 + (m if isinstance(A, Dense) else 2 * m)
         state = State.start(z, y, fixed={"rho": rho, "whitener": whitener}, products=products)
         g = A.H @ y
         return state._replace(work=_Work(g / self.setting("rho", state), g))
@@ -71,8 +71,7 @@ class ProjectionADMM(Solver):
         v = state.x - q
         # The projection is v + Aᴴy/ρ. Correcting the last y, instead of solving for it afresh,
         # keeps the factorisation's rounding and its regularisation out of the fixed point.
-        white = _times(whitener, problem.b - problem.A @ (v + g / rho))
-        y = state.y + rho * _times(white.conj(), whitener).conj()
+        y = state.y + rho * _solve(whitener, problem.b - problem.A @ (v + g / rho))
         g = problem.A.H @ y
         x = v + g / rho
         z = problem.penalty.prox(x + q, 1 / rho)
@@ -82,8 +81,11 @@ class ProjectionADMM(Solver):
         return self.setting("rho", state) > 0
 
 
-def _times(left: Array, right: Array) -> Array:
-    return matmul(left, right) if left.ndim and right.ndim else left * right
+def _solve(whitener: Array, r: Array) -> Array:
+    """(AAᴴ)⁻¹r. The whitener of orthonormal rows is a number."""
+    if whitener.ndim == 0:
+        return whitener * (whitener * r)
+    return matmul(matmul(whitener, r).conj(), whitener).conj()
 
 
 def _whitener(A: Operator) -> Array:
@@ -94,7 +96,6 @@ def _whitener(A: Operator) -> Array:
         gram = matmul(A.matrix, A.matrix.conj().T)
     else:
         gram = lax.map(lambda e: A @ (A.H @ e), identity, batch_size=min(m, GRAM_ROWS_AT_ONCE)).T
-    lengths = sqrt(gram.diagonal().real)
-    scale = divide(1, lengths, divide(1, lengths.max(), 1))
+    scale = inverse_lengths(gram.diagonal().real)
     factor = jnp.linalg.cholesky(scale[:, None] * gram * scale + 4 * m * roundoff(A) * identity)
     return solve_triangular(factor, scale * identity, lower=True)

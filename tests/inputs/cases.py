@@ -34,7 +34,7 @@ def vmapped(model, first, second, nonneg=False):
     return _mapped(model, nonneg, *stacked)
 
 
-def every_way(model, A, b, scalars=(), weights=None, tol=None, nonneg=False):
+def every_way(model, A, b, scalars=(), weights=None, tol=1e-6, nonneg=False):
     """The solutions from an eager call, from `jit` and from `vmap`."""
     arguments = (A, b, scalars, weights, tol)
     return [

@@ -15,6 +15,7 @@ from tests.reference import (
     assert_optimal,
     build,
     certificate,
+    iterate,
     optimum,
     random_problem,
     sparse,
@@ -143,13 +144,6 @@ def soft(v, threshold):
     return np.sign(v) * np.maximum(np.abs(v) - threshold, 0)
 
 
-def iterate(solver, problem, steps):
-    state, step = jax.jit(solver.init)(problem), jax.jit(solver.step)
-    for _ in range(steps):
-        state = step(problem, state)
-    return state
-
-
 @pytest.mark.parametrize("accelerated", [False, True])
 def test_ista_and_fista_are_the_published_iterations(accelerated, rng):
     problem = random_problem(rng, "Lasso", orthonormal=True)
@@ -201,8 +195,8 @@ def test_nesta_is_the_published_iteration(rng):
     assert ended.status == Status.STALLED
     assert ended.steps < 300
     assert ended.gap > 1e-3
-    last = solve(problem, NESTA(mu, variation=1e-5), tol=1e-20, stop="change")
-    assert (last.status, last.steps) == (Status.SMALL_CHANGE, ended.steps)
+    last = iterate(NESTA(mu, variation=1e-5), problem, int(ended.steps))
+    np.testing.assert_allclose(ended.x, last.x, atol=1e-9)
 
 
 def test_spgl1_certifies_past_the_phase_transition(rng):

@@ -3,7 +3,7 @@ import pytest
 
 import l1jax
 from l1jax.solvers import DualADM, PrimalADM, ProjectionADMM, Proximity
-from tests.reference import MODELS, OPTIONS, assert_optimal, optimum, random_problem
+from tests.reference import MODELS, OPTIONS, assert_optimal, iterate, optimum, random_problem
 
 
 @pytest.mark.parametrize("option", OPTIONS)
@@ -11,6 +11,8 @@ from tests.reference import MODELS, OPTIONS, assert_optimal, optimum, random_pro
 def test_every_model_and_option_agrees_with_clarabel(model, option, rng):
     for orthonormal in (True, False):
         problem = random_problem(rng, model, option, orthonormal=orthonormal)
+        if option != "plain":  # the declaration only sets the norm: do not compile for it again
+            problem = problem._replace(A=l1jax.operators.Dense(problem.A.matrix))
         best = optimum(problem)
         solvers = [Proximity(), PrimalADM(), DualADM()]
         for solver in solvers + [ProjectionADMM()] * (model == "BasisPursuit"):
@@ -20,13 +22,6 @@ def test_every_model_and_option_agrees_with_clarabel(model, option, rng):
 
 def soft(v, threshold):
     return np.sign(v) * np.maximum(np.abs(v) - threshold, 0)
-
-
-def iterate(solver, problem, steps):
-    state = solver.init(problem)
-    for _ in range(steps):
-        state = solver.step(problem, state)
-    return state
 
 
 def arrays(problem):

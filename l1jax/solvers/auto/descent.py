@@ -30,7 +30,7 @@ PATIENCE = 25
 # find easy supports no sooner, and trap wrong entries in hard ones.
 FADE = (5, 10)
 # Entries within this many thresholds of zero at the floor are noise.
-NOISE = 5
+NOISE = 12
 # The second pass's λ over the floor.
 PROOF_THRESHOLD = 1e-3
 

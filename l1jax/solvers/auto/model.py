@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import divide, inner, modulus, noise_like, real_product
-from l1jax.operators import Dense, Operator, Sparse
+from l1jax._numerics import inner, modulus, noise_like
+from l1jax.operators import Operator
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
 from l1jax.problems.penalty import Penalty
+from l1jax.solvers.auto.equilibration import is_explicit, row_scales, squared_column_norms
 
 
 class Model(NamedTuple):
@@ -46,11 +47,8 @@ class Model(NamedTuple):
         rows = self.rows * jnp.ones(m, self.unit.dtype)
         if A._rows:
             squares, products = A._exact_norm() ** 2 * (m / n), 0  # type: ignore[operator]
-        elif isinstance(A, Dense):
-            squares = jnp.sum(real_product(A.matrix, A.matrix) * rows[:, None] ** 2, 0)
-        elif isinstance(A, Sparse):
-            terms = real_product(A.values, A.values) * rows[A.rows] ** 2
-            squares = jnp.zeros(n, rows.dtype).at[A.columns].add(terms)
+        elif is_explicit(A):
+            squares = squared_column_norms(A, rows)
         else:
             g = A.H @ jnp.sign(noise_like(m, rows.dtype))
             squares = inner(g, g) / n
@@ -91,20 +89,9 @@ def standard_model(problem: Problem) -> tuple[Model, int]:
         )
         penalty = _LiftedPenalty(weights, problem.nonneg, problem.real)
         penalty.n, nu, fidelity = n, fidelity.nu, Ball(None, None)
-    elif fidelity.is_constraint and not A._rows and isinstance(A, Dense | Sparse):
-        # Rows may be scaled freely in Ax = b, and a tiny row would otherwise pass unnoticed.
-        rows, products = jnp.where(fidelity.radius == 0, _inverse_row_norms(A), 1), 1
+    elif fidelity.is_constraint and is_explicit(A):
+        rows, products = row_scales(problem), 1
     unit = jnp.max(modulus(rows * problem.b))
     unit = jnp.where(unit > 0, unit, 1)
     scaled = Ball(*(None if value is None else value / unit for value in fidelity))
     return Model(A, rows * problem.b / unit, penalty, scaled, rows, unit, nu), products
-
-
-def _inverse_row_norms(A: Dense | Sparse) -> Array:
-    if isinstance(A, Dense):
-        squares = jnp.sum(real_product(A.matrix, A.matrix), 1)
-    else:
-        terms = real_product(A.values, A.values)
-        squares = jnp.zeros(A.shape[0], terms.dtype).at[A.rows].add(terms)
-    lengths = jnp.sqrt(squares)
-    return divide(1, lengths, divide(1, lengths.max(), 1))

@@ -15,6 +15,7 @@ from l1jax.problems.certificate import judge
 from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto import halpern
 from l1jax.solvers.auto.descent import Limits, Outcome, descend
+from l1jax.solvers.auto.equilibration import Equilibration, equilibrate
 from l1jax.solvers.auto.model import standard_model
 from l1jax.solvers.auto.working_set import descend_on_sets, set_size
 from l1jax.solvers.base import Solver, State, starting_point
@@ -39,7 +40,7 @@ _DESCENT, _DESCENT_AGAIN, _HALPERN_START, _HALPERN, _INTERIOR = range(5)
 
 class _Work(NamedTuple):
     stage: Array
-    halpern: halpern.Halpern | None
+    halpern: tuple[halpern.Halpern, Equilibration] | None
 
 
 class Auto(Solver):
@@ -62,7 +63,7 @@ class Auto(Solver):
         x, y = starting_point(problem, x, y)
         idle = None
         if _uses_halpern(problem):
-            shapes = jax.eval_shape(lambda: halpern.start(problem, x, y)[0])
+            shapes = jax.eval_shape(lambda: _start_equilibrated(problem, x, y)[0])
             idle = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
         return State.start(x, y, work=_Work(jnp.int32(_DESCENT), idle))
 
@@ -155,12 +156,20 @@ def _descent(problem: Problem, state: State) -> State:
     return state._replace(work=state.work._replace(stage=following))
 
 
+def _start_equilibrated(
+    problem: Problem, x: Array, y: Array
+) -> tuple[tuple[halpern.Halpern, Equilibration], int]:
+    scales, spent = equilibrate(problem)
+    work, products = halpern.start(scales.apply(problem), x / scales.columns, y / scales.rows)
+    return (work, scales), spent + products
+
+
 def _halpern_start(problem: Problem, state: State) -> State:
     """Keep the descent's x if it beats zero, and its y only as far as it is feasible."""
     residual = problem.b - problem.A @ state.x
     certificate = judge(problem, state.x, state.y, residual, problem.adjoint(state.y))
     x = jnp.where(norm(residual) <= norm(problem.b), state.x, 0)
-    work, products = halpern.start(problem, x, certificate.y)
+    work, products = _start_equilibrated(problem, x, certificate.y)
     return state._replace(
         work=_Work(jnp.int32(_HALPERN), work), products=state.products + products + 2
     )
@@ -168,7 +177,9 @@ def _halpern_start(problem: Problem, state: State) -> State:
 
 def _halpern(problem: Problem, state: State) -> State:
     steps = jnp.minimum(state.max_steps - state.steps, BLOCK)
-    work = halpern.run(problem, state.work.halpern, steps)
+    work, scales = state.work.halpern
+    problem = scales.apply(problem)
+    work = halpern.run(problem, work, steps)
     x, y, residual, g = halpern.answer(problem, work)
     certificate = judge(problem, x, y, residual, g)
     solved = certificate.error <= state.tol
@@ -179,7 +190,8 @@ def _halpern(problem: Problem, state: State) -> State:
     stage = jnp.int32(_HALPERN)
     if _is_factorable(problem):
         stage = jnp.where(work.steps >= problem.A.shape[0], _INTERIOR, stage)
-    return _after(state, x, y, steps, 2 * steps, _claim(solved))._replace(work=_Work(stage, work))
+    state = _after(state, scales.columns * x, scales.rows * y, steps, 2 * steps, _claim(solved))
+    return state._replace(work=_Work(stage, (work, scales)))
 
 
 def _interior(problem: Problem, state: State) -> State:

@@ -14,6 +14,7 @@ from jax.scipy.linalg import cho_solve
 
 from l1jax._numerics import (
     divide,
+    inverse_lengths,
     is_complex,
     matmul,
     modulus,
@@ -159,8 +160,7 @@ def factorise(gram: Array) -> tuple[Array, Array]:
 
 
 def _inverse_norms(A: Array, axis: int) -> Array:
-    lengths = jnp.sqrt(jnp.sum(real_product(A, A), axis))
-    return divide(1, lengths, divide(1, lengths.max(), 1))
+    return inverse_lengths(jnp.sum(real_product(A, A), axis))
 
 
 def _real_system(A: Array, b: Array, blocks: list[Block]) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import l1jax
 from l1jax import trials
@@ -86,3 +87,17 @@ def test_an_operator_that_declares_nothing(rng):
     matrix = draw(rng, (30, 80))
     problem = l1jax.BasisPursuit(FunctionOperator(lambda x: matrix @ x, (30, 80)), draw(rng, 30))
     assert_optimal(problem, l1jax.solve(problem, max_steps=100_000))
+
+
+def test_a_large_sparse_matrix_is_equilibrated(rng):
+    matrix = scipy.sparse.random_array(
+        (1500, 3000), density=0.004, rng=rng, data_sampler=rng.standard_normal
+    )
+    rows, columns = 10 ** rng.uniform(-4, 4, (1500, 1)), 10 ** rng.uniform(-2, 2, 3000)
+    b = matrix @ sparse(rng, 3000, 900)  # too dense for the descent
+    problem = l1jax.BasisPursuit(rows * matrix * columns, rows[:, 0] * b, weights=columns)
+    solution, clean = (
+        l1jax.solve(p, tol=1e-4)
+        for p in (problem, l1jax.BasisPursuit(matrix, b, weights=0 * columns + 1))
+    )
+    assert problem.objective(solution.x) == pytest.approx(np.abs(clean.x).sum(), rel=1e-3)
