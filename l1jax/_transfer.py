@@ -1,6 +1,8 @@
 """Copies NumPy arrays into JAX. For a large matrix that is much of a whole solve's time."""
 
+import collections
 import os
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -16,6 +18,11 @@ ALIGNMENT = 64
 BLOCK_BYTES = 2**19
 # A thread is worth starting for this many blocks.
 BLOCKS_PER_THREAD = 8
+# Fresh pages can cost ten times the copy, above all in a virtual machine. So the last two buffers
+# that JAX has let go of are kept for the next arrays of their size, up to this many bytes each.
+SPARE_BYTES = 2**27
+
+_spares: collections.deque[np.ndarray] = collections.deque(maxlen=2)
 
 
 def cores() -> int:
@@ -31,9 +38,7 @@ def copy_to_device(array: np.ndarray, dtype: Any) -> tuple[Array, bool]:
             copy = np.array(array, dtype)
         return jnp.asarray(copy), bool(np.isfinite(copy).all())
 
-    buffer = np.empty(size + ALIGNMENT, np.uint8)
-    start = -buffer.ctypes.data % ALIGNMENT
-    copy = buffer[start : start + size].view(dtype).reshape(array.shape)
+    copy = _aligned(size, dtype).reshape(array.shape)
     rows = max(1, len(array) * BLOCK_BYTES // size)
 
     def fill(first: int, last: int) -> bool:
@@ -50,3 +55,17 @@ def copy_to_device(array: np.ndarray, dtype: Any) -> tuple[Array, bool]:
     with ThreadPoolExecutor(threads) as pool:
         finite = all(list(pool.map(fill, edges[:-1], edges[1:])))
     return jax.device_put(copy), finite
+
+
+def _aligned(size: int, dtype: Any) -> np.ndarray:
+    try:
+        while (buffer := _spares.pop()).size != size + ALIGNMENT:
+            pass
+    except IndexError:
+        buffer = np.empty(size + ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % ALIGNMENT
+    # Through a memoryview, `flat` is the base of every later view, so it outlives them all.
+    flat = np.frombuffer(buffer.data[start : start + size], dtype)
+    if size <= SPARE_BYTES:
+        weakref.finalize(flat, _spares.append, buffer)
+    return flat

@@ -100,8 +100,9 @@ def _tables(rows: Array, shape: tuple[int, ...], precision: np.dtype) -> tuple[A
     terms: list[tuple[tuple[Array, ...], Any]] = [((), 1)]
     frequencies = jnp.unravel_index(rows, shape)
     for axis, (k, length) in enumerate(zip(frequencies, shape, strict=True)):
-        twiddle = jnp.exp(-0.5j * np.pi / length * k.astype(precision))
-        twiddle = twiddle * jnp.sqrt((1 + (k > 0).astype(precision)) / length)
+        angle = np.pi / 2 / length * k.astype(precision)
+        rotation = lax.complex(jnp.cos(angle), -jnp.sin(angle))
+        twiddle = rotation * jnp.sqrt((1 + (k > 0).astype(precision)) / length)
         if axis < len(shape) - 1:  # the real part along this axis: average k and −k
             halves = [(k, twiddle / 2), (-k, twiddle.conj() / 2)]
         else:
@@ -109,7 +110,7 @@ def _tables(rows: Array, shape: tuple[int, ...], precision: np.dtype) -> tuple[A
         terms = [((*at, j), factor * half) for at, factor in terms for j, half in halves]
     if _is_packed(shape):
         # V[k] = ½(1 − i·e)·Z[k] + ½(1 + i·e)·conj(Z[−k]), with e = exp(−2πik/n), Z the spectrum.
-        turn = 1j * jnp.exp(-2j * np.pi / shape[-1] * frequencies[-1].astype(precision))
+        turn = 1j * rotation**4
         terms = [(at, factor * (1 - turn) / 2) for at, factor in terms] + [
             (tuple(-k for k in at), (factor * (1 + turn) / 2).conj()) for at, factor in terms
         ]

@@ -187,3 +187,16 @@ def test_awkward_transform_lengths_and_rows(kind, n, rng):
     for operator in (kind(n, rows), kind(n, np.isin(np.arange(n), rows))):
         solution = l1jax.solve(BasisPursuit(operator, operator @ x, real=True))
         np.testing.assert_allclose(solution.x, x, atol=1e-12)
+
+
+def test_a_buffer_is_reused_only_after_its_last_view_is_gone():
+    def dense(value):
+        return l1jax.operators.Dense(np.full((400, 400), value)).matrix
+
+    view = np.asarray(dense(1.0))[5:]
+    staged = jax.jit(lambda x: dense(2.0) * x)
+    staged(1.0)
+    for value in range(3, 9):
+        assert (dense(float(value)) == value).all()
+    assert (view == 1).all()
+    assert (staged(1.0) == 2).all()

@@ -13,16 +13,15 @@ None of this has a guarantee, so it gives up as soon as it stops making progress
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, is_complex, modulus, norm, phase, sqrt
+from l1jax._numerics import divide, inner, is_complex, modulus, norm, phase, run_if, sqrt
 from l1jax._pytree import select
 from l1jax.problems.certificate import judge
 from l1jax.solvers.auto.model import Model
 from l1jax.solvers.auto.steering import next_threshold
-from l1jax.solvers.auto.subspace import Point, extrapolate
+from l1jax.solvers.auto.subspace import Move, extrapolate, weighted
 
 # Steps without progress before it gives up.
 PATIENCE = 25
@@ -48,16 +47,17 @@ class Outcome(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    point: Point
-    move: Point
-    x: Array  # the last proximal step's result, which is sparse, and its residual
+    point: Array  # the extrapolated x, with its residual and Aᴴ of that
     r: Array
+    g: Array
+    move: Move
+    x: Array  # the last proximal step's result, which is sparse
     threshold: Array
     following: Array  # the next threshold
     length: Array  # the step size
     proving: Array
     error: Array
-    mark: Array  # the least error·λ-like measure so far, and when it was reached
+    mark: Array  # the last marked progress, and the steps since
     idle: Array
     steps: Array
 
@@ -83,50 +83,47 @@ def descend(model: Model, x: Array, limits: Limits, level: Any = 0) -> Outcome:
     floor = noise * size / m**0.5 * jnp.mean(jnp.sqrt(squares)) / penalty.typical_weight()
     exact = fidelity.is_constraint and fidelity.radius <= noise * size
     lowest = floor if fidelity.lam is None else fidelity.lam
+    still = Move(jnp.zeros_like(x), jnp.zeros_like(model.b))
 
     def without_noise(x: Array) -> Array:
         return jnp.where(modulus(x) > NOISE * floor * metric * w, x, 0)
 
     def step(carry: _Carry) -> _Carry:
-        point, lam, length = carry.point, carry.following, carry.length * metric
-        v = point.x + length * point.g
+        lam, length = carry.following, carry.length * metric
+        v = carry.point + length * carry.g
         pull, bound = penalty.pull(v), lam * w
         if fidelity.is_constraint:
             fade = jnp.clip((FADE[1] - divide(pull, length * bound)) / (FADE[1] - FADE[0]), 0, 1)
             bound = jnp.where(exact & ~carry.proving, fade, 1) * bound
-        active, subgradient = pull > length * bound, bound * phase(v)
-        dx = jnp.where(active, length * (point.g - subgradient), -point.x)
-        dr = -model.forward(dx).astype(point.r.dtype)
-        new = Point(point.x + dx, point.r + dr, model.adjoint(point.r + dr))
-        change = Point(dx, dr, new.g - point.g)
+        dx = jnp.where(pull > length * bound, length * (carry.g - bound * phase(v)), -carry.point)
+        change = Move(dx, -model.forward(dx).astype(carry.r.dtype))
+        x = carry.point + dx
 
-        slope = jnp.where(active, new.g - subgradient, 0)
-        bend = (
-            phase(v) * sqrt(jnp.where(active, divide(bound, modulus(new.x)), 0))
-            if is_complex(v)
-            else None
-        )
-        move = extrapolate(change, carry.move, slope, bend)
+        bend = phase(x) * sqrt(divide(bound, modulus(x))) if is_complex(x) else None
+        move = extrapolate(change, carry.move, squares, carry.length, bend)
+        r = carry.r + move.r
+        g = model.adjoint(r)
         # The Barzilai–Borwein step size, averaged with the last one to damp its swings.
-        step_size = divide(inner(dx, dx * squares), inner(dr, dr), carry.length)
+        step_size = divide(weighted(dx, dx, squares), inner(change.r, change.r), carry.length)
         step_size = jnp.sqrt(carry.length * step_size)
 
-        count = jnp.sum(active, dtype=lam.dtype)
-        dual = jnp.sqrt(step_size * jnp.sum(jnp.where(active, w * w * metric, 0)))
-        following = next_threshold(
-            fidelity, lam, penalty.gauge(new.g), norm(new.r), dual, count / m
-        )
+        active = jnp.sign(modulus(x))
+        count, spread = jnp.sum(active), w * w * metric
+        dual = jnp.sqrt(step_size * (inner(active, spread) if spread.ndim else count * spread))
+        correlation = lam * penalty.gauge(g / lam)
+        following = next_threshold(fidelity, lam, correlation, norm(r), dual, count / m)
         following = jnp.where(carry.proving, lam, jnp.maximum(following, lowest))
-        error = judge(model, new.x, new.r / lam, new.r, new.g / lam).error
+        error = judge(model, x, r / lam, carry.r + change.r, g / lam).error
         # Progress is a fall in λ, or in the error once λ has settled.
         searching = exact & ~carry.proving
         measure = lam * jnp.where(searching, 1, jnp.minimum(error, 1))
         better = (measure < carry.mark / 2) & (count <= m)
         return _Carry(
-            point=point.plus(move),
+            point=carry.point + move.x,
+            r=r,
+            g=g,
             move=move,
-            x=new.x,
-            r=new.r,
+            x=x,
             threshold=lam,
             following=following,
             length=step_size,
@@ -156,10 +153,11 @@ def descend(model: Model, x: Array, limits: Limits, level: Any = 0) -> Outcome:
 
     def pass_and_switch(carry: _Carry) -> _Carry:
         carry = one_pass(carry)
-        x, still = without_noise(carry.x), jax.tree.map(jnp.zeros_like, carry.move)
         fits = norm(carry.r) <= 8 * noise * size
         proof = carry._replace(
-            point=still._replace(x=x),
+            point=without_noise(carry.x),
+            r=still.r,
+            g=still.x,
             move=still,
             following=PROOF_THRESHOLD * floor,
             proving=jnp.array(True),
@@ -167,27 +165,26 @@ def descend(model: Model, x: Array, limits: Limits, level: Any = 0) -> Outcome:
         )
         return select(found(carry) & fits, proof, carry._replace(idle=jnp.int32(PATIENCE)))
 
-    r = model.b - model.forward(x)
-    start = Point(x, r, model.adjoint(r))
-    one, infinity = jnp.ones_like(floor), jnp.full_like(floor, jnp.inf)
-    first = jnp.maximum(0.5 * penalty.gauge(start.g), lowest)
-    if fidelity.epsilon is not None:  # a warm start is already near its λ
-        first = jnp.where(jnp.any(x != 0), 2 * first, first)
-    still = jax.tree.map(jnp.zeros_like, start)
-    zero = jnp.int32(0)
+    warm = jnp.any(x != 0)
+    r = run_if(warm, lambda b: b - model.forward(x), model.b)
+    g = model.adjoint(r)
+    # A warm start of a model with epsilon is already near its λ.
+    share = jnp.where(warm & (fidelity.epsilon is not None), 1, 0.5)
+    unknown = jnp.full_like(floor, jnp.inf)
     carry = _Carry(
-        start,
-        still,
-        x,
-        r,
-        infinity,
-        first,
-        0.8 * one,
-        jnp.array(False),
-        infinity,
-        infinity,
-        zero,
-        zero,
+        point=x,
+        r=r,
+        g=g,
+        move=still,
+        x=x,
+        threshold=unknown,
+        following=jnp.maximum(share * penalty.gauge(g), lowest),
+        length=jnp.full_like(floor, 0.8),
+        proving=jnp.array(False),
+        error=unknown,
+        mark=unknown,
+        idle=jnp.int32(0),
+        steps=jnp.int32(0),
     )
     if fidelity.is_constraint:
         carry = lax.while_loop(alive, pass_and_switch, carry)
@@ -201,5 +198,5 @@ def descend(model: Model, x: Array, limits: Limits, level: Any = 0) -> Outcome:
         solved=carry.error <= 0.9 * tol,
         interrupted=reached_level(carry),
         steps=carry.steps,
-        products=products + 2 + 2 * carry.steps,
+        products=products + 1 + warm + 2 * carry.steps,
     )

@@ -9,46 +9,40 @@ from jax import Array
 from l1jax._numerics import divide, inner
 
 
-class Point(NamedTuple):
-    """x with its residual r = b − Ax and g = Aᴴr, or a change in all three.
-
-    They are linear in each other, so combinations cost no product.
-    """
+class Move(NamedTuple):
+    """A change in x, with the change in the residual b − Ax. Combining moves costs no product."""
 
     x: Array
     r: Array
-    g: Array
-
-    def plus(self, other: "Point") -> "Point":
-        """The sum."""
-        return jax.tree.map(jnp.add, self, other)
 
 
-def extrapolate(step: Point, previous: Point, slope: Array, bend: Array | None = None) -> Point:
-    """The best combination of a proximal step and the previous move.
+def extrapolate(
+    step: Move, previous: Move, squares: Array, length: Array, bend: Array | None = None
+) -> Move:
+    """The best combination of a proximal step, of size length/squares, and the previous move.
 
-    `slope` is the objective's negative gradient on the support, after the step. While the support
+    Before the step, the objective's negative subgradient is step.x·squares/length. While support
     and signs hold, the objective is quadratic and these moves are those of conjugate gradients.
     While they change it is only a model, so the coefficients are kept in a moderate range.
     For complex x, Im(conj(bend)·dx)² is the curvature of the modulus.
     """
 
-    def curvature(u: Point, v: Point) -> Array:
-        if bend is None:
-            return inner(u.r, v.r)
-        return inner(u.r, v.r) + inner((bend.conj() * u.x).imag, (bend.conj() * v.x).imag)
+    def bent(u: Move, v: Move) -> Array | float:
+        return 0.0 if bend is None else inner((bend.conj() * u.x).imag, (bend.conj() * v.x).imag)
 
-    own, mixed, other = (
-        curvature(step, step),
-        curvature(step, previous),
-        curvature(previous, previous),
-    )
-    along_step, along_previous = inner(slope, step.x), inner(slope, previous.x)
+    own, mixed = inner(step.r, step.r), inner(step.r, previous.r)
+    along_step = weighted(step.x, step.x, squares) / length - own
+    along_previous = weighted(step.x, previous.x, squares) / length - mixed
+    own, mixed = own + bent(step, step), mixed + bent(step, previous)
+    other = inner(previous.r, previous.r) + bent(previous, previous)
     ratio = divide(mixed, own)
     remainder = other - ratio * mixed
-    momentum = divide(
-        along_previous - ratio * along_step, jnp.where(remainder > 1e-6 * other, remainder, 0)
-    )
-    momentum = jnp.clip(momentum, 0, 1)
+    remainder = jnp.where(remainder > 1e-6 * other, remainder, 0)
+    momentum = jnp.clip(divide(along_previous - ratio * along_step, remainder), 0, 1)
     further = jnp.clip(divide(along_step, own) - ratio * momentum, -0.5, 1)
     return jax.tree.map(lambda u, v: (1 + further) * u + momentum * v, step, previous)
+
+
+def weighted(u: Array, v: Array, squares: Array) -> Array:
+    """Re⟨u, v⟩ in the metric of the columns' squared norms, whatever A's units."""
+    return inner(u * squares, v)

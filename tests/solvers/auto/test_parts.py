@@ -13,7 +13,7 @@ from l1jax.solvers.auto import halpern
 from l1jax.solvers.auto.descent import Limits, descend
 from l1jax.solvers.auto.model import standard_model
 from l1jax.solvers.auto.steering import next_threshold
-from l1jax.solvers.auto.subspace import Point, extrapolate
+from l1jax.solvers.auto.subspace import Move, extrapolate
 from l1jax.solvers.auto.working_set import set_size
 from l1jax.solvers.interior_point.cones import Cones, Scaling
 from tests.reference import certificate, draw, optimum, random_problem, sparse
@@ -21,13 +21,12 @@ from tests.reference import certificate, draw, optimum, random_problem, sparse
 
 def test_extrapolated_gradient_steps_are_conjugate_gradients(rng):
     A, b = draw(rng, (60, 10)) / 60**0.5, draw(rng, 60)
-    point, move = Point(np.zeros(10), b, b @ A), Point(np.zeros(10), np.zeros(60), np.zeros(10))
+    x, move = np.zeros(10), Move(np.zeros(10), np.zeros(60))
     for _ in range(4):
-        dx = 0.9 * point.g
-        step = Point(dx, -A @ dx, -(A @ dx) @ A)
-        move = extrapolate(step, move, point.g + step.g)
-        point = point.plus(move)
-    np.testing.assert_allclose(point.x, cg(A.T @ A, b @ A, maxiter=4)[0], atol=1e-12)
+        dx = 0.9 * (b - A @ x) @ A
+        move = extrapolate(Move(dx, -A @ dx), move, 1.0, 0.9)
+        x = x + move.x
+    np.testing.assert_allclose(x, cg(A.T @ A, b @ A, maxiter=4)[0], atol=1e-12)
 
 
 def test_the_threshold_is_steered_towards_the_constraint():
