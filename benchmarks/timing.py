@@ -28,6 +28,8 @@ def race(rivals: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, 
             if not times[name] or times[name][-1] < 1:  # a long call warms itself
                 seconds(call)
             times[name].append(seconds(call))
+            if times[name][-1] < 0.1:  # a short call is noisy
+                times[name] += [seconds(call) for _ in range(4)]
     return {name: float(np.median(values)) for name, values in times.items()}
 
 

@@ -88,6 +88,14 @@ def require_finite(array: Any, name: str) -> None:
     """Refuse NaN and infinity, where the values can be seen."""
     if is_traced(array):
         return
+    # One pass on the device clears a large array, without bringing it to the host.
+    if (
+        isinstance(array, jax.Array)
+        and array.size >= 2**18
+        and not is_staged()
+        and _has_finite_sum(array)
+    ):
+        return
     finite = np.isfinite(np.asarray(array))
     if not finite.all():
         where = f" at index {tuple(map(int, np.argwhere(~finite)[0]))}" if finite.ndim else ""
@@ -95,6 +103,11 @@ def require_finite(array: Any, name: str) -> None:
             f"{name} has NaN or infinity{where}, in {array.dtype}. It must be finite: "
             "remove or replace those values."
         )
+
+
+@jax.jit
+def _has_finite_sum(array: Array) -> Array:
+    return jnp.isfinite(jnp.sum(array))
 
 
 def finite_array(value: Any, name: str, dtype: Any = None) -> Array:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -10,6 +11,7 @@ import scipy.optimize
 from scipy.sparse.linalg import LinearOperator
 
 CHEN_NOISE = {1: 0.05, 3: 1.0, 5: 5.0}
+COPYING = "l1jax from NumPy"
 
 
 @dataclass
@@ -30,6 +32,13 @@ class Case:
     def by_columns(self) -> np.ndarray:
         """The matrix in the layout that coordinate descent and LARS prefer."""
         return np.asfortranarray(self.matrix)
+
+    @functools.cached_property
+    def on_device(self) -> Any:
+        """The matrix as a JAX array."""
+        import jax
+
+        return jax.device_put(self.matrix)
 
 
 def dct_operator(n: int, rows: np.ndarray) -> LinearOperator:
@@ -82,7 +91,7 @@ def _gaussian(m: int, n: int, k: int) -> tuple[np.random.Generator, np.ndarray, 
 def recoverable(m: int, n: int, k: int) -> Case:
     """Gaussian basis pursuit below the phase transition."""
     _, A, truth = _gaussian(m, n, k)
-    return Case(n, A @ truth, _distance_to(truth), 1e-10, ("LARS", "spgl1"), matrix=A)
+    return Case(n, A @ truth, _distance_to(truth), 1e-10, (COPYING, "LARS", "spgl1"), matrix=A)
 
 
 def unrecoverable(m: int, n: int, k: int) -> Case:
@@ -109,7 +118,8 @@ def lasso(m: int, n: int, k: int, share: float, noise: float = 0.02) -> Case:
         y = r * min(1, lam / np.abs(r @ A).max())
         return 1 - (b @ y - y @ y / 2) / (r @ r / 2 + lam * np.abs(x).sum())
 
-    return Case(n, b, gap, 1e-8, ("scikit-learn", "celer", "skglm"), matrix=A, lam=lam)
+    peers = (COPYING,) * (m * n > 10**6) + ("scikit-learn", "celer", "skglm")
+    return Case(n, b, gap, 1e-8, peers, matrix=A, lam=lam)
 
 
 CASES: dict[str, Callable[[], Case]] = {

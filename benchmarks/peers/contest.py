@@ -20,11 +20,11 @@ PLOT = Path("results/time_against_accuracy.png")
 def _loosest(case: Case, rival: str) -> float:
     """The loosest tolerance that meets the target, or else the most accurate one.
 
-    Our own tolerance is never looser than the target or the default, so the answer is certified.
+    On basis pursuit ours is never looser than the default, so that the answer is also certified.
     """
     errors = {}
     for tol in TOLERANCES:
-        if rival != "l1jax" or tol <= max(case.target, 1e-6) * 1.01:
+        if not rival.startswith("l1jax") or case.epsilon or case.lam or tol < 1.01e-6:
             errors[tol] = case.error(RIVALS[rival](case, tol)[0])
             if errors[tol] <= case.target:
                 return tol
@@ -34,7 +34,7 @@ def _loosest(case: Case, rival: str) -> float:
 def _rows(name: str) -> list[list[str]]:
     case = CASES[name]()
     tolerances = {rival: _loosest(case, rival) for rival in ("l1jax", *case.peers)}
-    times = race({r: functools.partial(RIVALS[r], case, tol) for r, tol in tolerances.items()}, 7)
+    times = race({r: functools.partial(RIVALS[r], case, tol) for r, tol in tolerances.items()}, 5)
     rows = []
     for rival, tol in tolerances.items():
         first = first_call(name, rival, tol)

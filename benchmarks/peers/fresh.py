@@ -35,7 +35,7 @@ def _peak_megabytes() -> float:
 if __name__ == "__main__":
     name, rival, tol = sys.argv[1:]
     case = build(name)
-    __import__(_PACKAGES.get(rival, rival))
+    __import__(_PACKAGES.get(rival, rival.split()[0]))
     start = time.perf_counter()
     x, products = RIVALS[rival](case, float(tol))
     figures = {"seconds": time.perf_counter() - start, "megabytes": _peak_megabytes()}

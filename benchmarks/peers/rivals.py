@@ -3,6 +3,7 @@
 Imports are local, so that a first call's memory is that of one package.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,11 +13,17 @@ from benchmarks.peers.cases import Case, dct_operator
 Answer = tuple[np.ndarray, int | None]
 
 
-def ours(case: Case, tol: float) -> Answer:
-    """From NumPy arrays to a certified NumPy answer: set-up, copies and input checks included."""
+def ours(case: Case, tol: float, copy: bool = False) -> Answer:
+    """Building the operator and the problem, with their checks, and solving it.
+
+    Like each peer, it is handed a matrix in its own layout, unless it is to `copy` NumPy's.
+    """
     import l1jax
 
-    A = case.matrix if case.rows is None else l1jax.operators.PartialDCT(case.n, case.rows)
+    if case.rows is None:
+        A = case.matrix if copy else case.on_device
+    else:
+        A = l1jax.operators.PartialDCT(case.n, case.rows)
     if case.lam:
         problem: l1jax.Problem = l1jax.Lasso(A, case.b, case.lam)
     else:
@@ -81,6 +88,7 @@ def _skglm(case: Case, tol: float) -> Answer:
 
 RIVALS: dict[str, Callable[[Case, float], Answer]] = {
     "l1jax": ours,
+    "l1jax from NumPy": functools.partial(ours, copy=True),
     "spgl1": _spgl1,
     "LARS": _lars,
     "HiGHS": _highs,

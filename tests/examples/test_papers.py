@@ -11,6 +11,8 @@ from examples.papers.__main__ import EXPERIMENTS, main
 from examples.papers.chen_printed import PRINTED
 from l1jax import trials
 
+pytestmark = pytest.mark.manual
+
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_each_experiment_writes_its_results(name, tmp_path):

@@ -11,7 +11,7 @@ import scipy.sparse
 
 import l1jax
 from l1jax import BPDN, L1L1, BasisPursuit, Lasso, Status
-from l1jax.operators import FunctionOperator, PartialDCT
+from l1jax.operators import Dense, FunctionOperator, PartialDCT
 from l1jax.solvers import DualADM, Proximity
 from tests.inputs.cases import A, B, M, N, X, jitted, vmapped
 
@@ -28,6 +28,8 @@ REFUSALS = [
     (lambda: BasisPursuit(spoil(A, np.nan), B), r"A has NaN or infinity at index \(0, 5\)"),
     (lambda: BasisPursuit(scipy.sparse.csr_array(spoil(A, np.inf)), B), "A has NaN"),
     (lambda: BasisPursuit(A, spoil(B, np.inf)), "b has NaN or infinity"),
+    (lambda: Dense(jax.numpy.array(spoil(np.ones((600, 600)), np.inf))), r"at index \(0, 5\), in"),
+    (lambda: Dense(spoil(np.ones((600, 2000)), np.nan)[::-1]), r"at index \(599, 5\)"),
     (lambda: BPDN(A, B, np.nan), "epsilon has NaN"),
     (lambda: Lasso(A, B, np.inf), "lam has NaN or infinity"),
     (lambda: BasisPursuit(A, np.ma.masked_greater(B, 0)), "b has masked"),

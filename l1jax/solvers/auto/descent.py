@@ -80,7 +80,9 @@ def descend(model: Model, x: Array, limits: Limits, level: Any = 0) -> Outcome:
     (tol, budget, noise), w = limits, penalty.finite_w
     squares, products = model.squared_columns()
     metric, size = 1 / squares, norm(model.b)
-    floor = noise * size / m**0.5 * jnp.mean(jnp.sqrt(squares)) / penalty.typical_weight()
+    # The correlation with a typical column, of a random residual of norm 1.
+    chance = jnp.mean(jnp.sqrt(squares)) / (m**0.5 * penalty.typical_weight())
+    floor = noise * size * chance
     exact = fidelity.is_constraint and fidelity.radius <= noise * size
     lowest = floor if fidelity.lam is None else fidelity.lam
     still = Move(jnp.zeros_like(x), jnp.zeros_like(model.b))
@@ -111,7 +113,9 @@ def descend(model: Model, x: Array, limits: Limits, level: Any = 0) -> Outcome:
         count, spread = jnp.sum(active), w * w * metric
         dual = jnp.sqrt(step_size * (inner(active, spread) if spread.ndim else count * spread))
         correlation = lam * penalty.gauge(g / lam)
-        following = next_threshold(fidelity, lam, correlation, norm(r), dual, count / m)
+        following = next_threshold(
+            fidelity, lam, correlation, chance * norm(r), norm(r), dual, count / m
+        )
         following = jnp.where(carry.proving, lam, jnp.maximum(following, lowest))
         error = judge(model, x, r / lam, carry.r + change.r, g / lam).error
         # Progress is a fall in λ, or in the error once λ has settled.

@@ -10,21 +10,29 @@ from jax import Array
 from l1jax._numerics import divide
 from l1jax.problems.fidelity import Ball
 
-# λ never falls below this share of the largest correlation. A lower share reaches the target in
-# fewer steps, but lets in more wrong entries. It rises as the support nears the number of rows.
-LOWEST_SHARE = 0.45
-HIGHEST_SHARE = 0.95
+# λ never falls below a share of the largest correlation. A lower share reaches the target in fewer
+# steps, but lets in more wrong entries. So the share is at its lowest only while that keeps λ
+# above the noise in the correlations, and it rises further as the support nears the number of rows.
+LOWEST_SHARE, CAUTIOUS_SHARE, HIGHEST_SHARE = 0.3, 0.5, 0.95
+NOISE_MULTIPLE = 2.4
 # The fraction of a Newton step taken towards ‖r‖ = epsilon. x lags behind λ, so a full one rings.
 DAMPING = 0.7
 
 
 def next_threshold(
-    fidelity: Ball, threshold: Array, correlation: Array, residual: Array, dual: Array, load: Array
+    fidelity: Ball,
+    threshold: Array,
+    correlation: Array,
+    noise: Array,
+    residual: Array,
+    dual: Array,
+    load: Array,
 ) -> Array:
     """The next λ.
 
     Args:
         correlation: the largest |Aᴴr|ᵢ/wᵢ.
+        noise: the typical size of the others.
         residual: ‖r‖.
         dual: an estimate of the norm of the part of r/λ that lies in the support's span.
         load: the support's size over the number of rows.
@@ -36,5 +44,6 @@ def next_threshold(
         power = jnp.clip(DAMPING * divide(residual, threshold * dual, 30) ** 2, 1, 30)
         bolder = threshold * ratio ** jnp.where(ratio < 1, power, 1)
         target = jnp.maximum(bolder, target)
-    share = jnp.clip(1.2 * jnp.sqrt(load), LOWEST_SHARE, HIGHEST_SHARE)
+    least = jnp.clip(divide(NOISE_MULTIPLE * noise, correlation), LOWEST_SHARE, CAUTIOUS_SHARE)
+    share = jnp.clip(1.2 * jnp.sqrt(load), least, HIGHEST_SHARE)
     return jnp.maximum(target, jnp.minimum(threshold, share * correlation))

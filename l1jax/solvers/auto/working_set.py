@@ -11,7 +11,7 @@ from l1jax.solvers.auto.model import Model
 # A smaller matrix stays in the cache, and gathering from it gains nothing.
 LEAST_ENTRIES = 2**19
 # Columns in the set, for each row. More suit denser solutions, and make each step dearer.
-COLUMNS_PER_ROW = 0.35
+COLUMNS_PER_ROW = 0.3
 # A support that fills this much of the set leaves too little room to go on.
 FULL = 0.85
 MOST_ROUNDS = 12

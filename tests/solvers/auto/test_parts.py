@@ -30,13 +30,16 @@ def test_extrapolated_gradient_steps_are_conjugate_gradients(rng):
 
 
 def test_the_threshold_is_steered_towards_the_constraint():
-    def steer(fidelity, residual, correlation=0.0):
-        return next_threshold(fidelity, *map(jnp.array, (1.0, correlation, residual, 2.0, 0.1)))
+    def steer(fidelity, residual, correlation=0.0, noise=0.0):
+        return next_threshold(
+            fidelity, *map(jnp.array, (1.0, correlation, noise, residual, 2.0, 0.01))
+        )
 
     ball = Ball(jnp.array(3.0), None)
     assert steer(ball, 4.0) < steer(ball, 3.0) == 1 < steer(ball, 2.0)
     assert steer(Ball(None, jnp.array(0.01)), 4.0) == 0.01
-    assert steer(Ball(None, jnp.array(0.01)), 4.0, correlation=1.0) == 0.45
+    assert steer(Ball(None, jnp.array(0.01)), 4.0, correlation=1.0) == 0.3
+    assert steer(Ball(None, jnp.array(0.01)), 4.0, correlation=1.0, noise=0.4) == 0.5
 
 
 @jax.jit
