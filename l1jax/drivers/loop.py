@@ -137,7 +137,10 @@ def _check(request: Request, run: Run, state: State, settled: Array) -> Run:
         y = jnp.where(first, problem.fidelity.gradient(residual), y)
     g = problem.adjoint(y)
     certificate = judge(problem, state.x, y, residual, g)
-    latest = Answer(state.x, certificate.y, certificate.gap, certificate.infeasibility)
+    # A gap can round to zero by chance, which must not meet a tol beyond the precision.
+    eps = roundoff(y)
+    gap = jnp.maximum(certificate.gap, jnp.where(nonzero & (request.tol < eps), eps, 0))
+    latest = Answer(state.x, certificate.y, gap, certificate.infeasibility)
     # A NaN or an infinity anywhere in A shows in g, even at y = 0.
     broken = jnp.isnan(latest.error + jnp.sum(0 * g.real))
     halted, claimed = state.halt != RUNNING, state.halt == Status.CONVERGED
@@ -158,7 +161,6 @@ def _check(request: Request, run: Run, state: State, settled: Array) -> Run:
         infeasible |= proven & (latest.infeasibility > request.tol)
         products += spent
 
-    eps = roundoff(y)
     move = state.x - run.latest.x
     still = inner(move, move) <= (16 * eps) ** 2 * inner(state.x, state.x)
     still &= norm(y - run.watch.y) <= 1000 * eps * norm(y)
