@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import json
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -96,11 +95,12 @@ def save(path: _files.PathLike, current: Mapping[str, Any], tallies: Tallies) ->
 def resume(path: _files.PathLike, current: Mapping[str, Any], points: int, trials: int) -> Tallies:
     """The tallies saved with these settings. A new file is written now, to show that it can be."""
     tallies = empty_tallies(points)
-    if not Path(path).exists():
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
+    if not _files.locate(path).exists():
         save(path, current, tallies)
         return tallies
     _, saved, arrays = _files.read(path, KIND, VERSION)
+    if arrays.keys() != tallies.keys():
+        raise ValueError(f"{path} is damaged: some tallies are missing. Give another path.")
     remedy = "Restore the settings, or give another checkpoint path."
     if changed := difference(saved, current):
         raise ValueError(f"{path} is from a sweep with other settings: {changed}. {remedy}")

@@ -134,7 +134,8 @@ def sweep(
                 tallies = saving.with_outcomes(tallies, task.point, outcomes)
                 bar.update(task.length)
                 if path is not None and time.monotonic() - saved >= save_every:
-                    saving.save(path, settings, tallies)
+                    with contextlib.suppress(PermissionError):  # still locked: the next one will do
+                        saving.save(path, settings, tallies)
                     saved = time.monotonic()
     finally:
         if path is not None:
