@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from l1jax._numerics import complex_dtype, real_dtype
+from l1jax._programs import is_staged, program
 from l1jax._transfer import copy_to_device
 
 MAX_BYTES = 2**31
@@ -24,11 +25,6 @@ MAX_BYTES = 2**31
 def is_traced(*values: Any) -> bool:
     """Whether any leaf is being traced, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
-def is_staged(*values: Any) -> bool:
-    """Whether work on these values would be traced. Under `jit` even that on constants is."""
-    return is_traced(values, jax.lax.iota(np.int32, 1))
 
 
 def default_float() -> np.dtype:
@@ -105,7 +101,7 @@ def require_finite(array: Any, name: str) -> None:
         )
 
 
-@jax.jit
+@program
 def _has_finite_sum(array: Array) -> Array:
     return jnp.isfinite(jnp.sum(array))
 

@@ -10,8 +10,9 @@ from l1jax._numerics import is_complex, real_dtype
 from l1jax._pytree import Pytree, batch_shape, leaf, static
 from l1jax.drivers.solution import Solution
 from l1jax.problems import Problem
+from l1jax.problems.certificate import default_tol
 from l1jax.solvers import Auto, Solver
-from l1jax.solvers.base import MAX_STEPS, default_tol
+from l1jax.solvers.base import MAX_STEPS
 
 _MOST_STEPS = 2**29  # keeps the counts of steps and products inside 32 bits
 

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax
-
-from l1jax.drivers.implicit import differentiably
-from l1jax.drivers.loop import run_to_end
-from l1jax.drivers.progress import run_with_progress
+from l1jax._programs import COMPOSITE, is_staged, program
+from l1jax.drivers.derivatives.implicit import differentiably
+from l1jax.drivers.looping.loop import run_to_end
+from l1jax.drivers.looping.progress import showing
 from l1jax.drivers.report import report
 from l1jax.drivers.request import read_request
 from l1jax.drivers.solution import Solution
@@ -15,7 +14,7 @@ from l1jax.problems.problem import require_problem
 from l1jax.solvers import Solver
 from l1jax.solvers.base import MAX_STEPS
 
-_solve = jax.jit(run_to_end)
+_traced = program(run_to_end, size=COMPOSITE)
 
 
 def solve(
@@ -26,11 +25,11 @@ def solve(
     max_steps: Any = MAX_STEPS,
     stop: str = "gap",
     init: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Solution:
     """Solve a problem, and certify the answer.
 
-    It compiles once for each shape, and composes with `jit`, `vmap`, `grad` and `jvp`. The
+    Each stage compiles once for a shape, when it is first needed. It and composes with `jit`, `vmap`, `grad` and `jvp`. The
     derivatives of x and y are those of the exact solution, found from its optimality conditions.
 
     Args:
@@ -41,7 +40,8 @@ def solve(
         stop: "gap" stops on the certificate. "change" is the papers' rule, ‖x⁺ − x‖ < tol·‖x‖,
             for first-order solvers; `converged` still reports the certificate.
         init: an earlier `Solution`, or a vector x, to start from.
-        progress: show a bar with the gap, and let Ctrl-C stop the solve. Eager calls only.
+        progress: whether an eager call shows its stage and gap. By default it does so on a
+            terminal or in a notebook, once it has lasted two seconds.
 
     Warns:
         ConvergenceWarning: if an eager solve ends unconverged, unless `stop="change"` ended it.
@@ -53,6 +53,7 @@ def solve(
     """
     problem = require_problem(problem)._single("solve")
     request = read_request(problem, solver, tol, max_steps, stop, init)
-    solution = differentiably(run_with_progress if progress else _solve, request)
+    with showing(progress, type(request.solver).__name__):
+        solution = differentiably(_traced if is_staged() else run_to_end, request)
     report(request, solution)
     return solution

@@ -13,11 +13,12 @@ from jax.tree_util import Partial
 
 from l1jax import _inputs
 from l1jax._numerics import norm
+from l1jax._programs import SOLVER, program
 from l1jax._pytree import take_trial
 from l1jax.drivers.request import Request, read_request, read_solver
 from l1jax.drivers.solution import Solution
-from l1jax.problems import Certificate, Problem
-from l1jax.problems.certificate import judge
+from l1jax.problems import Problem
+from l1jax.problems.certificate import estimate, free_lengths, judge
 from l1jax.problems.problem import require_problem
 from l1jax.solvers import Solver, State
 from l1jax.solvers.status import Status
@@ -74,7 +75,7 @@ def unroll(
         if not callable(record):
             raise TypeError(f"record must be a function of (problem, state), not {record!r}.")
         record = Partial(record)
-    return _unroll(request._replace(solver=solver), record, steps, bool(remat))
+    return _unroll(request._replace(solver=solver), record, steps=steps, remat=bool(remat))
 
 
 def read_first_order(solver: Any, problem: Problem, steps: int) -> Solver:
@@ -95,8 +96,8 @@ def read_first_order(solver: Any, problem: Problem, steps: int) -> Solver:
     return solver
 
 
-@functools.partial(jax.jit, static_argnames=("steps", "remat"))
-def _unroll(request: Request, record: Partial | None, steps: int, remat: bool) -> Solution:
+@program(size=SOLVER)
+def _unroll(request: Request, record: Partial | None, *, steps: int, remat: bool) -> Solution:
     problem, solver = request.problem, request.solver
     start = take_trial(solver, 0).init(problem, request.x, request.y)
     start = start._replace(tol=request.tol, max_steps=request.max_steps)
@@ -108,7 +109,8 @@ def _unroll(request: Request, record: Partial | None, steps: int, remat: bool) -
     scan = _scan_in_segments if remat else lax.scan
     state, history = scan(step, start._replace(fixed=None), jnp.arange(steps))
 
-    certificate, _ = _judge(problem, state)
+    lengths, products = free_lengths(problem)
+    certificate = judge(problem, state.x, state.y, *_images(problem, state), request.tol, lengths)
     valid = problem._is_valid() & (request.tol > 0)
     converged = valid & (certificate.error <= request.tol)
     # A run that diverged keeps its NaN, so that a loss built on it shows what happened.
@@ -121,7 +123,7 @@ def _unroll(request: Request, record: Partial | None, steps: int, remat: bool) -
         converged=converged,
         status=jnp.where(converged, Status.CONVERGED, failure).astype(jnp.int32),
         steps=state.steps,
-        products=state.products + 2 + (2 * steps if record is None else 0),
+        products=state.products + products + 2 + (2 * steps if record is None else 0),
         history=history,
     )
 
@@ -139,11 +141,11 @@ def _scan_in_segments(step: Callable, state: State, indices: Array) -> tuple[Sta
     return state, jax.tree.map(lambda a, b: jnp.concatenate([a, b]), history, rest)
 
 
-def _judge(problem: Problem, state: State) -> tuple[Certificate, Array]:
-    residual = problem.b - problem.A @ state.x
-    return judge(problem, state.x, state.y, residual, problem.adjoint(state.y)), residual
+def _images(problem: Problem, state: State) -> tuple[Array, Array]:
+    return problem.b - problem.A @ state.x, problem.adjoint(state.y)
 
 
 def _progress(problem: Problem, state: State) -> History:
-    certificate, residual = _judge(problem, state)
+    residual, g = _images(problem, state)
+    certificate = estimate(problem, state.x, state.y, residual, g, state.tol)
     return History(certificate.primal * getattr(problem, "lam", 1), norm(residual), certificate.gap)

@@ -5,14 +5,19 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._numerics import divide, inner, norm, roundoff
+from l1jax._numerics import divide, inner, norm, real_dtype, roundoff, run_if
+from l1jax._programs import program
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, take_trial
-from l1jax.problems.fidelity import Absolute, Ball
+from l1jax.operators.entries import column_squares
+from l1jax.problems.fidelity import ROUNDINGS, Absolute, Ball
 from l1jax.problems.penalty import Penalty
 from l1jax.problems.problem import Problem, require_problem
+
+# A residual counts as zero only if it is also under this share of b's variation about its mean.
+VARIATION = 1e-5
 
 
 class Certificate(Pytree):
@@ -22,6 +27,7 @@ class Certificate(Pytree):
         gap: |primal − dual| / primal.
         infeasibility: the larger of the primal violation over ‖b‖, and the dual violation that
             rescaling cannot remove (on entries of weight 0, over the smallest positive weight).
+            It exceeds `tol` unless the residual is within 1% of epsilon, or the rounding of b.
         primal: ‖x‖₁ + fidelity. For the two `lam` models that is the objective over `lam`.
         dual: the lower bound that `y` gives on the optimal `primal`.
         y: the dual vector, scaled down if need be so that |Aᴴy| ≤ w.
@@ -35,7 +41,7 @@ class Certificate(Pytree):
 
     @property
     def error(self) -> Array:
-        """The larger of `gap` and `infeasibility`: the least `tol` that this pair meets."""
+        """The larger of `gap` and `infeasibility`. The pair meets `tol` if this does."""
         return jnp.maximum(self.gap, self.infeasibility)
 
     def __repr__(self) -> str:
@@ -57,13 +63,32 @@ class Terms(Protocol):
     def fidelity(self) -> Ball | Absolute: ...
 
 
-def judge(problem: Terms, x: Array, y: Array, residual: Array, g: Array) -> Certificate:
-    """The certificate of an x in the penalty's domain, given b − Ax and g = Aᴴy."""
+def default_tol(dtype: Any) -> float:
+    """1e-6 in double precision and 1e-4 in single."""
+    return 1e-6 if real_dtype(dtype) == np.float64 else 1e-4
+
+
+def is_violated(problem: Terms, residual: Array, tol: Any) -> Array:
+    """Whether a residual is further outside the constraint than `tol` allows."""
+    fidelity = problem.fidelity
+    return fidelity.violation(residual) > tol * fidelity.yardstick(problem.b, tol)
+
+
+def estimate(
+    problem: Terms, x: Array, y: Array, residual: Array, g: Array, tol: Any
+) -> Certificate:
+    """The certificate as exact arithmetic would have it. Solvers steer by this one.
+
+    x is in the penalty's domain, `residual` is b − Ax, and g is Aᴴy.
+    """
     penalty, fidelity, b = problem.penalty, problem.fidelity, problem.b
-    primal = penalty.value(x) + fidelity.value(residual)
-    # No objective is negative, so y = 0 certifies one that is zero to within b's rounding.
-    vanishes = primal <= fidelity.value(16 * roundoff(b) * b)
+    price = penalty.value(x)
+    primal = price + fidelity.value(residual)
     shrink = 1 / jnp.maximum(jnp.maximum(penalty.gauge(g), fidelity.gauge(y)), 1)
+    # No objective is negative, so y = 0 certifies one that is zero.
+    vanishes = (
+        primal == 0 if penalty.weights is None else (price == 0) & _is_rounding(problem, primal)
+    )
     shrink = jnp.where(vanishes, 0, shrink)
     y = shrink * y
     dual = inner(b, y) - fidelity.conjugate(y)
@@ -71,7 +96,8 @@ def judge(problem: Terms, x: Array, y: Array, residual: Array, g: Array) -> Cert
     return Certificate(
         gap=jnp.where(vanishes, 0, divide(jnp.abs(primal - dual), primal)),
         infeasibility=jnp.maximum(
-            divide(violation, norm(b), violation), shrink * penalty.free_violation(g)
+            divide(violation, fidelity.yardstick(b, tol), violation),
+            shrink * penalty.free_violation(g),
         ),
         primal=primal,
         dual=dual,
@@ -79,13 +105,57 @@ def judge(problem: Terms, x: Array, y: Array, residual: Array, g: Array) -> Cert
     )
 
 
-def certify(problem: Problem, x: Any, y: Any = None) -> Certificate:
+def _is_rounding(problem: Terms, misfit: Array) -> Array:
+    """Whether free entries explain b up to its rounding, and no offset in b hides a signal."""
+    b, eps = problem.b, roundoff(problem.b)
+    rounding = problem.fidelity.value(ROUNDINGS * eps * b)
+    return misfit <= jnp.minimum(rounding, problem.fidelity.value(VARIATION * (b - jnp.mean(b))))
+
+
+def free_lengths(problem: Problem) -> tuple[Array | None, Any]:
+    """The lengths of A's columns if some weight is zero, for `judge`; and the products spent."""
+    if problem.weights is None:
+        return None, 0
+    A, weights = lax.stop_gradient((problem.A, problem.weights))
+
+    def measure(_: Any) -> tuple[Array, Array]:
+        squares, products = column_squares(A)
+        return jnp.sqrt(squares), jnp.int32(products)
+
+    return run_if(jnp.any(weights == 0), measure, (jnp.zeros_like(weights), jnp.int32(0)))
+
+
+def judge(
+    problem: Terms, x: Array, y: Array, residual: Array, g: Array, tol: Any, lengths: Array | None
+) -> Certificate:
+    """The certificate. A gap that meets `tol` is raised to whatever could have faked it."""
+    found = estimate(problem, x, y, residual, g, tol)
+    penalty, b, eps = problem.penalty, problem.b, roundoff(problem.b)
+    size = jnp.where(found.gap + jnp.abs(found.dual) > 0, found.primal, 0)  # 0 if y = 0 certifies
+    # Rounding in b − Ax and in ⟨b, y⟩, which a large offset in b magnifies.
+    doubt = jnp.where(jnp.any(x != 0), eps * jnp.maximum(divide(norm(b * found.y), size), 1), 0)
+    infeasibility = found.infeasibility
+    if lengths is not None:
+        # y misses Aᴴy = 0 on free entries. Times a large x, that can cancel a true gap.
+        free, shrink = penalty.w == 0, divide(norm(found.y), norm(y))
+        leak = shrink * inner(jnp.where(free, g, 0), x)
+        doubt = jnp.maximum(doubt, divide(jnp.abs(found.primal - found.dual + leak), size))
+        # A free column in tiny units pulls weakly however much it could explain.
+        cosine = jnp.max(jnp.where(free, divide(penalty.pull(g), lengths), 0)) * divide(1, norm(y))
+        hidden = (infeasibility <= tol) & (size > 0) & (cosine > tol)
+        infeasibility = jnp.where(hidden, cosine, infeasibility)
+    faked = (found.gap <= tol) & (doubt > tol)
+    return found._replace(gap=jnp.where(faked, doubt, found.gap), infeasibility=infeasibility)
+
+
+def certify(problem: Problem, x: Any, y: Any = None, *, tol: Any = None) -> Certificate:
     """Judge anyone's answer x, with the dual vector y.
 
     y is the dual vector of ‖x‖₁ + fidelity, as in `Solution.y`; for the lasso, (b − Ax)/lam.
     Without y it is taken from the residual, which suits all but `BasisPursuit` and `L1L1`.
     An x that breaks `nonneg`, `real` or an infinite weight has the size of that part, over ‖x‖,
     counted as infeasibility. A batch of problems takes a row of x and y for each.
+    `tol` is the one that you will hold the result to, by default `solve`'s.
 
     >>> import l1jax
     >>> problem = l1jax.BasisPursuit([[1.0, 2.0]], [2.0])
@@ -103,13 +173,16 @@ def certify(problem: Problem, x: Any, y: Any = None) -> Certificate:
             raise ValueError(f"{name} has shape {array.shape}, but needs {(*batch, length)}.")
         return _inputs.to_device(array, _inputs.with_precision(array.dtype, problem.b.dtype))
 
-    return _certify(problem, read(x, "x", n), None if y is None else read(y, "y", m))
+    precision = real_dtype(problem.b.dtype)
+    tol = _inputs.parameter(default_tol(precision) if tol is None else tol, "tol", precision)
+    return _certify(problem, read(x, "x", n), None if y is None else read(y, "y", m), tol)
 
 
-@jax.jit
-def _certify(problem: Problem, x: Array, y: Array | None) -> Certificate:
+@program
+def _certify(problem: Problem, x: Array, y: Array | None, tol: Array) -> Certificate:
     if x.ndim == 2:
-        return jax.vmap(_certify, (batch_axes(problem), 0, 0))(problem, x, y)
+        axes = (batch_axes(problem), 0, 0, 0 if tol.ndim else None)
+        return jax.vmap(_certify, axes)(problem, x, y, tol)
     problem = take_trial(problem, 0)
     inside = problem.penalty.project(x)
     residual = problem.b - problem.A @ x
@@ -119,6 +192,6 @@ def _certify(problem: Problem, x: Array, y: Array | None) -> Certificate:
     if guessed and problem.fidelity.is_constraint:  # only the direction is known: go to the bound
         stretch = divide(1, problem.penalty.gauge(g), 1)
         y, g = stretch * y, stretch * g
-    certificate = judge(problem, x, y, residual, g)
+    certificate = judge(problem, x, y, residual, g, tol, free_lengths(problem)[0])
     outside = divide(norm(x - inside), norm(x))
     return certificate._replace(infeasibility=jnp.maximum(certificate.infeasibility, outside))

@@ -7,9 +7,15 @@ dual set, and at a solution y is a subgradient of F at r.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from l1jax._numerics import clip_modulus, divide, inner, modulus, norm, phase
+from l1jax._numerics import clip_modulus, divide, inner, modulus, norm, phase, roundoff, sqrt
+
+# Whatever the tolerance, a residual may exceed a positive epsilon by this share of it only, or by
+# this many roundings of b, which is what computing b − Ax can promise.
+BALL_MARGIN = 0.01
+ROUNDINGS = 2
+BISECTIONS = 100  # for relaxed BPDN's threshold, which has no closed form
 
 
 class Ball(NamedTuple):
@@ -51,6 +57,14 @@ class Ball(NamedTuple):
         """How far r is from where F is finite."""
         return self._distance(r) if self.lam is None else 0.0
 
+    def yardstick(self, b: Array, tol: Any) -> Array:
+        """What `violation` is measured against: ‖b‖, unless tol·‖b‖ would dwarf epsilon."""
+        size = norm(b)
+        if self.epsilon is None:
+            return size
+        margin = jnp.maximum(BALL_MARGIN * self.epsilon, ROUNDINGS * roundoff(b) * size)
+        return jnp.where(self.epsilon > 0, jnp.minimum(size, margin / tol), size)
+
     def conjugate(self, y: Array) -> Any:
         """F*(y)."""
         return self.radius * norm(y) + self.softness * inner(y, y) / 2
@@ -73,6 +87,32 @@ class Ball(NamedTuple):
         """The proximity operator of step·F."""
         return r - self._shrink(r, self.radius) * (step / (step + self.softness))
 
+    def is_past(self, level: Array, rest: Array, slope: Array) -> Array:
+        """Whether λ = `level` is at or under `threshold`."""
+        misfit = jnp.hypot(rest, level * slope)
+        return (level <= self.softness) | (
+            divide(level - self.softness, level) * misfit <= self.radius
+        )
+
+    def threshold(self, rest: Array, slope: Array) -> Array:
+        """The λ at which a lasso with ‖r‖² = rest² + (λ·slope)² solves this model.
+
+        That is where (1 − lam/λ)·‖r‖ = epsilon.
+        """
+        if self.lam is None:
+            return divide(sqrt(self.radius**2 - rest**2), slope)
+        if self.epsilon is None:
+            return self.lam
+
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket  # of lam/λ
+            middle = (low + high) / 2
+            past = self.is_past(self.softness / middle, rest, slope)
+            return jnp.where(past, low, middle), jnp.where(past, middle, high)
+
+        unit = jnp.ones_like(self.lam)
+        return self.lam / lax.fori_loop(0, BISECTIONS, halve, (0 * unit, unit))[1]
+
     def gradient(self, r: Array) -> Array:
         """∇F(r); for a constraint, the unit vector that points out of it."""
         if self.lam is None:
@@ -94,6 +134,9 @@ class Absolute(NamedTuple):
 
     def violation(self, r: Array) -> Any:
         return 0.0
+
+    def yardstick(self, b: Array, tol: Any) -> Any:
+        return 1.0
 
     def conjugate(self, y: Array) -> Any:
         return 0.0

@@ -1,23 +1,24 @@
 """The weighted ℓ1 penalty."""
 
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import clip_modulus, divide, modulus
+from l1jax._numerics import clip_modulus, divide, modulus, phase, sqrt
+from l1jax._pytree import Pytree, leaf, static
 
 
-class Penalty(NamedTuple):
+class Penalty(Pytree):
     """Σ wᵢ|xᵢ|, over x that is real or nonnegative if asked, and zero where wᵢ is infinite.
 
     Its conjugate is the indicator of the dual set: |gᵢ| ≤ wᵢ, with Re gᵢ in place of gᵢ for real
     x, and only Re gᵢ ≤ wᵢ for nonnegative x.
     """
 
-    weights: Array | None
-    nonneg: bool
-    real: bool
+    weights: Array | None = leaf(1)
+    nonneg: bool = static()
+    real: bool = static()
 
     @property
     def w(self) -> Any:
@@ -50,6 +51,36 @@ class Penalty(NamedTuple):
         """The proximity operator of step·penalty: soft thresholding. It gives exact zeros."""
         v = self.project(v)
         return v - clip_modulus(v, step * self.finite_w)
+
+    def prox_offset(self, origin: Array, offset: Array, g: Array, step: Any, level: Any) -> Array:
+        """prox of step·level·penalty at origin + offset + step·g, less the origin.
+
+        It is accurate relative to the offset, however much larger the origin is.
+        """
+        v, bound = self.project(origin + offset + step * g), level * self.finite_w
+        moved = offset + step * (self.tangent(g) - bound * phase(v))
+        return jnp.where(modulus(v) > step * bound, moved, -origin)
+
+    def tangent(self, v: Array) -> Array:
+        """The part of v along which an entry of the support may move."""
+        return v.real if self.real else v
+
+    def bend(self, x: Array, level: Any) -> Array:
+        """The vector u for which level·penalty has curvature Σ Im(conj(uᵢ)·dxᵢ)² at a complex x."""
+        return phase(x) * sqrt(divide(level * self.finite_w, modulus(x)))
+
+    def misfit(self, x: Array, g: Array, level: Any) -> Array:
+        """Each entry's distance from g to the subdifferential of level·penalty at x."""
+        bound = level * self.finite_w
+        return jnp.where(x != 0, modulus(self.tangent(g) - bound * phase(x)), self.pull(g) - bound)
+
+    def at(self, indices: Array, scales: Array) -> Self:
+        """The penalty on some entries, with scaled weights. An index past the end has weight 1."""
+        if self.weights is None:
+            return self._replace(weights=scales)
+        return self._replace(
+            weights=scales * self.weights.at[indices].get(mode="fill", fill_value=1)
+        )
 
     def project_dual(self, g: Array) -> Array:
         """The nearest point of the dual set."""

@@ -9,6 +9,7 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._numerics import is_complex, real_dtype
+from l1jax._programs import program
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static, take_trial
 from l1jax.operators.base import Operator
 from l1jax.operators.convert import as_operator, in_common_precision
@@ -125,7 +126,7 @@ def require_problem(problem: Any) -> Problem:
     return problem
 
 
-@jax.jit
+@program
 def _objective(problem: Problem, x: Array) -> Array:
     batch = batch_shape(problem)
     if batch == (1,):

@@ -11,14 +11,10 @@ from l1jax import _inputs
 from l1jax._numerics import real_dtype
 from l1jax._pytree import Pytree
 from l1jax.problems import BPDN, L1L1, BasisPursuit, Lasso, Problem, RelaxedBPDN
+from l1jax.problems.certificate import default_tol
 from l1jax.solvers.status import RUNNING
 
 MAX_STEPS = 10_000
-
-
-def default_tol(dtype: Any) -> float:
-    """1e-6 in double precision and 1e-4 in single."""
-    return 1e-6 if real_dtype(dtype) == np.float64 else 1e-4
 
 
 class State(Pytree):
@@ -89,6 +85,8 @@ class Solver(Pytree):
         check_every: steps between certificates, which cost two products each.
         first_order: whether `step` is a short differentiable update that `unroll` can take.
         self_checking: whether it runs until it halts itself, by its own stricter test.
+        staged: whether `step` is a long piece of work that compiles its own parts. An eager solve
+            then calls it outside `jit`, checks after each call, and leaves stopping to it.
         requirement: in words, what `admissible` checks.
         caveat: for a method that solves something else, why it may end without a certificate.
     """
@@ -97,6 +95,7 @@ class Solver(Pytree):
     check_every: ClassVar[int] = 10
     first_order: ClassVar[bool] = True
     self_checking: ClassVar[bool] = False
+    staged: ClassVar[bool] = False
     requirement: ClassVar[str] = ""
     caveat: ClassVar[str] = ""
 
@@ -139,13 +138,21 @@ class Solver(Pytree):
                 f"{', '.join(sorted(able))}."
             )
 
-    def _together(self) -> "Solver | None":
-        """The solver for trials that share a matrix on a CPU; None if they gain nothing by it."""
-        return self if self.first_order else None
+    def images(self, state: State) -> tuple[Array, Array] | None:
+        """b − Ax and Aᴴy for the state's x and y, if `step` keeps them, which saves a check's products.
 
-    def _goes_alone(self, state: State) -> Array:
-        """Whether a trial has reached work that `_together()` leaves out."""
-        return jnp.zeros_like(state.halt, bool)
+        They must come from products with x and y themselves, not from running sums.
+        """
+        return None
+
+    def side_by_side(self, problem: Problem) -> "Solver | None":
+        """The solver to run on many trials of this batch at once, or None if they gain nothing.
+
+        It may be a cheaper one. Then this solver goes on with the trials that it leaves unsolved.
+        """
+        if hasattr(self, "_together"):  # the hook's earlier name, which subclasses may still define
+            return None if self._together() is None else self
+        return self if self.first_order else None
 
     def __repr__(self) -> str:
         changed = [

@@ -8,7 +8,7 @@ from jax import Array
 from l1jax._numerics import inner, modulus, norm
 from l1jax._pytree import static
 from l1jax.problems import Lasso, Problem, RelaxedBPDN
-from l1jax.solvers import descent
+from l1jax.solvers import line_search
 from l1jax.solvers.base import Solver, State
 
 SUFFICIENT_DECREASE = 0.1
@@ -22,7 +22,7 @@ STAGE_TOL = 1e-4  # the ‖d‖/‖x‖ that ends a stage of continuation
 
 
 class _Work(NamedTuple):
-    point: descent.Point
+    point: line_search.Point
     size: Array  # lam/h
     level: Array  # λ/lam
     share: Array  # υ
@@ -50,7 +50,7 @@ class CGD(Solver):
     models = (Lasso, RelaxedBPDN)
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
-        point, size = descent.first_point(problem, x)
+        point, size = line_search.first_point(problem, x)
         level = jnp.maximum(self.continuation * FIRST_LEVEL * problem.penalty.gauge(point.g), 1)
         work = _Work(point, size, level, jnp.full_like(size, SHARE_BOUNDS[1]))
         return State.start(point.x, point.y, work=work, products=3)
@@ -60,18 +60,20 @@ class CGD(Solver):
         full = penalty.prox(old.x + size * old.g, size * level) - old.x
         d = jnp.where(modulus(full) >= share * jnp.max(modulus(full)), full, 0)
         image = problem.A @ d
-        value = descent.merit(problem, level, old.x, old.r)
+        value = line_search.merit(problem, level, old.x, old.r)
         slope = level * (penalty.value(old.x + d) - penalty.value(old.x)) - inner(old.g, d)
 
         def trial(s: Array) -> tuple[Array, None]:
-            change = descent.merit(problem, level, old.x + s * d, old.r - s * image) - value
+            change = line_search.merit(problem, level, old.x + s * d, old.r - s * image) - value
             lower = change < SUFFICIENT_DECREASE * s * slope
-            return lower | descent.is_short(problem, d, image, s * size), None
+            return lower | line_search.is_short(problem, d, image, s * size), None
 
-        s, _, _ = descent.backtrack(trial, size)
+        s, _, _ = line_search.backtrack(trial, size)
         x = old.x + s * d
-        new = descent.point_at(problem, x, old.r - s * image)
-        size = descent.spectral_size(s * d, descent.curvature(problem, old, s * image), size)
+        new = line_search.point_at(problem, x, old.r - s * image)
+        size = line_search.spectral_size(
+            s * d, line_search.curvature(problem, old, s * image), size
+        )
         share = jnp.clip(
             jnp.where(s == 1, share * SHARE_FACTOR, share / SHARE_FACTOR), *SHARE_BOUNDS
         )

@@ -7,7 +7,7 @@ from jax import Array
 
 from l1jax._numerics import inner, norm
 from l1jax.problems import Lasso, Problem, RelaxedBPDN
-from l1jax.solvers import descent
+from l1jax.solvers import line_search
 from l1jax.solvers.base import Solver, State
 
 SUFFICIENT_DECREASE = 1e-3
@@ -19,7 +19,7 @@ GRADIENT_TOL = 0.2
 
 
 class _Work(NamedTuple):
-    point: descent.Point
+    point: line_search.Point
     size: Array  # τ·lam
     level: Array  # λ/lam
     mean: Array  # of past objectives
@@ -47,10 +47,10 @@ class FPC(Solver):
     requirement = "growth > 1"
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
-        point, size = descent.first_point(problem, x)
+        point, size = line_search.first_point(problem, x)
         state = State.start(point.x, point.y, products=3)
         level = jnp.maximum(problem.penalty.gauge(point.g) / self.setting("growth", state), 1)
-        value = descent.merit(problem, level, point.x, point.r)
+        value = line_search.merit(problem, level, point.x, point.r)
         return state._replace(work=_Work(point, size, level, value, jnp.ones_like(value)))
 
     def step(self, problem: Problem, state: State) -> State:
@@ -59,20 +59,22 @@ class FPC(Solver):
         image = problem.A @ d
 
         def trial(s: Array) -> tuple[Array, None]:
-            value = descent.merit(problem, level, old.x + s * d, old.r - s * image)
+            value = line_search.merit(problem, level, old.x + s * d, old.r - s * image)
             lower = value <= mean - SUFFICIENT_DECREASE * s * inner(d, d) / size
-            return lower | descent.is_short(problem, d, image, s * size), None
+            return lower | line_search.is_short(problem, d, image, s * size), None
 
-        s, _, _ = descent.backtrack(trial, size)
+        s, _, _ = line_search.backtrack(trial, size)
         x = old.x + s * d
-        new = descent.point_at(problem, x, old.r - s * image)
-        size = descent.spectral_size(s * d, descent.curvature(problem, old, s * image), size)
+        new = line_search.point_at(problem, x, old.r - s * image)
+        size = line_search.spectral_size(
+            s * d, line_search.curvature(problem, old, s * image), size
+        )
 
         settled = s * norm(d) <= CHANGE_TOL * jnp.sqrt(level) * norm(x)
         ends = (level > 1) & settled & (problem.penalty.gauge(new.g) <= (1 + GRADIENT_TOL) * level)
         level = jnp.where(ends, jnp.maximum(level / self.setting("growth", state), 1), level)
         past = jnp.where(ends, 0, FORGETTING * mass)
-        mean = (past * mean + descent.merit(problem, level, x, new.r)) / (past + 1)
+        mean = (past * mean + line_search.merit(problem, level, x, new.r)) / (past + 1)
         return state.advance(x, new.y, work=_Work(new, size, level, mean, past + 1), products=2)
 
     def admissible(self, problem: Problem, state: State) -> Array:

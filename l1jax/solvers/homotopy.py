@@ -3,18 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import divide, inner, is_complex, matmul, norm, roundoff, run_if, sqrt
+from l1jax._numerics import divide, is_complex, matmul, norm, roundoff, run_if
 from l1jax._pytree import static
 from l1jax.problems import L1L1, Problem
+from l1jax.problems.certificate import is_violated
 from l1jax.problems.fidelity import Ball
-from l1jax.solvers.active_set import NOISE, Basis, Columns
 from l1jax.solvers.base import Solver, State, starting_point
+from l1jax.solvers.basis import NOISE, Basis, Columns
 from l1jax.solvers.status import RUNNING, Status
-
-BISECTIONS = 100  # for the end of relaxed BPDN's path, which has no closed form
 
 
 class _Work(NamedTuple):
@@ -90,18 +89,19 @@ class Homotopy(Solver):
         index, sign, level = _next_event(columns, work, fixed, segment)
         ball = problem.fidelity if isinstance(problem.fidelity, Ball) else Ball(None, None)
         finite = jnp.where(jnp.isinf(level), 0, level)
-        done = ~jnp.isinf(level) & _is_past_end(ball, segment, finite)
+        done = ~jnp.isinf(level) & ball.is_past(finite, norm(segment.r), norm(segment.y))
 
         joins = ~done & (sign != 0)
         n = work.signs.size
-        changed = run_if(joins, lambda w: _join(columns, w, index, sign), work)
+        y = segment.y + divide(segment.r, finite)
+        reach = divide(fixed["w"][index], norm(y))
+        changed = run_if(joins, lambda w: _join(columns, w, index, sign, reach), work)
         changed = run_if(~done & ~joins, lambda w: _leave(w, index), changed)
         # A barred column changes nothing, and its λ may be rounding noise.
         moved = ~changed.barred[index]
         changed = changed._replace(level=jnp.where(moved, level, work.level))
 
         x = work.basis.scatter(segment.u - finite * segment.v, n)
-        y = segment.y + divide(segment.r, finite)
         x, y = run_if(done, lambda _: _conclude(columns, ball, state, segment), (x, y))
         return state.advance(
             problem.penalty.project(x[: state.x.size]),
@@ -152,9 +152,15 @@ def _next_event(
     return index, jnp.where(outside[index], sign[index], 0), times[index]
 
 
-def _join(columns: Columns, work: _Work, index: Array, sign: Array) -> _Work:
+def _join(columns: Columns, work: _Work, index: Array, sign: Array, reach: Array) -> _Work:
+    """Add a column. Moving it by `reach` could change its correlation by as much as its bound.
+
+    A column within √eps of the support's span, such as a rounded copy of a member, would trade
+    places over a range of λ that rounding cannot resolve. It stays out if that costs y little.
+    """
     column = columns.column(index)
-    basis, added = work.basis.add(index, column)
+    least = roundoff(column) ** 0.5 * jnp.minimum(2 * norm(column), 100 * reach)
+    basis, added = work.basis.add(index, column, least)
     return work._replace(
         basis=basis,
         signs=work.signs.at[index].set(jnp.where(added, sign, 0)),
@@ -171,33 +177,10 @@ def _leave(work: _Work, index: Array) -> _Work:
     )
 
 
-def _is_past_end(ball: Ball, segment: _Segment, level: Array) -> Array:
-    """Whether λ is at or under the problem's own, where (1 − lam/λ)·‖b − Ax‖ = epsilon."""
-    misfit = jnp.hypot(norm(segment.r), level * norm(segment.y))
-    return (level <= ball.softness) | (divide(level - ball.softness, level) * misfit <= ball.radius)
-
-
-def _last_level(ball: Ball, segment: _Segment) -> Array:
-    r, y = segment.r, segment.y
-    if ball.lam is None:
-        return divide(sqrt(ball.radius**2 - inner(r, r)), norm(y))
-    if ball.epsilon is None:
-        return ball.lam
-
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket  # of lam/λ
-        middle = (low + high) / 2
-        past = _is_past_end(ball, segment, ball.softness / middle)
-        return jnp.where(past, low, middle), jnp.where(past, middle, high)
-
-    unit = jnp.ones_like(ball.lam)
-    return ball.lam / lax.fori_loop(0, BISECTIONS, halve, (0 * unit, unit))[1]
-
-
 def _conclude(columns: Columns, ball: Ball, state: State, segment: _Segment) -> tuple[Array, Array]:
     """x and y at the end of the path, with one step of refinement against the updates' drift."""
     work, w = state.work, state.fixed["w"]
-    basis, level = work.basis, _last_level(ball, segment)
+    basis, level = work.basis, ball.threshold(norm(segment.r), norm(segment.y))
     y = segment.y + divide(segment.r, level)
     correction = basis.dual(basis.gather(w * work.signs - columns.adjoint(y)))
     y += matmul(correction, basis.Q)
@@ -207,4 +190,4 @@ def _conclude(columns: Columns, ball: Ball, state: State, segment: _Segment) -> 
     x += basis.scatter(basis.coefficients(matmul(basis.Q, defect)), w.size)
     x = jnp.where(jnp.abs(x) * work.lengths > segment.noise, x, 0)
     # A residual that no column can reduce proves the problem infeasible.
-    return x, jnp.where(ball.violation(segment.r) > state.tol * norm(columns.b), segment.r, y)
+    return x, jnp.where(is_violated(columns.problem, segment.r, state.tol), segment.r, y)

@@ -10,6 +10,7 @@ from l1jax._numerics import divide, inner, matmul, modulus, norm, real_product, 
 from l1jax._pytree import select, static
 from l1jax.operators import Dense
 from l1jax.problems import BPDN, BasisPursuit, Problem
+from l1jax.problems.certificate import is_violated
 from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.status import RUNNING, Status
 
@@ -115,7 +116,7 @@ class NESTA(Solver):
         afresh = _Work(x, r, x, r, 0 * k, stage + 1, 0 * recent, jnp.array(False))
         over = ends & (stage >= self.stages) & (self.variation is not None)
         # A part of b that is out of A's reach proves the problem infeasible.
-        infeasible = problem.fidelity.violation(fixed["beyond"]) > state.tol * norm(problem.b)
+        infeasible = is_violated(problem, fixed["beyond"], state.tol)
         return state.advance(
             problem.penalty.project(x),
             _rotate_back(fixed, jnp.where(infeasible, fixed["beyond"], to_u / mu)),

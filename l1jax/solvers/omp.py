@@ -10,8 +10,9 @@ from l1jax._numerics import divide, matmul, modulus, norm, phase, roundoff, run_
 from l1jax._pytree import static
 from l1jax.operators import Dense
 from l1jax.problems import BPDN, BasisPursuit, Problem
-from l1jax.solvers.active_set import NOISE, Basis, Columns
+from l1jax.problems.certificate import is_violated
 from l1jax.solvers.base import Solver, State, starting_point
+from l1jax.solvers.basis import NOISE, Basis, Columns
 from l1jax.solvers.status import RUNNING, Status
 
 
@@ -91,7 +92,7 @@ class OMP(Solver):
             clean = jnp.where(modulus(x) > noise * norm(x), x, 0)
             y = matmul(basis.dual(basis.gather(penalty.finite_w * phase(clean))), basis.Q)
             # A residual that no column can reduce proves the problem infeasible.
-            return clean, columns.unstack(jnp.where(excess > state.tol * size, r, y))
+            return clean, columns.unstack(jnp.where(is_violated(problem, r, state.tol), r, y))
 
         return state.advance(
             *run_if(done, conclude, (x, state.y)),

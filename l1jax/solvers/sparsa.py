@@ -9,7 +9,7 @@ from l1jax import _inputs
 from l1jax._numerics import inner
 from l1jax._pytree import static
 from l1jax.problems import Lasso, Problem, RelaxedBPDN
-from l1jax.solvers import descent
+from l1jax.solvers import line_search
 from l1jax.solvers.base import Solver, State
 
 SUFFICIENT_DECREASE = 0.01  # σ
@@ -18,7 +18,7 @@ STAGE_TOL = 1e-5  # the relative change of the objective that ends a stage of co
 
 
 class _Work(NamedTuple):
-    point: descent.Point
+    point: line_search.Point
     size: Array  # lam/α
     level: Array  # λ/lam
     recent: Array  # the last objectives, newest first
@@ -47,9 +47,9 @@ class SpaRSA(Solver):
         self._set(memory=_inputs.count(self.memory, "memory"))
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
-        point, size = descent.first_point(problem, x)
+        point, size = line_search.first_point(problem, x)
         level = jnp.maximum(self.continuation * LEVEL_FACTOR * problem.penalty.gauge(point.g), 1)
-        recent = jnp.full(self.memory, descent.merit(problem, level, point.x, point.r))
+        recent = jnp.full(self.memory, line_search.merit(problem, level, point.x, point.r))
         return State.start(point.x, point.y, work=_Work(point, size, level, recent), products=3)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -63,21 +63,21 @@ class SpaRSA(Solver):
             d = x - old.x
             image = problem.A @ d
             bar = recent.max() - SUFFICIENT_DECREASE * inner(d, d) / (2 * fraction * size)
-            lower = descent.merit(problem, level, x, old.r - image) <= bar
-            return lower | descent.is_short(problem, d, image, fraction * size), image
+            lower = line_search.merit(problem, level, x, old.r - image) <= bar
+            return lower | line_search.is_short(problem, d, image, fraction * size), image
 
-        fraction, image, tries = descent.backtrack(trial, size, old.r)
+        fraction, image, tries = line_search.backtrack(trial, size, old.r)
         x = move(fraction * size)
-        image = descent.known_product(problem.A, x - old.x, image)
-        new = descent.point_at(problem, x, old.r - image)
-        bend = descent.curvature(problem, old, image)
-        size = descent.spectral_size(x - old.x, bend, fraction * size)
+        image = line_search.known_product(problem.A, x - old.x, image)
+        new = line_search.point_at(problem, x, old.r - image)
+        bend = line_search.curvature(problem, old, image)
+        size = line_search.spectral_size(x - old.x, bend, fraction * size)
 
-        value = descent.merit(problem, level, x, new.r)
+        value = line_search.merit(problem, level, x, new.r)
         ends = (level > 1) & (jnp.abs(value - recent[0]) <= STAGE_TOL * value)
         lowered = LEVEL_FACTOR * jnp.minimum(problem.penalty.gauge(new.g), 2 * level)
         level = jnp.where(ends, jnp.maximum(lowered, 1), level)
         recent = jnp.where(
-            ends, descent.merit(problem, level, x, new.r), jnp.append(value, recent[:-1])
+            ends, line_search.merit(problem, level, x, new.r), jnp.append(value, recent[:-1])
         )
         return state.advance(x, new.y, work=_Work(new, size, level, recent), products=tries + 1)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from l1jax._numerics import divide, inner, norm, roundoff
 from l1jax.problems import BPDN, BasisPursuit, Problem
 from l1jax.problems.penalty import Penalty
-from l1jax.solvers import descent
+from l1jax.solvers import line_search
 from l1jax.solvers.base import Solver, State, starting_point
 
 MEMORY = 3  # misfits that the line search may rise to
@@ -86,7 +86,9 @@ def _dual(problem: Problem, work: _Work) -> tuple[Array, Array, Array]:
 
 
 def _is_feasible(problem: Problem, work: _Work, tol: Array) -> Array:
-    return problem.fidelity.violation(work.r) <= tol / 2 * norm(problem.b)
+    return problem.fidelity.violation(work.r) <= tol / 2 * problem.fidelity.yardstick(
+        problem.b, tol
+    )
 
 
 def _move_tau(problem: Problem, work: _Work, tol: Array) -> _Work:
@@ -133,16 +135,18 @@ def _descend(problem: Problem, work: _Work) -> tuple[_Work, Array]:
         lower = inner(work.r - image, work.r - image) <= bar
         return lower | (size * inner(image, image) <= inner(d, d)), (threshold, image)
 
-    fraction, (threshold, image), tries = descent.backtrack(trial, work.size, (work.cut, work.r))
+    fraction, (threshold, image), tries = line_search.backtrack(
+        trial, work.size, (work.cut, work.r)
+    )
     size = fraction * work.size
     x = project(size, threshold)
-    image = descent.known_product(problem.A, x - work.x, image)
+    image = line_search.known_product(problem.A, x - work.x, image)
     r = work.r - image
     return work._replace(
         x=x,
         r=r,
         g=problem.adjoint(r),
-        size=descent.spectral_size(x - work.x, inner(image, image), size),
+        size=line_search.spectral_size(x - work.x, inner(image, image), size),
         cut=threshold / size,
         recent=jnp.append(norm(r), work.recent[:-1]),
         age=work.age + 1,

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from l1jax.drivers.schedule import in_threads, workers
+from l1jax.drivers.scheduling.chunks import in_threads, workers
 from l1jax.trials.experiment import Experiment, Outcome
 
 # Chunks queued for each core at a time. A longer queue idles less, and holds more memory.

@@ -12,10 +12,10 @@ from jax import Array
 
 from l1jax._numerics import norm, real_dtype
 from l1jax._pytree import Pytree, batch_shape, leaf, static
-from l1jax.drivers.batch import run_batch
-from l1jax.drivers.loop import run_to_end
+from l1jax.drivers.looping.loop import run_to_end
 from l1jax.drivers.request import Request, read_request
-from l1jax.drivers.schedule import one_by_one
+from l1jax.drivers.scheduling.chunks import one_by_one
+from l1jax.drivers.scheduling.schedule import run_batch
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Operator
 from l1jax.operators.convert import as_operator

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from l1jax import _files, _inputs
-from l1jax.drivers.batch import ACCELERATOR_CHUNK
 from l1jax.drivers.report import ConvergenceWarning
-from l1jax.drivers.schedule import workers
+from l1jax.drivers.scheduling.chunks import workers
+from l1jax.drivers.scheduling.schedule import ACCELERATOR_CHUNK
 from l1jax.problems import BPDN, BasisPursuit
 from l1jax.solvers import Auto, Solver
 from l1jax.trials import checkpoint as saving

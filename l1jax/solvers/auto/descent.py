@@ -11,20 +11,26 @@ r is updated by increments throughout, so r/λ keeps its accuracy however small 
 None of this has a guarantee, so it gives up as soon as it stops making progress.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, is_complex, modulus, norm, phase, run_if, sqrt
+from l1jax._flow import in_pieces, pulse, repeat, seen
+from l1jax._numerics import divide, inner, is_complex, modulus, norm, phase, sqrt
+from l1jax._programs import SOLVER, program
 from l1jax._pytree import select
-from l1jax.problems.certificate import judge
-from l1jax.solvers.auto.model import Model
+from l1jax.operators import Dense
+from l1jax.problems import Problem
+from l1jax.problems.certificate import estimate
+from l1jax.solvers.auto.model import Model, Units
+from l1jax.solvers.auto.point import Job, Point, claim
 from l1jax.solvers.auto.steering import next_threshold
 from l1jax.solvers.auto.subspace import Move, extrapolate, weighted
 
-# Steps without progress before it gives up.
+# Steps without progress before it gives up, and the most that it takes in any case.
 PATIENCE = 25
+MOST_STEPS = 1000
 # In the first pass, shrinkage fades out between these multiples of the threshold. Lower values
 # find easy supports no sooner, and trap wrong entries in hard ones.
 FADE = (5, 10)
@@ -34,19 +40,26 @@ NOISE = 12
 PROOF_THRESHOLD = 1e-3
 
 
-class Outcome(NamedTuple):
-    """Where a descent ended, in the model's units."""
+class Setting(NamedTuple):
+    """What stays the same from step to step."""
 
-    x: Array
-    y: Array
-    threshold: Array
-    solved: Array
-    interrupted: Array  # by `level`, while still making progress
-    steps: Array
+    units: Units
+    squares: Array  # of the columns' lengths
+    chance: Array  # the correlation with a typical column, of a random residual of norm 1
+    noise: Array  # the norm of the error in b that basis pursuit leaves unexplained
+    tol: Array
+    budget: Array
     products: Array
 
+    @property
+    def floor(self) -> Array:
+        """The λ at which that noise would enter x."""
+        return self.noise * self.chance
 
-class _Carry(NamedTuple):
+
+class Carry(NamedTuple):
+    """What changes, in the model's units."""
+
     point: Array  # the extrapolated x, with its residual and Aᴴ of that
     r: Array
     g: Array
@@ -62,145 +75,212 @@ class _Carry(NamedTuple):
     steps: Array
 
 
-class Limits(NamedTuple):
-    """When a descent stops."""
+def descend(problem: Problem, job: Job) -> Job:
+    """The stage. If b has noise above rounding but under `tol`, a second try leaves that unfitted."""
 
-    tol: Array
-    steps: Any
-    noise: Any  # the error in b, over ‖b‖, that basis pursuit leaves unexplained
+    def attempt(trial: tuple[Job, Array, Array]) -> tuple[Job, Array, Array]:
+        job, noise, _ = trial
+        setting, carry = _start(problem, job, noise)
+        carry = in_pieces(_advance, (problem, setting), carry)
+        return _conclude(problem, job, setting, carry, noise)
+
+    return repeat(lambda trial: seen(trial[2]), attempt, (job, job.tol.dtype.type(0), True))[0]
 
 
-def descend(model: Model, x: Array, limits: Limits, level: Any = 0) -> Outcome:
-    """Run from x until the problem is solved, progress stops, or the steps run out.
+def workspace(problem: Problem) -> int:
+    """Roughly the bytes that the stage needs."""
+    return 12 * sum(problem.A.shape) * problem.b.dtype.itemsize
 
-    A working set passes `level`: the descent is interrupted when λ falls to level·‖r‖, where
-    columns outside the set would enter.
-    """
-    penalty, fidelity, m = model.penalty, model.fidelity, model.b.size
-    (tol, budget, noise), w = limits, penalty.finite_w
-    squares, products = model.squared_columns()
-    metric, size = 1 / squares, norm(model.b)
-    # The correlation with a typical column, of a random residual of norm 1.
-    chance = jnp.mean(jnp.sqrt(squares)) / (m**0.5 * penalty.typical_weight())
-    floor = noise * size * chance
-    exact = fidelity.is_constraint and fidelity.radius <= noise * size
-    lowest = floor if fidelity.lam is None else fidelity.lam
-    still = Move(jnp.zeros_like(x), jnp.zeros_like(model.b))
 
-    def without_noise(x: Array) -> Array:
-        return jnp.where(modulus(x) > NOISE * floor * metric * w, x, 0)
-
-    def step(carry: _Carry) -> _Carry:
-        lam, length = carry.following, carry.length * metric
-        v = carry.point + length * carry.g
-        pull, bound = penalty.pull(v), lam * w
-        if fidelity.is_constraint:
-            fade = jnp.clip((FADE[1] - divide(pull, length * bound)) / (FADE[1] - FADE[0]), 0, 1)
-            bound = jnp.where(exact & ~carry.proving, fade, 1) * bound
-        dx = jnp.where(pull > length * bound, length * (carry.g - bound * phase(v)), -carry.point)
-        change = Move(dx, -model.forward(dx).astype(carry.r.dtype))
-        x = carry.point + dx
-
-        bend = phase(x) * sqrt(divide(bound, modulus(x))) if is_complex(x) else None
-        move = extrapolate(change, carry.move, squares, carry.length, bend)
-        r = carry.r + move.r
-        g = model.adjoint(r)
-        # The Barzilai–Borwein step size, averaged with the last one to damp its swings.
-        step_size = divide(weighted(dx, dx, squares), inner(change.r, change.r), carry.length)
-        step_size = jnp.sqrt(carry.length * step_size)
-
-        active = jnp.sign(modulus(x))
-        count, spread = jnp.sum(active), w * w * metric
-        dual = jnp.sqrt(step_size * (inner(active, spread) if spread.ndim else count * spread))
-        correlation = lam * penalty.gauge(g / lam)
-        following = next_threshold(
-            fidelity, lam, correlation, chance * norm(r), norm(r), dual, count / m
-        )
-        following = jnp.where(carry.proving, lam, jnp.maximum(following, lowest))
-        error = judge(model, x, r / lam, carry.r + change.r, g / lam).error
-        # Progress is a fall in λ, or in the error once λ has settled.
-        searching = exact & ~carry.proving
-        measure = lam * jnp.where(searching, 1, jnp.minimum(error, 1))
-        better = (measure < carry.mark / 2) & (count <= m)
-        return _Carry(
-            point=carry.point + move.x,
-            r=r,
-            g=g,
-            move=move,
-            x=x,
-            threshold=lam,
-            following=following,
-            length=step_size,
-            proving=carry.proving,
-            error=jnp.where(searching, jnp.maximum(error, 1), error),
-            mark=jnp.where(better, measure, carry.mark),
-            idle=jnp.where(better, 0, carry.idle + 1),
-            steps=carry.steps + 1,
-        )
-
-    def reached_level(carry: _Carry) -> Array:
-        return (
-            (carry.steps > 2)
-            & (carry.following < level * norm(carry.r))
-            & (carry.following < 0.9 * carry.threshold)
-        )
-
-    def found(carry: _Carry) -> Array:
-        return exact & ~carry.proving & (carry.threshold <= floor)
-
-    def alive(carry: _Carry) -> Array:
-        going = (carry.error > 0.9 * tol) & (carry.steps < budget) & (carry.idle < PATIENCE)
-        return going & ~reached_level(carry)
-
-    def one_pass(carry: _Carry) -> _Carry:
-        return lax.while_loop(lambda c: alive(c) & ~found(c), step, carry)
-
-    def pass_and_switch(carry: _Carry) -> _Carry:
-        carry = one_pass(carry)
-        fits = norm(carry.r) <= 8 * noise * size
-        proof = carry._replace(
-            point=without_noise(carry.x),
-            r=still.r,
-            g=still.x,
-            move=still,
-            following=PROOF_THRESHOLD * floor,
-            proving=jnp.array(True),
-            mark=jnp.full_like(floor, jnp.inf),
-        )
-        return select(found(carry) & fits, proof, carry._replace(idle=jnp.int32(PATIENCE)))
-
-    warm = jnp.any(x != 0)
-    r = run_if(warm, lambda b: b - model.forward(x), model.b)
-    g = model.adjoint(r)
+@program
+def _start(problem: Problem, job: Job, noise: Array) -> tuple[Setting, Carry]:
+    model, scaling = Model.of(problem)
+    penalty, fidelity = model.penalty, model.fidelity
+    squares, measuring = model.squared_columns()
+    x, r, g, lifting = model.lift(job.point)
+    setting = Setting(
+        units=model.units,
+        squares=squares,
+        chance=jnp.mean(jnp.sqrt(squares)) / (r.size**0.5 * penalty.typical_weight()),
+        noise=jnp.maximum(noise, model.rounding * norm(model.b)),
+        tol=job.tol,
+        budget=jnp.minimum(
+            job.budget, 100 + min(problem.A.shape) if isinstance(problem.A, Dense) else MOST_STEPS
+        ),
+        products=jnp.int32(scaling + measuring + lifting),
+    )
     # A warm start of a model with epsilon is already near its λ.
-    share = jnp.where(warm & (fidelity.epsilon is not None), 1, 0.5)
-    unknown = jnp.full_like(floor, jnp.inf)
-    carry = _Carry(
+    share = 0.5 if fidelity.epsilon is None else jnp.where(jnp.any(x != 0), 1, 0.5)
+    unknown, zero = jnp.full_like(job.tol, jnp.inf), jnp.int32(0)
+    carry = Carry(
         point=x,
         r=r,
         g=g,
-        move=still,
+        move=Move(jnp.zeros_like(x), jnp.zeros_like(r)),
         x=x,
         threshold=unknown,
-        following=jnp.maximum(share * penalty.gauge(g), lowest),
-        length=jnp.full_like(floor, 0.8),
+        following=jnp.maximum(share * penalty.gauge(g), _lowest(model, setting)),
+        length=jnp.full_like(job.tol, 0.8),
         proving=jnp.array(False),
         error=unknown,
         mark=unknown,
-        idle=jnp.int32(0),
-        steps=jnp.int32(0),
+        idle=zero,
+        steps=zero,
     )
-    if fidelity.is_constraint:
-        carry = lax.while_loop(alive, pass_and_switch, carry)
-        carry = carry._replace(x=jnp.where(carry.proving, without_noise(carry.x), carry.x))
+    return setting, carry
+
+
+@program(size=SOLVER)
+def _advance(given: tuple[Problem, Setting], carry: Carry, allowance: Array) -> tuple[Carry, Array]:
+    problem, setting = given
+    model, start = Model(problem, setting.units), carry.steps
+
+    def going(carry: Carry) -> Array:
+        return _is_alive(setting, carry) & (carry.steps - start < allowance)
+
+    def at_floor(carry: Carry) -> Array:
+        return _is_searching(model, setting, carry) & (carry.threshold <= setting.floor)
+
+    def one_pass(carry: Carry) -> Carry:
+        return lax.while_loop(
+            lambda c: going(c) & ~at_floor(c), lambda c: _step(model, setting, c), carry
+        )
+
+    def pass_and_turn(carry: Carry) -> Carry:
+        carry = one_pass(carry)
+        return select(at_floor(carry), _turn_to_proof(model, setting, carry), carry)
+
+    if model.fidelity.is_constraint:
+        carry = lax.while_loop(going, pass_and_turn, carry)
     else:
         carry = one_pass(carry)
-    return Outcome(
-        x=carry.x,
-        y=carry.r / carry.threshold,
-        threshold=carry.threshold,
-        solved=carry.error <= 0.9 * tol,
-        interrupted=reached_level(carry),
-        steps=carry.steps,
-        products=products + 1 + warm + 2 * carry.steps,
+    return carry, pulse(_is_alive(setting, carry), carry.steps, carry.error)
+
+
+def _is_alive(setting: Setting, carry: Carry) -> Array:
+    return (
+        (carry.error > 0.9 * setting.tol) & (carry.steps < setting.budget) & (carry.idle < PATIENCE)
     )
+
+
+def _is_searching(model: Model, setting: Setting, carry: Carry) -> Array:
+    """Whether this is the first pass of basis pursuit."""
+    fidelity = model.fidelity
+    return ~carry.proving & (fidelity.is_constraint and fidelity.radius <= setting.noise)
+
+
+def _lowest(model: Model, setting: Setting) -> Array:
+    return setting.floor if model.fidelity.lam is None else model.fidelity.lam
+
+
+def _step(model: Model, setting: Setting, carry: Carry) -> Carry:
+    lam, searching = carry.following, _is_searching(model, setting, carry)
+    dx, bound = _proximal_step(model, carry, carry.length / setting.squares, searching)
+    change, x = Move(dx, -model.forward(dx)), carry.point + dx
+    bend = phase(x) * sqrt(divide(bound, modulus(x))) if is_complex(x) else None
+    move = extrapolate(change, carry.move, setting.squares, carry.length, bend)
+    r = carry.r + move.r
+    g = model.adjoint(r)
+    # The Barzilai–Borwein step size, averaged with the last one to damp its swings.
+    length = divide(weighted(dx, dx, setting.squares), inner(change.r, change.r), carry.length)
+    length = jnp.sqrt(carry.length * length)
+
+    following, count = _steer(model, setting, x, r, g, lam, length)
+    error = estimate(model, x, r / lam, carry.r + change.r, g / lam, setting.tol).error
+    # Progress is a fall in λ, or in the error once λ has settled.
+    measure = lam * jnp.where(searching, 1, jnp.minimum(error, 1))
+    better = (measure < carry.mark / 2) & (count <= r.size)
+    return Carry(
+        point=carry.point + move.x,
+        r=r,
+        g=g,
+        move=move,
+        x=x,
+        threshold=lam,
+        following=jnp.where(carry.proving, lam, following),
+        length=length,
+        proving=carry.proving,
+        error=jnp.where(searching, jnp.maximum(error, 1), error),
+        mark=jnp.where(better, measure, carry.mark),
+        idle=jnp.where(better, 0, carry.idle + 1),
+        steps=carry.steps + 1,
+    )
+
+
+def _proximal_step(
+    model: Model, carry: Carry, length: Array, searching: Array
+) -> tuple[Array, Array]:
+    """The change in x, and the bound on each entry's correlation that it aims at."""
+    penalty = model.penalty
+    v = penalty.project(carry.point + length * carry.g)
+    pull, bound = modulus(v), carry.following * penalty.finite_w
+    if model.fidelity.is_constraint:
+        fade = jnp.clip((FADE[1] - divide(pull, length * bound)) / (FADE[1] - FADE[0]), 0, 1)
+        bound = jnp.where(searching, fade, 1) * bound
+    return jnp.where(
+        pull > length * bound, length * (carry.g - bound * phase(v)), -carry.point
+    ), bound
+
+
+def _steer(
+    model: Model, setting: Setting, x: Array, r: Array, g: Array, lam: Array, length: Array
+) -> tuple[Array, Array]:
+    """The next λ, and the size of the support."""
+    active, spread = jnp.sign(modulus(x)), model.penalty.finite_w**2 / setting.squares
+    count = jnp.sum(active)
+    dual = jnp.sqrt(length * (inner(active, spread) if spread.ndim else count * spread))
+    correlation = lam * model.penalty.gauge(g / lam)
+    following = next_threshold(
+        model.fidelity, lam, correlation, setting.chance * norm(r), norm(r), dual, count / r.size
+    )
+    return jnp.maximum(following, _lowest(model, setting)), count
+
+
+def _without_noise(model: Model, setting: Setting, x: Array) -> Array:
+    least = NOISE * setting.floor / setting.squares * model.penalty.finite_w
+    return jnp.where(modulus(x) > least, x, 0)
+
+
+def _turn_to_proof(model: Model, setting: Setting, carry: Carry) -> Carry:
+    """Start the second pass. If x does not fit b, it has no patience left."""
+    fits = norm(carry.r) <= 8 * setting.noise
+    still = Move(jnp.zeros_like(carry.x), jnp.zeros_like(carry.r))
+    return carry._replace(
+        point=_without_noise(model, setting, carry.x),
+        r=jnp.where(fits, still.r, carry.r),
+        g=still.x,
+        move=still,
+        following=PROOF_THRESHOLD * setting.floor,
+        proving=fits,
+        mark=jnp.full_like(carry.mark, jnp.inf),
+        idle=jnp.where(fits, carry.idle, PATIENCE),
+    )
+
+
+@program
+def _conclude(
+    problem: Problem, job: Job, setting: Setting, carry: Carry, noise: Array
+) -> tuple[Job, Array, Array]:
+    """The job, the noise that a second try should allow, and whether one is worth making."""
+    model, x = Model(problem, setting.units), carry.x
+    if model.fidelity.is_constraint:
+        x = jnp.where(carry.proving, _without_noise(model, setting, x), x)
+    y, solved = carry.r / carry.threshold, carry.error <= 0.9 * setting.tol
+    sane = jnp.isfinite(norm(x) + norm(y))
+    point = Point.of(problem, *select(sane, model.restore(x, y), job.point[:2]))
+    job = job.after(point, carry.steps, setting.products + 2 * carry.steps + 2, claim(solved))
+    if not (problem.fidelity.is_constraint and problem.A._rows):
+        return job, noise, jnp.array(False)  # with an ill-conditioned A, noise is never negligible
+    allowed = setting.tol / 2 * model.fidelity.yardstick(model.b, setting.tol)
+    again = ~solved & (noise == 0) & (norm(carry.r) < 2 * allowed) & (job.budget > 0)
+    noise = jnp.minimum(allowed, _fitted_noise(setting, x, y.size))
+    return job, noise, again & (noise > setting.noise)
+
+
+def _fitted_noise(setting: Setting, x: Array, m: int) -> Array:
+    """The norm of the noise in b, from an x whose many small entries have begun to fit it.
+
+    Allowing more than that would hide true entries that are small beside an offset.
+    """
+    sizes = jnp.sort(jnp.where(x != 0, modulus(x), jnp.inf))
+    return sizes[jnp.sum(x != 0) // 2] * jnp.sqrt(m * jnp.mean(setting.squares))

@@ -1,97 +1,139 @@
-"""The problem as the descent sees it: in standard units, and with an ℓ2 fidelity."""
+"""The problem as the descent and the working sets see it: in standard units, with an ℓ2 fidelity."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import inner, modulus, noise_like
-from l1jax.operators import Operator
+from l1jax._numerics import divide, inner, modulus, noise_like, norm, roundoff
+from l1jax._pytree import Pytree, leaf
+from l1jax.operators.entries import column_squares, columns_at
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
 from l1jax.problems.penalty import Penalty
-from l1jax.solvers.auto.equilibration import is_explicit, row_scales, squared_column_norms
+from l1jax.solvers.auto.point import Point
+from l1jax.solvers.equilibration import may_be_uneven, row_scales
+
+# b is taken to be exact to this many machine epsilons. Single precision cannot spare a wide
+# margin: it would hide real entries under a large offset.
+ROUNDINGS = {"float32": 4, "float64": 64}
 
 
-class Model(NamedTuple):
-    """min penalty(x) + fidelity(b − rows·Ax), with b's largest entry 1.
+class Units(NamedTuple):
+    """The problem's own x is `unit` times the model's, and its y is `rows` times the model's."""
 
-    The problem's own x is `unit` times this one, and its y is `rows` times this one. ℓ1/ℓ1 is
-    basis pursuit in (x, s) with Ax + nu·s = b; `nu` is None for the other models.
-    """
-
-    A: Operator
-    b: Array
-    penalty: Penalty
-    fidelity: Ball
     rows: Array
     unit: Array
-    nu: Array | None
+    b: Array  # the model's
+
+
+class Model(Pytree):
+    """min penalty(x) + fidelity(b − rows·Ax), with b's largest entry 1.
+
+    ℓ1/ℓ1 is basis pursuit in (x, s) with Ax + nu·s = b; `nu` is None for the other models.
+    """
+
+    problem: Problem
+    units: Units
+
+    @classmethod
+    def of(cls, problem: Problem) -> tuple[Self, int]:
+        """The model of a problem, and the products spent on it."""
+        rows, products = jnp.ones((), problem.b.real.dtype), 0
+        if problem.fidelity.is_constraint and may_be_uneven(problem.A):
+            rows, products = row_scales(problem.A, problem.fidelity), 1
+        unit = jnp.max(modulus(rows * problem.b))
+        unit = jnp.where(unit > 0, unit, 1)
+        return cls(problem, Units(rows, unit, rows * problem.b / unit)), products
+
+    @property
+    def nu(self) -> Array | None:
+        return getattr(self.problem.fidelity, "nu", None)
+
+    @property
+    def b(self) -> Array:
+        return self.units.b
+
+    @property
+    def rounding(self) -> float:
+        """The error in b, over ‖b‖, that is put down to rounding."""
+        return ROUNDINGS[self.units.unit.dtype.name] * roundoff(self.b)
+
+    @property
+    def penalty(self) -> Penalty:
+        (m, n), own = self.problem.A.shape, self.problem.penalty
+        if self.nu is None:
+            return own
+        weights = None if own.weights is None else jnp.pad(own.weights, (0, m), constant_values=1)
+        return Lifted(weights, own.nonneg, own.real, jnp.arange(n + m) >= n)
+
+    @property
+    def fidelity(self) -> Ball:
+        if self.nu is not None:
+            return Ball(None, None)
+        return Ball(*(None if v is None else v / self.units.unit for v in self.problem.fidelity))
 
     def forward(self, x: Array) -> Array:
         """The image of x."""
+        A = self.problem.A
         if self.nu is None:
-            return self.rows * (self.A @ x)
-        x, s = jnp.split(x, [self.A.shape[1]])
-        return self.A @ x + self.nu * s
+            return (self.units.rows * (A @ x)).astype(self.b.dtype)
+        x, s = jnp.split(x, [A.shape[1]])
+        return A @ x + self.nu * s
 
     def adjoint(self, y: Array) -> Array:
         """The adjoint of `forward`."""
-        g = self.A.H @ (self.rows * y)
-        g = g.real if self.penalty.real else g
+        g = self.problem.adjoint(self.units.rows * y)
         return g if self.nu is None else jnp.append(g, self.nu * y)
+
+    def columns(self, indices: Array) -> tuple[Array, int]:
+        """Some columns of `forward`, as rows, and the products spent."""
+        m, n = self.problem.A.shape
+        part, products = columns_at(self.problem.A, indices)
+        if self.nu is not None:
+            return part + self.nu * (indices[:, None] - n == jnp.arange(m)), products
+        return part * self.units.rows, products
 
     def squared_columns(self) -> tuple[Array, int]:
         """Each column's squared norm, or their mean if A is matrix-free; and the products spent."""
-        A, (m, n), products = self.A, self.A.shape, 1
-        rows = self.rows * jnp.ones(m, self.unit.dtype)
+        A, (m, n), rows = self.problem.A, self.problem.A.shape, self.units.rows
         if A._rows:
             squares, products = A._exact_norm() ** 2 * (m / n), 0  # type: ignore[operator]
-        elif is_explicit(A):
-            squares = squared_column_norms(A, rows)
+        elif may_be_uneven(A):
+            squares, products = column_squares(A, rows if rows.ndim else None)
         else:
             g = A.H @ jnp.sign(noise_like(m, rows.dtype))
-            squares = inner(g, g) / n
+            squares, products = inner(g, g) / n, 1
         squares = jnp.where(squares > 0, squares, 1)
         if self.nu is not None:
             squares = jnp.append(jnp.broadcast_to(squares, n), jnp.full(m, self.nu**2))
         return squares, products
 
-    def lift(self, x: Array) -> Array:
-        """The problem's x, in this model."""
-        x = x / self.unit
-        return x if self.nu is None else jnp.append(x, jnp.zeros_like(self.b))
+    def lift(self, point: Point) -> tuple[Array, Array, Array, int]:
+        """The point's x and residual r in this model, a first Aᴴr, and the products spent."""
+        rows, unit, _ = self.units
+        x, r = point.x / unit, rows * point.residual / unit
+        if self.nu is None and not rows.ndim:  # y is along r at a cold start and near a solution
+            return x, r, point.g * divide(norm(r), norm(point.y)), 0
+        return x if self.nu is None else jnp.append(x, jnp.zeros_like(r)), r, self.adjoint(r), 1
 
-    def restore(self, problem: Problem, x: Array, y: Array) -> tuple[Array, Array]:
+    def restore(self, x: Array, y: Array) -> tuple[Array, Array]:
         """This model's x and y, in the problem."""
-        return problem.penalty.project(self.unit * x[: self.A.shape[1]]), self.rows * y
+        problem = self.problem
+        x = problem.penalty.project(self.units.unit * x[: problem.A.shape[1]])
+        return x.astype(problem.x_dtype), self.units.rows * y
 
 
-class _LiftedPenalty(Penalty):
-    """`nonneg` and `real` bind the first `n` entries only."""
+class Lifted(Penalty):
+    """A penalty whose `nonneg` and `real` do not bind the entries marked `slack`."""
 
-    n: int
+    slack: Array = leaf(1)
 
     def project(self, x: Array) -> Array:
-        weights = None if self.weights is None else self.weights[: self.n]
-        head = Penalty(weights, self.nonneg, self.real).project(x[: self.n])
-        return jnp.append(head, x[self.n :])
+        return jnp.where(self.slack, x, super().project(x))
 
+    def tangent(self, v: Array) -> Array:
+        return jnp.where(self.slack, v, super().tangent(v))
 
-def standard_model(problem: Problem) -> tuple[Model, int]:
-    """The model of a problem, and the products spent on it."""
-    A, penalty, fidelity = problem.A, problem.penalty, problem.fidelity
-    (m, n), nu, products = A.shape, None, 0
-    rows = jnp.ones((), problem.b.real.dtype)
-    if not isinstance(fidelity, Ball):
-        weights = (
-            None if problem.weights is None else jnp.pad(problem.weights, (0, m), constant_values=1)
-        )
-        penalty = _LiftedPenalty(weights, problem.nonneg, problem.real)
-        penalty.n, nu, fidelity = n, fidelity.nu, Ball(None, None)
-    elif fidelity.is_constraint and is_explicit(A):
-        rows, products = row_scales(problem), 1
-    unit = jnp.max(modulus(rows * problem.b))
-    unit = jnp.where(unit > 0, unit, 1)
-    scaled = Ball(*(None if value is None else value / unit for value in fidelity))
-    return Model(A, rows * problem.b / unit, penalty, scaled, rows, unit, nu), products
+    def at(self, indices: Array, scales: Any) -> Self:
+        return super().at(indices, scales)._replace(slack=self.slack.at[indices].get(mode="clip"))

@@ -16,31 +16,51 @@ class Move(NamedTuple):
     r: Array
 
 
+class Overlaps(NamedTuple):
+    """The products of a step and the previous move under some quadratic form."""
+
+    own: Array
+    mixed: Array
+    other: Array
+
+    @classmethod
+    def of(cls, step: Array, previous: Array) -> "Overlaps":
+        """Those under the plain inner product."""
+        return cls(inner(step, step), inner(step, previous), inner(previous, previous))
+
+
 def extrapolate(
     step: Move, previous: Move, squares: Array, length: Array, bend: Array | None = None
 ) -> Move:
-    """The best combination of a proximal step, of size length/squares, and the previous move.
+    """The best combination of a proximal step, of size length/squares, and the previous move."""
+    slopes = (weighted(step.x, move.x, squares) / length for move in (step, previous))
+    mix = coefficients(*slopes, Overlaps.of(step.r, previous.r), bent(bend, step.x, previous.x))
+    return jax.tree.map(lambda u, v: mix[0] * u + mix[1] * v, step, previous)
 
-    Before the step, the objective's negative subgradient is step.x·squares/length. While support
-    and signs hold, the objective is quadratic and these moves are those of conjugate gradients.
-    While they change it is only a model, so the coefficients are kept in a moderate range.
-    For complex x, Im(conj(bend)·dx)² is the curvature of the modulus.
+
+def bent(bend: Array | None, step: Array, previous: Array) -> Overlaps | None:
+    """The overlaps under the penalty's curvature, which is `Penalty.bend` for complex x."""
+    if bend is None:
+        return None
+    return Overlaps.of((bend.conj() * step).imag, (bend.conj() * previous).imag)
+
+
+def coefficients(
+    along_step: Array, along_previous: Array, fit: Overlaps, penalty: Overlaps | None
+) -> tuple[Array, Array]:
+    """The multiples of the step and of the previous move that minimise a quadratic model.
+
+    The first arguments are the objective's slopes before the step, and the others its curvatures.
+    While support and signs hold, the model is exact and these moves are those of conjugate
+    gradients. While they change it is only a model, so the multiples are kept in a moderate range.
     """
-
-    def bent(u: Move, v: Move) -> Array | float:
-        return 0.0 if bend is None else inner((bend.conj() * u.x).imag, (bend.conj() * v.x).imag)
-
-    own, mixed = inner(step.r, step.r), inner(step.r, previous.r)
-    along_step = weighted(step.x, step.x, squares) / length - own
-    along_previous = weighted(step.x, previous.x, squares) / length - mixed
-    own, mixed = own + bent(step, step), mixed + bent(step, previous)
-    other = inner(previous.r, previous.r) + bent(previous, previous)
+    along_step, along_previous = along_step - fit.own, along_previous - fit.mixed
+    own, mixed, other = fit if penalty is None else map(jnp.add, fit, penalty)
     ratio = divide(mixed, own)
     remainder = other - ratio * mixed
     remainder = jnp.where(remainder > 1e-6 * other, remainder, 0)
     momentum = jnp.clip(divide(along_previous - ratio * along_step, remainder), 0, 1)
-    further = jnp.clip(divide(along_step, own) - ratio * momentum, -0.5, 1)
-    return jax.tree.map(lambda u, v: (1 + further) * u + momentum * v, step, previous)
+    return 1 + jnp.clip(divide(along_step, own) - ratio * momentum, -0.5, 1), momentum
 
 
 def weighted(u: Array, v: Array, squares: Array) -> Array:

@@ -14,20 +14,20 @@ from jax.scipy.linalg import cho_solve
 
 from l1jax._numerics import (
     divide,
-    inverse_lengths,
     is_complex,
     matmul,
     modulus,
     noise_like,
     norm,
     real_dtype,
-    real_product,
     roundoff,
     run_if,
 )
 from l1jax._pytree import Pytree, static
+from l1jax.operators import Dense
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
+from l1jax.solvers.equilibration import equilibrate
 
 
 class Block(NamedTuple):
@@ -101,10 +101,7 @@ def cone_form(problem: Problem) -> Form:
         blocks = [slack._replace(size=n + m)] if slack[1:] == blocks[0][1:] else [*blocks, slack]
         fidelity = Ball(None, None)
 
-    # Scaling rows leaves a constraint Ax = b as it is, but would change a ball or a sum of squares.
-    equality = fidelity.is_constraint & (fidelity.radius == 0)
-    rows = jnp.where(equality, _inverse_norms(A * _inverse_norms(A, 0), 1), 1)
-    columns = _inverse_norms(A * rows[:, None], 0)
+    (rows, columns), _ = equilibrate(Dense(A), fidelity, passes=1)
     size = jnp.max(modulus(rows * problem.b))
     size = jnp.where(size > 0, size, 1)
     matrix, b = _real_system(A * rows[:, None] * columns, rows * problem.b / size, blocks)
@@ -157,10 +154,6 @@ def factorise(gram: Array) -> tuple[Array, Array]:
     first = (jnp.full_like(gram, jnp.nan), jnp.asarray(8 * roundoff(gram), gram.dtype))
     factor, _ = lax.while_loop(lambda c: jnp.isnan(c[0][-1, -1]) & (c[1] < 1), attempt, first)
     return factor, scale
-
-
-def _inverse_norms(A: Array, axis: int) -> Array:
-    return inverse_lengths(jnp.sum(real_product(A, A), axis))
 
 
 def _real_system(A: Array, b: Array, blocks: list[Block]) -> tuple[Array, Array]:

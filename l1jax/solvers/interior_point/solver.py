@@ -9,7 +9,7 @@ from l1jax import _inputs
 from l1jax._numerics import divide, inner, matmul, norm, roundoff
 from l1jax._pytree import select, static
 from l1jax.problems import Problem
-from l1jax.problems.certificate import judge
+from l1jax.problems.certificate import estimate
 from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.interior_point.form import Form, cone_form, workspace_bytes
 from l1jax.solvers.interior_point.newton import (
@@ -78,7 +78,8 @@ class InteriorPoint(Solver):
 
         def judged(x: Array, y: Array) -> tuple[Array, Array, Array]:
             x, y = form.restore(problem, x, y)
-            return x, y, judge(problem, x, y, problem.b - problem.A @ x, problem.adjoint(y)).error
+            residual, g = problem.b - problem.A @ x, problem.adjoint(y)
+            return x, y, estimate(problem, x, y, residual, g, state.tol).error
 
         # Until a polish works, or if none does, the interior iterate is the better answer.
         both = jnp.stack([x, pruned(form, step, state.tol)]), jnp.stack([y, multipliers])

@@ -10,8 +10,8 @@ from jax import Array
 from l1jax import _inputs
 from l1jax._numerics import divide, is_complex, phase
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf
-from l1jax.drivers.batch import ACCELERATOR_CHUNK, SEQUENTIAL_CHUNK
-from l1jax.drivers.schedule import chunk_size_for, map_chunks, on_cpu, one_by_one
+from l1jax.drivers.scheduling.chunks import chunk_size_for, map_chunks, on_cpu, one_by_one
+from l1jax.drivers.scheduling.schedule import ACCELERATOR_CHUNK, SEQUENTIAL_CHUNK
 from l1jax.operators import Dense, Operator
 from l1jax.operators.convert import as_operator, in_common_precision
 from l1jax.trials.verdicts import interior, matrix_free

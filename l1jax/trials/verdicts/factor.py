@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._numerics import is_complex, matmul
-from l1jax.drivers.schedule import on_cpu
+from l1jax.drivers.scheduling.chunks import on_cpu
 
 # OpenBLAS shares a triangular solve among its own threads from 1,024 entries (512 if complex).
 # Those fight the threads that run other trials, which costs several times the arithmetic. So a

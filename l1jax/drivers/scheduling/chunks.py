@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from l1jax import _inputs
+from l1jax._programs import is_staged, program
 from l1jax._pytree import Pytree, batch_axes, batch_shape, take_trial
 from l1jax._transfer import cores
 
@@ -63,35 +63,67 @@ def map_chunks(
     thread pool from inside it, and deadlock once every thread of the pool is waiting.
     """
     (trials,) = batch_shape(batch)
-    starts = np.arange(0, trials, size, dtype=np.int32)
+    return _map(function, batch, size, np.arange(trials, dtype=np.int32), trials, threads)
 
-    def run(start: Any) -> Any:
-        return function(*_chunk(batch, start, size))
 
-    if _inputs.is_staged(batch):
-        stacked = lax.map(run, starts)
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:trials], stacked)
-    results = (
-        in_threads(run, starts) if threads else (jax.block_until_ready(run(s)) for s in starts)
+def revise(
+    function: Callable[[Batch, Array], Result], batch: Batch, size: int, wanted: Array, old: Result
+) -> Result:
+    """`map_chunks` on the wanted trials alone. The others keep their `old` results."""
+    if is_staged():
+        (order,) = jnp.nonzero(wanted, size=wanted.size, fill_value=wanted.size)
+        new = _map(function, batch, size, order, jnp.sum(wanted, dtype=np.int32), True)
+        return jax.tree.map(lambda a, b: a.at[order].set(b, mode="drop"), old, new)
+    chosen = np.flatnonzero(wanted).astype(np.int32)
+    if not chosen.size:
+        return old
+
+    def merge(whole: Array, part: Array) -> Array:
+        merged = np.array(whole)
+        merged[chosen] = part
+        return jax.device_put(merged)
+
+    return jax.tree.map(merge, old, _map(function, batch, size, chosen, chosen.size, True))
+
+
+def _map(
+    function: Callable[[Batch, Array], Any],
+    batch: Batch,
+    size: int,
+    order: Any,
+    count: Any,
+    threads: bool,
+) -> Any:
+    """The results for the trials in `order`, of which the first `count` are real."""
+    starts = np.arange(0, order.size, size, dtype=np.int32)
+    places = np.minimum(starts[:, None] + np.arange(size), order.size - 1)
+
+    def run(task: tuple[Any, Any]) -> Any:
+        return function(_chunk(batch, task[0]), task[1])
+
+    indices, counts = order[places], (count - starts).clip(0, size).astype(np.int32)
+    if is_staged():
+        stacked = lax.map(run, (indices, counts))
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: order.size], stacked)
+    tasks = zip(indices, counts, strict=True)
+    results = in_threads(run, tasks) if threads else (jax.block_until_ready(run(t)) for t in tasks)
+    return jax.tree.map(
+        lambda *parts: jax.device_put(np.concatenate(parts)[: order.size]), *results
     )
-    return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)[:trials]), *results)
 
 
-@jax.jit(static_argnums=2)
-def _own_part(leaves: list[Array], start: Array, size: int) -> tuple[list[Array], Array]:
-    trials = leaves[0].shape[0]
-    indices = jnp.minimum(start + jnp.arange(size), trials - 1)
-    return [value[indices] for value in leaves], jnp.minimum(size, trials - start)
+@program
+def _own_part(leaves: list[Array], indices: Array) -> list[Array]:
+    return [value.at[indices].get(mode="clip") for value in leaves]
 
 
-def _chunk(batch: Batch, start: Array, size: int) -> tuple[Batch, Array]:
+def _chunk(batch: Batch, indices: Array) -> Batch:
     """Shared leaves stay out of the compiled slicing, which would copy them."""
     leaves, structure = jax.tree.flatten(batch)
     own = [i for i, ndim in enumerate(batch._leaf_ndims()) if np.ndim(leaves[i]) > ndim]
-    parts, count = _own_part([leaves[i] for i in own], start, size)
-    for index, part in zip(own, parts, strict=True):
+    for index, part in zip(own, _own_part([leaves[i] for i in own], indices), strict=True):
         leaves[index] = part
-    return jax.tree.unflatten(structure, leaves), count
+    return jax.tree.unflatten(structure, leaves)
 
 
 def one_by_one(function: Callable[[Batch], Any], chunk: Batch, count: Array) -> Any:
@@ -109,4 +141,4 @@ def one_by_one(function: Callable[[Batch], Any], chunk: Batch, count: Array) -> 
 
 def put(tree: Any, index: Array, part: Any) -> Any:
     """Write `part` into every leaf of `tree` at `index` of the leading axis."""
-    return jax.tree.map(lambda whole, piece: whole.at[index].set(piece), tree, part)
+    return jax.tree.map(lambda whole, piece: whole.at[index].set(piece, mode="drop"), tree, part)

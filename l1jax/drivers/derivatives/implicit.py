@@ -11,8 +11,8 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from l1jax import _inputs
 from l1jax._pytree import batch_axes
-from l1jax.drivers.active_set import find_active_set
-from l1jax.drivers.optimality import Conditions, Pair
+from l1jax.drivers.derivatives.active_set import find_active_set
+from l1jax.drivers.derivatives.optimality import Conditions, Pair
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
 from l1jax.operators.host import NO_DERIVATIVE

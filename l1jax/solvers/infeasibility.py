@@ -6,14 +6,12 @@ The dual iterates of an infeasible problem drift along such a direction.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._numerics import divide, inner, norm, roundoff
 from l1jax.problems import Problem
-
-# An infeasibility that keeps this share of its size while the steps double has stagnated.
-STAGNANT = 0.8
 
 
 class Watch(NamedTuple):
@@ -22,33 +20,21 @@ class Watch(NamedTuple):
     y: Array
     g: Array  # Aᴴy
     gain: Array  # the largest ‖Aᴴy‖/‖y‖ so far, a lower bound on ‖A‖
-    infeasibility: Array  # at the last milestone
+
+    @classmethod
+    def start(cls, x: Array, y: Array) -> "Watch":
+        """The watch before any check, for vectors like x and y."""
+        return cls(jnp.zeros_like(y), jnp.zeros_like(x), jnp.zeros((), y.real.dtype))
 
 
-def observe(
-    problem: Problem,
-    watch: Watch,
-    x: Array,
-    y: Array,
-    g: Array,
-    infeasibility: Array,
-    allowance: Array | None,
-) -> tuple[Watch, Array, Array]:
-    """The new watch, whether infeasibility is proven, and the products spent.
-
-    A drift sharpens only as fast as the solver converges. So at milestones, which have a positive
-    `allowance`, stagnation starts that many least-squares steps, whose residual tends to such a d.
-    """
+def observe(problem: Problem, watch: Watch, y: Array, g: Array) -> tuple[Watch, Array]:
+    """The new watch, and whether y or its drift proves the problem infeasible."""
+    if not problem.fidelity.is_constraint:
+        return watch._replace(y=y), jnp.array(False)
     gain = jnp.maximum(watch.gain, divide(norm(g), norm(y)))
-    proven = _refutes(problem, y, g, gain) | _refutes(problem, y - watch.y, g - watch.g, gain)
-    watch = watch._replace(y=y, g=g, gain=gain)
-    if allowance is None:
-        return watch, proven, jnp.int32(0)
-    stagnant = (infeasibility > STAGNANT * watch.infeasibility) & ~proven
-    enough = infeasibility / 2 * norm(problem.b)
-    found, steps = _least_squares(problem, x, gain, stagnant * allowance, enough)
-    latest = jnp.where(allowance > 0, infeasibility, watch.infeasibility)
-    return watch._replace(infeasibility=latest), proven | found, 2 * steps
+    directions = jnp.stack([y, y - watch.y]), jnp.stack([g, g - watch.g])
+    proofs = jax.vmap(lambda d, pull: _refutes(problem, d, pull, gain))(*directions)
+    return Watch(y, g, gain), proofs[0] | proofs[1]
 
 
 def _refutes(problem: Problem, d: Array, g: Array, gain: Array) -> Array:
@@ -59,10 +45,14 @@ def _refutes(problem: Problem, d: Array, g: Array, gain: Array) -> Array:
     return (norm(problem.penalty.pull(g)) <= gain * allowed) & (margin > 1000 * eps * norm(d))
 
 
-def _least_squares(
+def search_for_proof(
     problem: Problem, start: Array, gain: Array, most: Array, enough: Array
 ) -> tuple[Array, Array]:
-    """Projected Barzilai–Borwein steps on ‖b − Ax‖, until a proof, or a violation of `enough`."""
+    """Whether at most `most` steps on ‖b − Ax‖ prove infeasibility, and the steps taken.
+
+    A drift sharpens only as fast as the solver converges. The residual of these projected
+    Barzilai–Borwein steps tends to such a d too. They stop at a violation of `enough`.
+    """
 
     def going(carry: tuple[Array, ...]) -> Array:
         _, r, _, _, steps, found = carry

@@ -119,11 +119,16 @@ class Basis(NamedTuple):
         """The vector like x that has these entries."""
         return jnp.full(n, fill, values.dtype).at[self.members].set(values, mode="drop")
 
-    def add(self, index: Array, column: Array) -> tuple["Basis", Array]:
-        """Put a column in the first empty slot, unless it depends on the others; and say which."""
+    def add(self, index: Array, column: Array, least: Any = 0) -> tuple["Basis", Array]:
+        """Put a column in the first empty slot, unless it depends on the others; and say which.
+
+        It counts as dependent if it is within `least` of their span, or within rounding.
+        """
         coordinates, rest = self.split(column)
         slot = jnp.argmin(self.used)
-        fits = ~self.used[slot] & (norm(rest) > NOISE * roundoff(rest) * norm(column))
+        fits = ~self.used[slot] & (
+            norm(rest) > jnp.maximum(least, NOISE * roundoff(rest) * norm(column))
+        )
         scale = divide(1, norm(rest))
         row = (-self.coefficients(coordinates)).at[slot].set(1)
         entries = (scale * rest, scale * row, index.astype(jnp.int32), True)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._pytree import batch_axes, batch_shape, take_trial
-from l1jax.drivers import loop
+from l1jax.drivers.looping import loop
 from l1jax.drivers.request import Request
-from l1jax.drivers.schedule import put
+from l1jax.drivers.scheduling.chunks import put
 from l1jax.drivers.solution import Solution
 from l1jax.solvers.status import RUNNING
 
@@ -21,45 +21,40 @@ from l1jax.solvers.status import RUNNING
 LANES_PER_STRAGGLER = 8
 
 
-def solve_in_lanes(chunk: Request, count: Array, lanes: int, hand_over: bool) -> Solution:
-    """Solve the first `count` trials. With `hand_over`, some finish alone, as suits a CPU.
-
-    Those are the last few stragglers of a first-order solver, and the trials that another solver
-    says should go on alone.
-    """
+def solve_in_lanes(chunk: Request, count: Array, *, lanes: int, hand_over: bool) -> Solution:
+    """Solve the first `count` trials. With `hand_over` the last few finish alone, as suits a CPU."""
     (size,) = batch_shape(chunk)
-    solver, axes = chunk.solver, batch_axes(chunk)
-    fixed_axes = _constants_axes(chunk)
-    runs, fixed = jax.vmap(loop.begin, (axes,), (0, fixed_axes))(chunk)
-    together = chunk._replace(solver=solver._together()) if hand_over else chunk
-    fewest = lanes // LANES_PER_STRAGGLER if hand_over and solver.first_order else 0
+    axes, constant_axes = batch_axes(chunk), _constants_axes(chunk)
+    runs, constants = jax.vmap(loop.begin, (axes,), (0, constant_axes))(chunk)
+    fewest = lanes // LANES_PER_STRAGGLER if hand_over else 0
 
-    def parts(request: Request, runs: loop.Run, index: Array) -> tuple[Request, Any, loop.Run]:
-        own = jax.tree.map(lambda a, axis: a if axis is None else a[index], fixed, fixed_axes)
-        return take_trial(request, index), own, jax.tree.map(lambda a: a[index], runs)
+    def parts(runs: loop.Run, index: Array) -> tuple[Request, Any, loop.Run]:
+        own = jax.tree.map(
+            lambda a, axis: a if axis is None else a[index], constants, constant_axes
+        )
+        return take_trial(chunk, index), own, jax.tree.map(lambda a: a[index], runs)
 
     def running(runs: loop.Run) -> Array:
-        return (runs.status == RUNNING) & (jnp.arange(size) < count)
-
-    def waiting(runs: loop.Run) -> Array:
-        return running(runs) & ~(hand_over & solver._goes_alone(runs.state))
+        return (runs.ledger.status == RUNNING) & (jnp.arange(size) < count)
 
     def block(runs: loop.Run) -> loop.Run:
         # The least advanced trials go first, which keeps the lanes in step with each other.
-        progress = jnp.where(waiting(runs), runs.blocks, jnp.iinfo(jnp.int32).max)
+        progress = jnp.where(running(runs), runs.ledger.checks, jnp.iinfo(jnp.int32).max)
         index = jnp.argsort(progress)[:lanes]
-        index = jnp.where(waiting(runs)[index], index, index[0])  # spare lanes repeat a trial
-        advance = jax.vmap(loop.advance, (batch_axes(together), fixed_axes, 0))
-        return put(runs, index, advance(*parts(together, runs, index)))
+        live = running(runs)[index]
+        advance = jax.vmap(loop.advance, (axes, constant_axes, 0))
+        advanced = advance(*parts(runs, jnp.where(live, index, index[0])))
+        # Spare lanes repeat a trial, and write nowhere: a GPU could mix two writes to one place.
+        return put(runs, jnp.where(live, index, size), advanced)
 
     def finish_one(runs: loop.Run) -> loop.Run:
         index = jnp.argmax(running(runs))
-        return put(runs, index, loop.finish(*parts(chunk, runs, index)))
+        return put(runs, index, loop.finish(*parts(runs, index)))
 
-    runs = lax.while_loop(lambda runs: jnp.sum(waiting(runs)) > fewest, block, runs)
+    runs = lax.while_loop(lambda runs: jnp.sum(running(runs)) > fewest, block, runs)
     if hand_over:
         runs = lax.while_loop(lambda runs: jnp.any(running(runs)), finish_one, runs)
-    return jax.vmap(loop.conclude, (axes, 0))(chunk, runs)
+    return loop.conclude(runs)
 
 
 def _constants_axes(chunk: Request) -> Any:

@@ -1,0 +1,67 @@
+"""Matrices of the kinds that people have. Real ones come from installed packages.
+
+Each function returns A and b.
+"""
+
+import numpy as np
+import scipy.sparse
+
+Data = tuple[np.ndarray, np.ndarray]
+
+
+def _observed(rng: np.random.Generator, A: np.ndarray, nonzeros: int, snr: float) -> np.ndarray:
+    truth = np.zeros(A.shape[1])
+    truth[rng.permutation(truth.size)[:nonzeros]] = rng.standard_normal(nonzeros)
+    clean, noise = A @ truth, rng.standard_normal(A.shape[0])
+    return clean + noise * np.linalg.norm(clean) / (snr * np.linalg.norm(noise))
+
+
+def correlated(m: int, n: int, rho: float, nonzeros: int = 50, seed: int = 0) -> Data:
+    """Gaussian columns whose neighbours have correlation rho, with noise a third of the signal."""
+    rng = np.random.default_rng(seed)
+    columns = rng.standard_normal((n, m))
+    for j in range(1, n):
+        columns[j] = rho * columns[j - 1] + (1 - rho**2) ** 0.5 * columns[j]
+    A = np.ascontiguousarray(columns.T)
+    return A, _observed(rng, A, nonzeros, snr=3)
+
+
+def polynomial(table: str, degree: int) -> Data:
+    """Standardised products of the features of one of scikit-learn's tables, and its labels."""
+    from sklearn import datasets
+    from sklearn.preprocessing import PolynomialFeatures, scale
+
+    features, labels = getattr(datasets, f"load_{table}")(return_X_y=True)
+    products = PolynomialFeatures(degree, include_bias=False).fit_transform(scale(features))
+    return np.ascontiguousarray(scale(products)), labels - labels.mean()
+
+
+def word_counts(m: int = 10_000, n: int = 50_000, words: int = 80, seed: int = 0) -> Data:
+    """Documents drawn by Zipf's law, as a sparse matrix with unit columns."""
+    rng, frequency = np.random.default_rng(seed), 1 / np.arange(1, n + 1)
+    entries = (
+        np.repeat(np.arange(m), words),
+        rng.choice(n, m * words, p=frequency / frequency.sum()),
+    )
+    A = scipy.sparse.csc_array(
+        (np.ones(m * words), tuple(e.astype(np.int32) for e in entries)), (m, n)
+    )
+    lengths = np.sqrt((A * A).sum(0))
+    A = scipy.sparse.csc_array(A * (1 / np.where(lengths > 0, lengths, 1)))
+    return A, _observed(rng, A, 200, snr=10)
+
+
+def patches(side: int, count: int, seed: int, centred: bool = False) -> np.ndarray:
+    """Patches of a photograph, as rows of unit length."""
+    import pywt.data
+
+    rng, image = np.random.default_rng(seed), pywt.data.camera() + 1.0
+    windows = np.lib.stride_tricks.sliding_window_view(image, (side, side))
+    rows = windows[tuple(rng.integers(0, len(windows), (2, count)))].reshape(count, -1)
+    rows = rows - centred * rows.mean(1, keepdims=True)
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
+
+
+def patch_dictionary(side: int = 16, atoms: int = 4000, seed: int = 0) -> Data:
+    """All-positive, nearly parallel columns, and another patch."""
+    return np.ascontiguousarray(patches(side, atoms, seed).T), patches(side, 1, seed + 1)[0]

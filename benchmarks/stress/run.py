@@ -1,0 +1,90 @@
+"""Solves the problems, has each claim of convergence checked, and prints the tally."""
+
+import collections
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+import l1jax
+from benchmarks.stress.audit import Audit
+from benchmarks.stress.problems import MATRICES, Instance, Setting, draw, settings
+from benchmarks.timing import print_table
+
+PROBLEMS = 20_000
+TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
+STATUSES = ("CONVERGED", "INFEASIBLE", "STALLED", "MAX_STEPS")
+
+
+class Result(NamedTuple):
+    """How one problem ended. `verdict` is the audit's, or empty without a claim."""
+
+    instance: Instance
+    seed: tuple[int, ...]
+    status: str
+    verdict: str
+
+
+def _apply(x: Any, matrix: Any) -> Any:
+    return matrix @ x
+
+
+def solve(instance: Instance) -> l1jax.Solution:
+    """With defaults, in the setting's form."""
+    A, (model, option, _, form) = instance.A, instance.setting
+    if form == "sparse":  # every entry is stored, so that all have one structure
+        A = scipy.sparse.coo_array((A.ravel(), np.indices(A.shape).reshape(2, -1)))
+    elif form == "operator":
+        A = l1jax.operators.FunctionOperator(_apply, A.shape, args=(A,))
+    options = {"weights": instance.weights, "nonneg": instance.nonneg, "real": option == "real"}
+    problem = getattr(l1jax, model)(A, instance.b, **instance.scalars, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", l1jax.ConvergenceWarning)
+        return l1jax.solve(
+            problem, getattr(l1jax.solvers, form, l1jax.solvers.Auto)(), progress=False
+        )
+
+
+def results(setting: Setting, count: int, seed: int = 0) -> Iterator[Result]:
+    """Solve and audit `count` problems of a setting."""
+    for index in range(count):
+        key = (seed, index, *"".join(setting).encode())
+        instance = draw(setting, key)
+        solution, verdict = solve(instance), ""
+        if solution.converged:
+            x, y = np.asarray(solution.x), np.asarray(solution.y)
+            verdict = Audit(instance).verdict(x, y, TOLERANCES[setting.precision])
+        yield Result(instance, key[:2], l1jax.Status(int(solution.status)).name, verdict)
+
+
+def _row(result: Result) -> tuple[str, str]:
+    form = result.instance.setting.form
+    others = {"operator": "any, matrix-free", "DualADM": "any, by `DualADM`"}
+    others["InteriorPoint"] = "any, by `InteriorPoint`"
+    return result.instance.setting.precision, others.get(form, result.instance.kind)
+
+
+def main(seed: int = 0) -> None:
+    """Print the table, and fail if any claim is wrong."""
+    tally: dict[tuple[str, str], collections.Counter[str]] = collections.defaultdict(
+        collections.Counter
+    )
+    wrong = []
+    for setting in settings():
+        for result in results(setting, PROBLEMS // len(settings()), seed):
+            tally[_row(result)].update(["problems", result.status, result.verdict])
+            wrong += [(setting, result.seed)] * (result.verdict == "wrong")
+    order = {kind: index for index, kind in enumerate(MATRICES)}
+    columns = ("problems", *STATUSES, "unrefuted", "wrong")
+    rows = sorted(
+        tally, key=lambda row: (row[0] != "float64", order.get(row[1], len(order)), row[1])
+    )
+    print_table(
+        "Stress run",
+        ["precision", "matrix", *columns],
+        ([*row, *(tally[row][column] for column in columns)] for row in rows),
+    )
+    if wrong:
+        raise SystemExit(f"Wrongly called converged: {wrong}")

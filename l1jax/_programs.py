@@ -1,0 +1,142 @@
+"""Compiled programs, in a cache of bounded size.
+
+`jax.jit` keeps every shape that it has seen, and each holds memory mappings, of which Linux allows
+a process about 65,000. A `program` is `jax.jit` with a limit: the least recently used go first.
+"""
+
+import collections
+import contextvars
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+# The cache's size, in small programs of up to about 60 mappings and 2 MB each.
+CAPACITY = 400
+# What a whole solver in one program counts as.
+SOLVER, COMPOSITE = 5, 20
+
+# Cheaper ways to compile for a CPU, which cost no run time. Each belongs to some versions of XLA.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
+class Observer(Protocol):
+    """Whoever wants to know what an eager call is doing."""
+
+    def compiling(self, active: bool) -> None: ...
+    def entered(self, stage: str) -> None: ...
+    def advanced(self, steps: Any, error: Any) -> None: ...
+
+
+observer: contextvars.ContextVar[Observer | None] = contextvars.ContextVar("observer", default=None)
+
+
+@functools.cache
+def _top_level() -> Any:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()
+
+
+def is_staged() -> bool:
+    """Whether this code runs under a JAX transformation, where even constants are traced."""
+    return get_opaque_trace_state() != _top_level()
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    def is_known(name: str, value: Any) -> bool:
+        try:
+            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    offered = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    return {name: value for name, value in offered.items() if is_known(name, value)}
+
+
+@dataclasses.dataclass(eq=False)
+class _Entry:
+    """One function at one shape. Other dtypes and structures add to its `size`."""
+
+    call: Any = None
+    size: int = 0
+    memo: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
+_entries: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+class Program:
+    """A pure function that compiles when it is first called at a shape.
+
+    Keyword arguments are static. Under a transformation it becomes part of the caller's program.
+    """
+
+    def __init__(self, function: Callable[..., Any], size: int, donate: tuple[int, ...]) -> None:
+        self.function, self.size, self.donate = function, size, donate
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any, **static: Any) -> Any:
+        entry = self._entry(arguments[0], static)
+        size = entry.size
+        try:
+            return entry.call(*arguments)
+        finally:
+            if entry.size != size:
+                _announce(False)
+                _evict()
+
+    def memo(self, first: Any, **static: Any) -> dict[str, Any]:
+        """A dict that lives as long as the program that these arguments select."""
+        return self._entry(first, static).memo
+
+    def _entry(self, first: Any, static: dict[str, Any]) -> _Entry:
+        staged = is_staged()
+        shapes = (getattr(leaf, "shape", ()) for leaf in jax.tree_util.tree_leaves(first))
+        key = (self, staged, *static.values(), *shapes)
+        with _lock:
+            if key not in _entries:
+                _entries[key] = self._new_entry(static, staged)
+            _entries.move_to_end(key)
+            return _entries[key]
+
+    def _new_entry(self, static: dict[str, Any], staged: bool) -> _Entry:
+        entry = _Entry()
+
+        # JAX's own caches go by this function, so they let go of it when the entry does.
+        def traced(*arguments: Any) -> Any:
+            entry.size += self.size
+            _announce(True)
+            return self.function(*arguments, **static)
+
+        traced.__name__ = self.function.__name__
+        own = {"compiler_options": _compiler_options(), "donate_argnums": self.donate}
+        entry.call = jax.jit(traced, **({} if staged else own))  # type: ignore[call-overload]
+        return entry
+
+
+def program(function: Any = None, *, size: int = 1, donate: tuple[int, ...] = ()) -> Any:
+    """Make a function a `Program`. It may reuse the memory of the arguments at `donate`."""
+    if function is None:
+        return functools.partial(program, size=size, donate=donate)
+    return Program(function, size, donate)
+
+
+def _announce(active: bool) -> None:
+    if (watcher := observer.get()) is not None and (active or not is_staged()):
+        watcher.compiling(active)
+
+
+def _evict() -> None:
+    with _lock:
+        total = sum(entry.size for entry in _entries.values())
+        while total > CAPACITY:
+            _, entry = _entries.popitem(last=False)
+            total -= entry.size
+            entry.call.clear_cache()  # at once, without waiting for the garbage collector

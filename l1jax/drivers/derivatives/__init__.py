@@ -1,0 +1,1 @@
+"""Derivatives of the exact solution, from its optimality conditions."""

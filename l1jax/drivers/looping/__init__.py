@@ -1,0 +1,1 @@
+"""Stepping, checking and stopping one solve."""

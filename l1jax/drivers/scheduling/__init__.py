@@ -1,0 +1,1 @@
+"""Sharing a batch of trials out among lanes, cores and devices."""

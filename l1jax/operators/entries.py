@@ -1,0 +1,65 @@
+"""What solvers read from an operator besides its products: columns, and their lengths."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax._numerics import noise_like, real_dtype, real_product
+from l1jax.operators.base import Operator
+from l1jax.operators.dense import Dense
+from l1jax.operators.sparse import Sparse
+
+# Random products behind an estimate of each column's length. With four, one estimate in 10⁵ is
+# twenty times too small.
+PROBES = 4
+_IN_BOUNDS = "promise_in_bounds"
+
+
+def is_explicit(A: Operator) -> bool:
+    """Whether A's entries can be read."""
+    return isinstance(A, Dense | Sparse)
+
+
+def column_squares(A: Operator, rows: Array | None = None) -> tuple[Array, int]:
+    """The squared length of each column of diag(rows)·A, and the products spent.
+
+    For a matrix-free A they are estimates.
+    """
+    (m, n), dtype = A.shape, real_dtype(A.dtype)
+    if isinstance(A, Sparse):
+        values = A.values if rows is None else A.values * rows[A.rows]
+        return jnp.zeros(n, dtype).at[A.columns].add(real_product(values, values)), 1
+    if isinstance(A, Dense):
+        values = A.matrix if rows is None else A.matrix * rows[:, None]
+        return jnp.sum(real_product(values, values), 0), 1
+    signs = jnp.sign(noise_like(m * PROBES, dtype)).reshape(m, PROBES)
+    images = A.H @ (signs if rows is None else signs * rows[:, None])
+    return jnp.mean(real_product(images, images), 1), PROBES
+
+
+def row_squares(A: Operator, columns: Array | None = None) -> Array:
+    """The squared length of each row of A·diag(columns), for an explicit A."""
+    if isinstance(A, Sparse):
+        values = A.values if columns is None else A.values * columns[A.columns]
+        zeros = jnp.zeros(A.shape[0], real_dtype(A.dtype))
+        return zeros.at[A.rows].add(real_product(values, values))
+    assert isinstance(A, Dense)
+    values = A.matrix if columns is None else A.matrix * columns
+    return jnp.sum(real_product(values, values), 1)
+
+
+def columns_at(A: Operator, indices: Array) -> tuple[Array, int]:
+    """Some distinct columns, as rows, and the products spent. An index past the end gives zeros."""
+    (m, n), count = A.shape, indices.size
+    if isinstance(A, Dense):
+        # `matrix[:, indices]` would gather their transpose and copy it, twice.
+        everywhere = jnp.broadcast_to(jnp.minimum(indices, n - 1), (m, count))
+        part = jnp.take_along_axis(A.matrix, everywhere, 1, mode=_IN_BOUNDS)
+        return jnp.where(indices < n, part, 0).T, 0
+    if isinstance(A, Sparse):
+        places = jnp.full(n, count, jnp.int32)
+        places = places.at[indices].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        part = jnp.zeros((count, m), A.dtype)
+        return part.at[places[A.columns], A.rows].add(A.values, mode="drop"), 1
+    units = (indices[:, None] == jnp.arange(n)).astype(real_dtype(A.dtype))
+    return jax.vmap(A.__matmul__)(units), count

@@ -1,0 +1,71 @@
+"""First-order steps on a working set: proximal gradients, extrapolated as in the descent.
+
+Each costs one product with G. They are all that a well-conditioned support needs.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from l1jax._numerics import divide, inner, is_complex, matmul
+from l1jax._programs import program
+from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic
+from l1jax.solvers.auto.subspace import Overlaps, bent, coefficients
+
+# Steps for each place in the set, before Newton's method takes over. A Newton step costs about as
+# much as a fifth of them.
+STEPS_PER_PLACE = 0.4
+
+
+class _Carry(NamedTuple):
+    found: Offset
+    point: Array  # the extrapolated offset, and c − G·point
+    g: Array
+    move: Array  # the last move, and its image under G
+    image: Array
+    length: Array
+
+
+@program(size=2)
+def first_order(gram: Array, quadratic: Quadratic) -> Offset:
+    """Descend from the origin."""
+    c, origin, penalty, level, _, budget = quadratic
+    most = jnp.minimum(budget, int(STEPS_PER_PLACE * c.size))
+
+    def step(carry: _Carry) -> _Carry:
+        d = penalty.prox_offset(origin, carry.point, carry.g, carry.length, level)
+        change = d - carry.point
+        image = matmul(gram, change)
+        fit = Overlaps(
+            inner(change, image), inner(change, carry.image), inner(carry.move, carry.image)
+        )
+        squared = inner(change, change)
+        bend = penalty.bend(origin + d, level) if is_complex(d) else None
+        own, other = coefficients(
+            squared / carry.length,
+            inner(change, carry.move) / carry.length,
+            fit,
+            bent(bend, change, carry.move),
+        )
+        g = carry.g - image
+        found = Offset(d, g, quadratic.excess(d, g), carry.found.steps + 1)
+        move, image = own * change + other * carry.move, own * image + other * carry.image
+        length = jnp.sqrt(carry.length * divide(squared, fit.own, carry.length))
+        return _Carry(found, carry.point + move, carry.g - image, move, image, length)
+
+    zero, unknown = jnp.zeros_like(c), jnp.full_like(level, jnp.inf)
+    start = _Carry(
+        Offset(zero, c, unknown, jnp.int32(0)), zero, c, zero, zero, jnp.full_like(level, 0.8)
+    )
+    found = lax.while_loop(
+        lambda s: (s.found.excess > 1) & (s.found.steps < most), step, start
+    ).found
+    # These steps have no guarantee, so the origin stays unless they have improved on it.
+    price = penalty.value(origin + found.d) - penalty.value(origin)
+    kept = (found.excess <= 1) | (level * price <= inner(c + found.g, found.d) / 2)
+    return found._replace(
+        d=jnp.where(kept, found.d, 0),
+        g=jnp.where(kept, found.g, c),
+        excess=jnp.where(kept, found.excess, jnp.inf),
+    )

@@ -1,0 +1,167 @@
+"""Where the rounds have got to, and the verdict after each."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax._numerics import divide, inner, is_complex, norm
+from l1jax._programs import program
+from l1jax._pytree import select
+from l1jax.problems import Problem
+from l1jax.problems.certificate import estimate, is_violated
+from l1jax.problems.fidelity import Ball
+from l1jax.solvers.auto.model import Model, Units
+from l1jax.solvers.auto.point import Job, Point, claim
+
+# λ stays above this share of the best correlation outside the set: the second if few columns
+# were missing in the last round.
+CAUTIOUS, BOLD = 0.3, 0.05
+# The set has room for these shares of the support, and between them for half of the violators.
+ROOM = (0.1, 0.6)
+# After this many rounds without progress the set grows, and after that many it gives up. A round
+# that could not solve its lasso counts as `FAILURE` of them.
+RESTLESS, PATIENCE, FAILURE = 3, 9, 3
+# Basis pursuit with this share of a full support is a linear program with nothing sparse about
+# it. Unless it has few rows, that suits the interior-point method better.
+CROWDED, FEW_ROWS = 0.8, 48
+# A lower bound this many times the objective means that the constraint is out of reach.
+UNREACHABLE = 1e4
+
+
+class Position(NamedTuple):
+    """The state between rounds, in the model's units."""
+
+    x: Array
+    residual: Array  # b − Ax, from a product with x
+    g: Array  # Aᴴr, where r = λy is that residual to within rounding
+    level: Array  # λ
+    target: Array  # the lowest λ for the next round
+    share: Array  # see `CAUTIOUS`
+    error: Array  # of the job's point, which is the best so far
+    mark: Array  # the last marked progress, and the rounds since
+    idle: Array
+    need: Array  # the places that the next round wants; 0 if there is none
+
+
+class Result(NamedTuple):
+    """What a round found, at full length."""
+
+    x: Array
+    residual: Array
+    r: Array  # the residual from the offset alone, which keeps its accuracy at a tiny λ
+    fit: tuple[Array, Array] | None  # least squares on the support, and its residual
+    bulk: Array  # the norm of x, weighted by the columns' lengths
+    level: Array
+    target: Array
+    failed: Array
+    steps: Array
+    products: Array
+    size: Array
+
+
+@program
+def start(problem: Problem, job: Job) -> tuple[Job, Units, Ball, Position]:
+    """The position before the first round."""
+    model, scaling = Model.of(problem)
+    x, r, g, lifting = model.lift(job.point)
+    level, count = model.penalty.gauge(g), jnp.sum((x != 0) | (model.penalty.w == 0))
+    # A warm start of a model with epsilon is already near its λ.
+    near = jnp.any(x != 0) & (model.fidelity.epsilon is not None)
+    unknown = jnp.full_like(job.tol, jnp.inf)
+    position = Position(
+        x=x,
+        residual=r,
+        g=g,
+        level=level,
+        target=jnp.maximum(model.fidelity.softness, jnp.where(near, level / 2, 0)),
+        share=jnp.full_like(job.tol, CAUTIOUS),
+        error=unknown,
+        mark=unknown,
+        idle=jnp.int32(0),
+        need=(1 + (1 + ROOM[0]) * count).astype(jnp.int32),
+    )
+    job = job._replace(products=job.products + scaling + lifting)
+    return job, model.units, model.fidelity, position
+
+
+@program(size=2)
+def assess(
+    problem: Problem, units: Units, job: Job, position: Position, result: Result, largest: Array
+) -> tuple[Job, Position]:
+    """Test a round's result against all of A, and decide what comes next."""
+    model, (x, residual, r, _, _, level, *_) = Model(problem, units), result
+    g = model.adjoint(r)
+    offered, target, settled = _offer(model, result, g, job.tol)
+    found = estimate(model, offered[0], r / level, offered[1], g / level, job.tol)
+    solved = settled & (found.error <= 0.9 * job.tol)
+    closer = (found.error < position.error) | solved | (position.error > 0.5)
+    point = select(
+        closer & jnp.isfinite(found.error), _in_problem(model, *offered, r, g, level), job.point
+    )
+    job = job.after(point, result.steps, result.products + 1, claim(solved))
+
+    need, share, count = _demand(model, x, g, level, target)
+    measure = level * jnp.minimum(found.error, 1)
+    better = (
+        (measure < position.mark / 2) | (result.size < jnp.minimum(need, largest))
+    ) & ~result.failed
+    idle = jnp.where(better, 0, position.idle + jnp.where(result.failed, FAILURE, 1))
+    need = jnp.where(idle == RESTLESS, jnp.maximum(need, result.size + 1), need)
+    going = ~solved & (job.budget > 0) & (idle < PATIENCE) & jnp.isfinite(found.error)
+    going &= (count < largest) | (x.size <= largest)
+    if model.fidelity.is_constraint:
+        rank = r.size * (1.6 if is_complex(r) else 1)
+        crowded = (model.fidelity.radius + target == 0) & (count >= CROWDED * rank)
+        going &= (found.gap < UNREACHABLE) & ~(crowded & (r.size > FEW_ROWS))
+    error = jnp.where(closer, found.error, position.error)
+    mark, need = jnp.where(better, measure, position.mark), jnp.where(going, need, 0)
+    return job, Position(x, residual, g, level, target, share, error, mark, idle, need)
+
+
+def _offer(
+    model: Model, result: Result, g: Array, tol: Array
+) -> tuple[tuple[Array, Array], Array, Array]:
+    """The x and residual to certify, the lowest next λ, and whether x may be the answer.
+
+    Basis pursuit offers least squares, once that fits b to rounding. If its signs agree with the
+    lasso's too, λ is low enough, and only y is left to find.
+    """
+    own = result.x, result.residual
+    if result.fit is None:
+        return own, result.target, jnp.array(True)
+
+    def slackness(x: Array) -> Array:
+        return model.penalty.value(x) - inner(g, x) / result.level
+
+    exact = model.fidelity.radius <= model.rounding * norm(model.b)
+    rounding = model.rounding * jnp.maximum(norm(model.b), result.bulk)
+    fits = (norm(result.fit[1]) <= rounding) & ~is_violated(model, result.fit[1], tol)
+    margin = 2 * jnp.abs(slackness(result.x)) + tol / 4 * model.penalty.value(result.x)
+    stay = fits & (slackness(result.fit[0]) <= margin)
+    target = jnp.where(exact, jnp.where(stay, result.level, 0), result.target)
+    return (
+        select(exact & fits, result.fit, own),
+        target,
+        fits | ~exact | (norm(result.residual) <= rounding),
+    )
+
+
+def _in_problem(model: Model, x: Array, residual: Array, r: Array, g: Array, level: Array) -> Point:
+    """The point with y = r/λ, for no further product."""
+    problem, (rows, unit, _) = model.problem, model.units
+    n = problem.A.shape[1]
+    residual = residual if model.nu is None else residual + model.nu * x[n:]
+    g = g[:n].real if problem.real else g[:n]
+    return Point(*model.restore(x, r / level), unit * residual / rows, g / level)
+
+
+def _demand(model: Model, x: Array, g: Array, level: Array, target: Array) -> tuple[Array, ...]:
+    """The places that the next round needs, how far λ may fall in it, and the support's size."""
+    ratios = jnp.where(x == 0, divide(model.penalty.pull(g), model.penalty.finite_w), 0)
+    kept = (x != 0) | (model.penalty.w == 0)
+    flags = jnp.stack([kept, ratios > level, ratios > jnp.maximum(target, level / 2)])
+    count, missing, coming = jnp.sum(flags, 1, dtype=level.dtype)
+    need = count + 1 + jnp.clip(coming / 2, ROOM[0] * count, ROOM[1] * count)
+    share = jnp.where(missing <= count / 10, BOLD, CAUTIOUS).astype(level.dtype)
+    return need.astype(jnp.int32), share, count

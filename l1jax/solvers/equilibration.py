@@ -1,0 +1,66 @@
+"""Scales the rows and columns of an explicit matrix to unit length, without copying it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from l1jax._numerics import inverse_lengths
+from l1jax.operators import Diagonal, Operator
+from l1jax.operators.entries import column_squares, is_explicit, row_squares
+from l1jax.problems import Problem
+from l1jax.problems.fidelity import Absolute, Ball
+
+
+class Equilibration(NamedTuple):
+    """The problem's x is `columns` times the scaled problem's, and its y is `rows` times."""
+
+    rows: Array
+    columns: Array
+
+    def apply(self, problem: Problem) -> Problem:
+        """The scaled problem."""
+        if not self.columns.ndim:
+            return problem
+        return problem._replace(
+            A=Diagonal(self.rows, unitary=False)
+            @ problem.A
+            @ Diagonal(self.columns, unitary=False),
+            b=self.rows * problem.b,
+            weights=self.columns * problem.penalty.w,
+        )
+
+
+def may_be_uneven(A: Operator) -> bool:
+    """Whether A's entries can be read, and may be badly scaled."""
+    return is_explicit(A) and not A._rows
+
+
+def equilibrate(A: Operator, fidelity: Ball | Absolute, passes: int) -> tuple[Equilibration, int]:
+    """The scales, which are 1 unless A is explicit, and the products spent.
+
+    Scaling the rows disturbs the columns, and the reverse, so it takes some `passes` of both.
+    """
+    one = jnp.ones((), jnp.finfo(A.dtype).dtype)
+    if not may_be_uneven(A):
+        return Equilibration(one, one), 0
+
+    def columns(rows: Array) -> Equilibration:
+        return Equilibration(rows, inverse_lengths(column_squares(A, rows)[0]))
+
+    scales = columns(jnp.full(A.shape[0], one))
+    if not fidelity.is_constraint:
+        return scales, 1
+    scales = lax.fori_loop(
+        0, passes, lambda _, s: columns(row_scales(A, fidelity, s.columns)), scales
+    )
+    return scales, 1 + 2 * passes
+
+
+def row_scales(A: Operator, fidelity: Ball | Absolute, columns: Array | None = None) -> Array:
+    """Rows may be scaled freely in Ax = b, where a tiny one would otherwise pass unnoticed.
+
+    Scaling them would change a ball or a sum of squares, so there they are 1.
+    """
+    assert isinstance(fidelity, Ball)
+    return jnp.where(fidelity.radius == 0, inverse_lengths(row_squares(A, columns)), 1)
