@@ -192,6 +192,20 @@ def signal_shape(value: Any, name: str = "n") -> tuple[int, ...]:
     return tuple(count(side, name) for side in sides)
 
 
+def axes(value: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Distinct axes of a signal, counted from 0, in the order given. None means all."""
+    if value is None:
+        return tuple(range(len(shape)))
+    given = [count(axis, "axes", -len(shape)) for axis in np.ravel(value).tolist()]
+    chosen = tuple(axis + len(shape) * (axis < 0) for axis in given)
+    if not chosen or max(chosen) >= len(shape) or len(set(chosen)) < len(chosen):
+        raise ValueError(
+            f"axes is {value}, but must name distinct axes of a signal of shape {shape}. "
+            "Give n as the signal's whole shape."
+        )
+    return chosen
+
+
 def choice(value: Any, name: str, options: tuple[str, ...]) -> str:
     """One of a few strings."""
     if not isinstance(value, str) or value not in options:

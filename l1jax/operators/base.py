@@ -1,7 +1,8 @@
-"""What every operator offers, and the algebra that combines operators."""
+"""What every operator offers, and what a subclass has to give."""
 
 import enum
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ from jax import Array, lax
 
 from l1jax import _inputs
 from l1jax._numerics import is_complex, real_dtype
-from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf
-from l1jax.operators.norm import spectral_norm
+from l1jax._pytree import Pytree, batch_axes, batch_shape
+from l1jax.operators.layout import Layout, flatten
 
 
 class Frame(enum.IntEnum):
@@ -22,17 +23,38 @@ class Frame(enum.IntEnum):
     ORTHONORMAL = 2
 
 
+class Algebra(NamedTuple):
+    """What `Operator`'s methods need from modules that build on it. `algebra.py` supplies it."""
+
+    convert: Callable[[Any], "Operator"]
+    adjoint: Callable[["Operator"], "Operator"]
+    conjugate: Callable[["Operator"], "Operator"]
+    scale: Callable[["Operator", Array], "Operator"]
+    multiply: Callable[["Operator", "Operator"], "Operator"]
+    add: Callable[["Operator", "Operator"], "Operator"]
+    take_rows: Callable[["Operator", Any], "Operator"]
+    norm: Callable[["Operator"], Array]
+
+
 class Operator(Pytree):
     """A linear map from n to m entries, whose arrays are pytree leaves.
 
-    `A @ x` takes a vector, or a matrix of columns. `A.H` is the adjoint; `A @ B` and `2 * A`
-    are operators again. A stack of operators, with a leading batch axis on its arrays, applies
-    to one vector or to a row of x for each trial.
+    `A @ x` takes a vector, a matrix of columns, or an image of the operator's own shape. `A.H`,
+    `A.T`, `A @ B`, `A + B`, `2 * A` and `A[rows]` are operators again. A stack of operators, with
+    a leading batch axis on its arrays, applies to one vector or to a row of x for each trial.
 
-    A subclass gives `shape`, `dtype`, `_forward` and `_adjoint`, and overrides what it knows.
+    A subclass is a frozen dataclass whose fields are declared with `leaf` and `static`. It gives
+    `shape`, `dtype`, `forward` and `adjoint`, and overrides what it knows of `row_frame`,
+    `column_frame`, `exact_norm`, `parts` and `complex_linear`.
     """
 
     __array_ufunc__ = None  # makes NumPy hand `array @ A` and `scalar * A` over to this class
+    __iter__ = None  # `A[rows]` does not make an operator a sequence
+    _algebra: ClassVar[Algebra]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        _mirror_hooks(cls)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,35 +66,62 @@ class Operator(Pytree):
         """The type of the matrix's entries."""
         raise NotImplementedError
 
-    def _forward(self, x: Array) -> Array:
-        """Ax, for one vector of type `dtype`."""
+    def forward(self, x: Array) -> Array:
+        """Ax, for one flat vector of type `dtype`. Callers use `A @ x`, which converts x."""
         raise NotImplementedError
 
-    def _adjoint(self, y: Array) -> Array:
-        """Aᴴy, for one vector of type `dtype`."""
+    def adjoint(self, y: Array) -> Array:
+        """Aᴴy, for one flat vector of type `dtype`. Callers use `A.H @ y`, which converts y."""
         raise NotImplementedError
 
     @property
-    def _rows(self) -> Frame:
+    def row_frame(self) -> Frame:
+        """What is known of the rows: AAᴴ is I if `ORTHONORMAL`, and ‖A‖²·I if `TIGHT`."""
         return Frame.GENERAL
 
     @property
-    def _columns(self) -> Frame:
-        return self._rows if self.shape[0] == self.shape[1] else Frame.GENERAL
+    def column_frame(self) -> Frame:
+        """The same for the columns and AᴴA."""
+        return self.row_frame if self.shape[0] == self.shape[1] else Frame.GENERAL
 
-    def _exact_norm(self) -> Array | None:
-        """‖A‖₂, if it is known without applying A. Tight rows or columns imply that it is."""
-        if Frame.ORTHONORMAL in (self._rows, self._columns):
+    def exact_norm(self) -> Array | None:
+        """‖A‖₂, if it is known without applying A. A `TIGHT` operator must give it."""
+        if Frame.ORTHONORMAL in (self.row_frame, self.column_frame):
             return jnp.ones((), real_dtype(self.dtype))
         return None
 
-    def _parts(self) -> tuple["Operator", ...]:
+    def parts(self) -> tuple["Operator", ...]:
         """The operators that this one is built from."""
         return ()
 
+    @property
+    def complex_linear(self) -> bool:
+        """Whether A(ix) = i·Ax. If not, A is linear over the reals, and Aᴴ is for Re⟨y, Ax⟩."""
+        return all(part.complex_linear for part in self.parts())
+
+    @property
+    def _real_domain(self) -> bool:
+        """Whether Ax depends on the real part of x alone."""
+        return False
+
+    @property
+    def _entrywise(self) -> bool:
+        """Whether each entry stays in its place, so that an image passes through as an image."""
+        return False
+
+    @property
+    def _domain(self) -> Layout | None:
+        """The image that x stands for, if any."""
+        return None
+
+    @property
+    def _range(self) -> Layout | None:
+        """The image that Ax stands for, if any."""
+        return None
+
     def _data(self) -> list[Any]:
         """What decides the precision. A pure transform has nothing, and adopts its input's."""
-        return [data for part in self._parts() for data in part._data()]
+        return [data for part in self.parts() for data in part._data()]
 
     def _in_precision(self, precision: Any) -> Self:
         """This operator with the precision of a given dtype."""
@@ -91,30 +140,45 @@ class Operator(Pytree):
     def _is_valid(self) -> Array | bool:
         """The checks on indices that tracing put off. NaN needs none: it shows in any product."""
         valid: Array | bool = True
-        for part in self._parts():
+        for part in self.parts():
             valid &= part._is_valid()
         return valid
 
     def _on_host(self) -> bool:
         """Whether some part runs by host callback, and so cannot be differentiated."""
-        return any(part._on_host() for part in self._parts())
+        return any(part._on_host() for part in self.parts())
 
     @property
     def orthonormal_rows(self) -> bool:
         """Whether AAᴴ = I is known to hold."""
-        return self._rows == Frame.ORTHONORMAL
+        return self.row_frame == Frame.ORTHONORMAL
 
     def norm(self) -> Array:
         """‖A‖₂: exact where it is known, otherwise an estimate at most 1.5% above it."""
-        return _norm(self)
+        return self._algebra.norm(self)
 
     @property
     def H(self) -> "Operator":
         """The adjoint (conjugate transpose)."""
-        return Adjoint(self)
+        return self._algebra.adjoint(self)
+
+    @property
+    def T(self) -> "Operator":
+        """The transpose, without conjugation."""
+        return self._algebra.conjugate(self).H if is_complex(self) else self.H
+
+    def matvec(self, x: Any) -> Any:
+        """`A @ x` as a NumPy array, so that `scipy.sparse.linalg` takes this operator."""
+        image = self @ x
+        return image if _inputs.is_traced(image) else np.array(image)
+
+    def rmatvec(self, y: Any) -> Any:
+        """`A.H @ y` as a NumPy array."""
+        return self.H.matvec(y)
 
     def to_dense(self, max_bytes: int = _inputs.MAX_BYTES) -> Array:
         """The matrix. Refused if it would take more than `max_bytes` (2 GiB by default)."""
+        self._require_matrix()
         batch = batch_shape(self)
         _inputs.require_memory(
             int(np.prod((*batch, *self.shape), dtype=float)) * self.dtype.itemsize,
@@ -126,17 +190,26 @@ class Operator(Pytree):
             return jax.vmap(lambda A: A.to_dense(max_bytes), (batch_axes(self),))(self)
         return _matrix(self)
 
+    def _require_matrix(self) -> None:
+        if not (self.complex_linear or self._real_domain):
+            raise ValueError(
+                f"{self!r} is linear over the reals only, so no matrix gives its product with a "
+                "complex x. Keep the operator and use a matrix-free solver such as Auto."
+            )
+
     def _matrix(self) -> Array:
         m, n = self.shape
-        if m < n:
-            return jax.vmap(self._adjoint)(jnp.eye(m, dtype=self.dtype)).conj()
-        return jax.vmap(self._forward, out_axes=1)(jnp.eye(n, dtype=self.dtype))
+        if m < n and self.complex_linear:
+            return jax.vmap(self.adjoint)(jnp.eye(m, dtype=self.dtype)).conj()
+        return jax.vmap(self.forward, out_axes=1)(jnp.eye(n, dtype=self.dtype))
 
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
-            return Product(self, other)
+            return self._algebra.multiply(self, other)
         x, n = _inputs.read(other, "x"), self.shape[1]
         batch = batch_shape(self)
+        if batch or x.shape[:1] != (n,) or x.ndim > 2:
+            x = flatten(x, "x", n, self._domain, batched=bool(batch))
         if batch and x.shape in ((n,), (*batch, n)):
             axes = (batch_axes(self), 0 if x.ndim > 1 else None)
             return jax.vmap(Operator.__matmul__, axes)(self, x)
@@ -150,18 +223,37 @@ class Operator(Pytree):
         return _apply(self, x)
 
     def __rmatmul__(self, other: Any) -> Any:
-        from l1jax.operators.convert import as_operator  # that module builds on this one
-
         if np.ndim(other) == 1:
             return (self.H @ _inputs.read(other, "y").conj()).conj()
-        return as_operator(other) @ self
+        return self._algebra.convert(other) @ self
+
+    def __add__(self, other: Any) -> "Operator":
+        if isinstance(other, int) and other == 0:  # where `sum` starts
+            return self
+        return self._algebra.add(self, self._term(other))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self + -self._term(other)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
+
+    def _term(self, other: Any) -> "Operator":
+        if np.isscalar(other):
+            raise TypeError("A number cannot be added to an operator. Add number * Identity(n).")
+        return self._algebra.convert(other)
+
+    def __getitem__(self, rows: Any) -> "Operator":
+        return self._algebra.take_rows(self, rows)
 
     def __mul__(self, scalar: Any) -> "Operator":
         if isinstance(scalar, Operator) or np.ndim(scalar) != 0:
             raise TypeError("An operator is multiplied by a number with *. Use @ for a product.")
         value = _inputs.read(scalar, "the scalar")
         dtype = _inputs.with_precision(value.dtype, self.dtype)
-        return Scaled(self, _inputs.finite_array(value, "the scalar", dtype))
+        return self._algebra.scale(self, _inputs.finite_array(value, "the scalar", dtype))
 
     __rmul__ = __mul__
 
@@ -182,6 +274,31 @@ class Operator(Pytree):
         return f"<{self._describe()}: {stack}{self.shape[0]}×{self.shape[1]} {self.dtype}{rows}>"
 
 
+_HOOK_ALIASES = {
+    "forward": "_forward",
+    "adjoint": "_adjoint",
+    "row_frame": "_rows",
+    "column_frame": "_columns",
+    "exact_norm": "_exact_norm",
+    "parts": "_parts",
+}
+
+
+def _mirror_hooks(cls: type) -> None:
+    """Give each hook both its names, so that a subclass may define, and call, either.
+
+    Both name one function. An alias that delegated instead would recurse through `super()`.
+    """
+    for names in _HOOK_ALIASES.items():
+        owner = next(vars(base) for base in cls.mro() if vars(base).keys() & names)
+        for defined, other in (names, names[::-1]):
+            if other not in owner:
+                setattr(cls, other, owner[defined])
+
+
+_mirror_hooks(Operator)
+
+
 @jax.jit
 def _apply(A: Operator, x: Array) -> Array:
     if x.ndim == 2:
@@ -189,148 +306,11 @@ def _apply(A: Operator, x: Array) -> Array:
     dtype = _inputs.floating_dtype(x, *A._data())
     A = A._in_precision(dtype)
     if is_complex(x) and not is_complex(A):
-        parts = jax.vmap(A._forward)(jnp.stack([x.real, x.imag]).astype(A.dtype))
+        parts = jax.vmap(A.forward)(jnp.stack([x.real, x.imag]).astype(A.dtype))
         return lax.complex(parts[0], parts[1])
-    return A._forward(x.astype(A.dtype))
+    return A.forward(x.astype(A.dtype))
 
 
 @jax.jit
 def _matrix(A: Operator) -> Array:
     return A._matrix()
-
-
-@jax.jit
-def _norm(A: Operator) -> Array:
-    return jax.vmap(_norm, (batch_axes(A),))(A) if batch_shape(A) else spectral_norm(A).upper
-
-
-class Combination(Operator):
-    """An operator built from others."""
-
-    @property
-    def dtype(self) -> np.dtype:
-        precision = _inputs.floating_dtype(*(self._data() or self._parts()))
-        return _inputs.with_precision(np.result_type(*(p.dtype for p in self._parts())), precision)
-
-
-class Adjoint(Combination):
-    """`A.H`."""
-
-    operator: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.operator.shape[::-1]
-
-    @property
-    def H(self) -> Operator:
-        return self.operator
-
-    @property
-    def _rows(self) -> Frame:
-        return self.operator._columns
-
-    @property
-    def _columns(self) -> Frame:
-        return self.operator._rows
-
-    def _forward(self, x: Array) -> Array:
-        return self.operator._adjoint(x)
-
-    def _adjoint(self, y: Array) -> Array:
-        return self.operator._forward(y)
-
-    def _exact_norm(self) -> Array | None:
-        return self.operator._exact_norm()
-
-    def _parts(self) -> tuple[Operator, ...]:
-        return (self.operator,)
-
-    def _describe(self) -> str:
-        name = self.operator._describe()
-        return f"({name}).H" if " " in name else f"{name}.H"
-
-
-class Scaled(Combination):
-    """`scale * A`."""
-
-    operator: Operator
-    scale: Array = leaf(0)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.operator.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        kind = np.result_type(self.operator.dtype, self.scale.dtype)
-        return _inputs.with_precision(kind, self.operator.dtype)
-
-    @property
-    def _rows(self) -> Frame:
-        return min(self.operator._rows, Frame.TIGHT)
-
-    @property
-    def _columns(self) -> Frame:
-        return min(self.operator._columns, Frame.TIGHT)
-
-    def _forward(self, x: Array) -> Array:
-        return self.scale * (self.operator @ x)
-
-    def _adjoint(self, y: Array) -> Array:
-        return self.operator.H @ (self.scale.conj() * y)
-
-    def _exact_norm(self) -> Array | None:
-        norm = self.operator._exact_norm()
-        return None if norm is None else jnp.abs(self.scale) * norm
-
-    def _parts(self) -> tuple[Operator, ...]:
-        return (self.operator,)
-
-    def _describe(self) -> str:
-        return f"scalar * {self.operator._describe()}"
-
-
-class Product(Combination):
-    """`left @ right`."""
-
-    left: Operator
-    right: Operator
-
-    def __post_init__(self) -> None:
-        if self.left.shape[1] != self.right.shape[0]:
-            hint = " Did you mean its .H?" if self.left.shape[1] == self.right.shape[1] else ""
-            raise ValueError(
-                f"An operator of shape {self.left.shape} cannot be applied to one of shape "
-                f"{self.right.shape}: the inner sizes must agree.{hint}"
-            )
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.left.shape[0], self.right.shape[1]
-
-    @property
-    def _rows(self) -> Frame:
-        return min(self.left._rows, self.right._rows)
-
-    @property
-    def _columns(self) -> Frame:
-        return min(self.left._columns, self.right._columns)
-
-    def _forward(self, x: Array) -> Array:
-        return self.left @ (self.right @ x)
-
-    def _adjoint(self, y: Array) -> Array:
-        return self.right.H @ (self.left.H @ y)
-
-    def _exact_norm(self) -> Array | None:
-        left, right = self.left._exact_norm(), self.right._exact_norm()
-        if left is None or right is None or not (self.left._columns or self.right._rows):
-            return None
-        return left * right
-
-    def _parts(self) -> tuple[Operator, ...]:
-        return self.left, self.right
-
-    def _describe(self) -> str:
-        return f"{self.left._describe()} @ {self.right._describe()}"

@@ -13,14 +13,14 @@ from l1jax.operators.host import HostOperator
 from l1jax.operators.sparse import Sparse, is_sparse
 
 
-def as_operator(A: Any) -> Operator:
+def as_operator(A: Any, *, check_adjoint: bool = True) -> Operator:
     """An operator as it is; a sparse matrix, a `LinearOperator` or an array, wrapped."""
     if isinstance(A, Operator):
         return A
     if is_sparse(A):
         return Sparse(A)
     if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
-        return HostOperator(A)
+        return HostOperator(A, check_adjoint)
     if callable(A):
         raise TypeError("A is a function. Wrap it: l1jax.operators.FunctionOperator(f, (m, n)).")
     return Dense(A)
@@ -42,4 +42,4 @@ def in_common_precision(given: Any, A: Operator, vector: Any) -> tuple[Operator,
 def _floating(A: Operator) -> list[Any]:
     """Everything in A that has a precision."""
     leaves = [a for a in jax.tree.leaves(A) if a.dtype.kind in "fc"]
-    return [A, *leaves, *(item for part in A._parts() for item in _floating(part))]
+    return [A, *leaves, *(item for part in A.parts() for item in _floating(part))]

@@ -8,101 +8,113 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import is_complex
 from l1jax._pytree import static
 from l1jax.operators.base import Operator
+from l1jax.operators.filtering import Extension, convolve, convolve_separable, is_worth_separating
+from l1jax.operators.layout import Layout
 
 
 class Convolution(Operator):
-    """Convolution of a signal of length `n`, or an image of shape `n`, with `kernel`, by FFT.
+    """Convolution of a signal of length `n`, or an image of shape `n`, with `kernel`.
 
     `mode` is "full", "same" or "valid", with zeros outside the signal as in
     `scipy.signal.convolve`, or "circular", which wraps around with `kernel[0]` at lag zero.
-    A kernel with one more axis than the signal is a stack.
+    The kernel has one axis for each of `axes`, by default all the signal's. With one more, it is
+    a stack. It is applied directly, axis by axis, or by FFT, whichever suits its size.
     """
 
     kernel: Array
     signal_shape: tuple[int, ...] = static()
     mode: str = static()
+    axes: tuple[int, ...] = static()
+    separable: bool = static()
 
-    def __init__(self, kernel: Any, n: int | tuple[int, ...], mode: str = "same") -> None:
+    def __init__(
+        self, kernel: Any, n: int | tuple[int, ...], mode: str = "same", *, axes: Any = None
+    ) -> None:
         shape = _inputs.signal_shape(n)
+        given = _inputs.read(kernel, "kernel")
         self._set(
-            kernel=_inputs.finite_array(kernel, "kernel"),
+            kernel=_inputs.finite_array(given, "kernel"),
             signal_shape=shape,
             mode=_inputs.choice(mode, "mode", ("same", "full", "valid", "circular")),
+            axes=_inputs.axes(axes, shape),
         )
-        if self.kernel.ndim - len(shape) not in (0, 1) or self.kernel.size == 0:
+        self._require_fit()
+        inspectable = given.ndim == len(self.axes) and not _inputs.is_traced(given)
+        self._set(separable=inspectable and is_worth_separating(np.asarray(given, self.dtype)))
+
+    def _require_fit(self) -> None:
+        shape = self.signal_shape
+        if self.kernel.ndim - len(self.axes) not in (0, 1) or self.kernel.size == 0:
             raise ValueError(
-                f"kernel has shape {self.kernel.shape}, but needs as many axes as the signal, "
-                f"of shape {shape}, and at least one entry."
+                f"kernel has shape {self.kernel.shape}, but needs as many axes as are convolved "
+                f"in the signal, of shape {shape}, and at least one entry. Choose them with axes=."
             )
-        if mode in ("valid", "circular") and any(taps > side for side, taps in self._sides()):
+        if self.mode in ("valid", "circular") and np.any(np.greater(self._taps(), shape)):
             raise ValueError(
                 f"kernel has shape {self.kernel.shape}, larger than the signal's {shape}. "
                 f'Shorten it, or use mode="same" or "full".'
             )
 
-    def _sides(self) -> list[tuple[int, int]]:
-        """The signal's and the kernel's length along each axis."""
-        taps = self.kernel.shape[-len(self.signal_shape) :]
-        return list(zip(self.signal_shape, taps, strict=True))
+    def _taps(self) -> list[int]:
+        """The kernel's length along each axis of the signal."""
+        taps = dict(zip(self.axes, self.kernel.shape[-len(self.axes) :], strict=True))
+        return [taps.get(axis, 1) for axis in range(len(self.signal_shape))]
 
-    def _window(self) -> tuple[slice, ...]:
-        """The part of the periodic convolution that is the output."""
+    def _aligned_kernel(self) -> Array:
+        return self.kernel.transpose(np.argsort(self.axes).tolist()).reshape(self._taps())
+
+    def _widths(self) -> tuple[tuple[int, int], ...]:
+        """How far the kernel reaches before and after the signal, along each axis."""
         return tuple(
             {
-                "circular": slice(0, side),
-                "full": slice(0, side + taps - 1),
-                "same": slice((taps - 1) // 2, (taps - 1) // 2 + side),
-                "valid": slice(taps - 1, side),
+                "circular": (taps - 1, 0),
+                "full": (taps - 1, taps - 1),
+                "same": (taps // 2, (taps - 1) // 2),
+                "valid": (0, 0),
             }[self.mode]
-            for side, taps in self._sides()
+            for taps in self._taps()
         )
 
-    def _period(self) -> tuple[int, ...]:
-        if self.mode == "circular":
-            return self.signal_shape
-        return tuple(_fast_length(side + taps - 1) for side, taps in self._sides())
+    @property
+    def _domain(self) -> Layout:
+        return Layout(self.signal_shape)
+
+    @property
+    def _range(self) -> Layout:
+        sides = zip(self.signal_shape, self._widths(), self._taps(), strict=True)
+        return Layout(tuple(side + sum(widths) - taps + 1 for side, widths, taps in sides))
 
     @property
     def shape(self) -> tuple[int, int]:
-        return math.prod(w.stop - w.start for w in self._window()), math.prod(self.signal_shape)
+        return math.prod(self._range.shape), math.prod(self.signal_shape)
 
     @property
     def dtype(self) -> np.dtype:
         return self.kernel.dtype
 
-    def _spectrum(self, signal: Array) -> Array:
-        transform = jnp.fft.fftn if is_complex(self) else jnp.fft.rfftn
-        return transform(signal, self._period(), range(signal.ndim))
+    def forward(self, x: Array) -> Array:
+        return self._convolve(x.reshape(self.signal_shape), self._aligned_kernel(), self._widths())
 
-    def _signal(self, spectrum: Array) -> Array:
-        transform = jnp.fft.ifftn if is_complex(self) else jnp.fft.irfftn
-        return transform(spectrum, self._period(), range(spectrum.ndim))
+    def adjoint(self, y: Array) -> Array:
+        sides = zip(self._taps(), self._widths(), strict=True)
+        widths = tuple((taps - 1 - before, taps - 1 - after) for taps, (before, after) in sides)
+        kernel = jnp.flip(self._aligned_kernel()).conj()
+        return self._convolve(y.reshape(self._range.shape), kernel, widths)
 
-    def _forward(self, x: Array) -> Array:
-        spectrum = self._spectrum(x.reshape(self.signal_shape)) * self._spectrum(self.kernel)
-        return self._signal(spectrum)[self._window()].reshape(-1)
+    def _convolve(self, signal: Array, kernel: Array, widths: tuple[tuple[int, int], ...]) -> Array:
+        form: Any = convolve_separable if self.separable else convolve
+        return form(signal, kernel, Extension(widths, self.mode == "circular")).reshape(-1)
 
-    def _adjoint(self, y: Array) -> Array:
-        window = self._window()
-        padded = jnp.pad(
-            y.reshape([w.stop - w.start for w in window]), [(w.start, 0) for w in window]
-        )
-        signal = self._signal(self._spectrum(padded) * self._spectrum(self.kernel).conj())
-        return signal[tuple(map(slice, self.signal_shape))].reshape(-1)
-
-    def _exact_norm(self) -> Array | None:
-        return jnp.abs(self._spectrum(self.kernel)).max() if self.mode == "circular" else None
+    def exact_norm(self) -> Array | None:
+        if self.mode != "circular":
+            return None
+        period = [self.signal_shape[axis] for axis in self.axes]
+        return jnp.abs(jnp.fft.fftn(self.kernel, period, range(len(period)))).max()
 
     def _data(self) -> list[Any]:
         return [self.kernel]
 
     def _leaf_ndims(self) -> list[int]:
-        return [len(self.signal_shape)]
-
-
-def _fast_length(least: int) -> int:
-    """The smallest of a few lengths with small prime factors that is at least `least`."""
-    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))
+        return [len(self.axes)]

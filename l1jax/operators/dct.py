@@ -8,23 +8,23 @@ so each output is the real part of a few tabulated multiples of spectrum entries
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from l1jax._numerics import complex_dtype
 from l1jax._pytree import leaf
-from l1jax.operators.partial import PartialTransform
+from l1jax.operators.partial import PartialTransform, place
 
 
 class PartialDCT(PartialTransform):
     """The given `rows` of the orthonormal DCT-II of length `n`, applied in O(n log n).
 
     `n` may be an image's shape; vectors and row indices then refer to the flattened image.
-    `rows` holds distinct indices in any order, a boolean mask, or a (trials, m) stack of indices.
+    `rows` holds distinct indices in any order, a mask, or a (trials, m) stack of indices.
+    Only `axes` are transformed; by default, all. A mask over those alone serves every slice.
 
     >>> A = PartialDCT(8, [0, 3])
     >>> A.shape, A.orthonormal_rows
@@ -32,41 +32,54 @@ class PartialDCT(PartialTransform):
     """
 
     positions: Array = leaf(2)  # (terms, m): where in the spectrum each output looks
-    factors: Array = leaf(2)  # (terms, m): and what it multiplies that entry by
+    # And what it multiplies that entry by. Real tables convert to single precision on any device.
+    real_factors: Array = leaf(2)
+    imag_factors: Array = leaf(2)
 
-    def __init__(self, n: int | tuple[int, ...], rows: Any) -> None:
-        super().__init__(n, rows)
-        positions, factors = _tables(self.rows, self.signal_shape, self.precision)
-        self._set(positions=positions, factors=factors)
-
-    def _forward(self, x: Array) -> Array:
-        signal = x.reshape(self.signal_shape)
-        for axis in range(signal.ndim):
-            signal = _evens_then_odds(signal, axis)
-        if _is_packed(self.signal_shape):
-            signal = lax.complex(signal[..., 0::2], signal[..., 1::2])
-        spectrum = jnp.fft.fftn(signal).reshape(-1)
-        factors, values = (
-            lax.stop_gradient(self.factors),
-            spectrum.at[self.positions].get(**_IN_BOUNDS),
+    def __init__(self, n: int | tuple[int, ...], rows: Any, *, axes: Any = None) -> None:
+        indices = self._read(n, rows, axes)
+        layout = (self.signal_shape, self._order, len(self.axes))
+        if isinstance(indices, np.ndarray):
+            positions, real, imag = _tables(indices, *layout, np.dtype(np.float64), np)
+        else:
+            positions, real, imag = _traced_tables(self.rows, *layout, self.precision, jnp)
+        self._set(
+            positions=place(positions, np.int32),
+            real_factors=place(real, self.precision),
+            imag_factors=place(imag, self.precision),
         )
-        terms = factors.real * values.real - factors.imag * values.imag
+
+    @property
+    def _last_axes(self) -> range:
+        return range(len(self.signal_shape) - len(self.axes), len(self.signal_shape))
+
+    def forward(self, x: Array) -> Array:
+        signal = self._axes_last(x)
+        for axis in self._last_axes:
+            signal = _evens_then_odds(signal, axis)
+        if _is_packed(signal.shape):
+            signal = lax.complex(signal[..., 0::2], signal[..., 1::2])
+        spectrum = jnp.fft.fftn(signal, axes=self._last_axes).reshape(-1)
+        values = spectrum.at[self.positions].get(**_IN_BOUNDS)
+        real, imag = lax.stop_gradient((self.real_factors, self.imag_factors))
+        terms = real * values.real - imag * values.imag
         return sum(terms[1:], terms[0])
 
-    def _adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         # Aᵀy = Re(FFT of the scattered terms), since the FFT matrix is symmetric.
-        shape = _spectrum_shape(self.signal_shape)
-        factors = lax.stop_gradient(self.factors)
-        terms = lax.complex(factors.real * y, factors.imag * y)
+        sides = tuple(self.signal_shape[axis] for axis in self._order)
+        shape = _spectrum_shape(sides)
+        real, imag = lax.stop_gradient((self.real_factors, self.imag_factors))
+        terms = lax.complex(real * y[None], imag * y[None])
         spectrum = jnp.zeros(math.prod(shape), terms.dtype)
         spectrum = spectrum.at[self.positions.reshape(-1)].add(terms.reshape(-1), **_IN_BOUNDS)
-        values = jnp.fft.fftn(spectrum.reshape(shape))
+        values = jnp.fft.fftn(spectrum.reshape(shape), axes=self._last_axes)
         signal = values.real
-        if _is_packed(self.signal_shape):
-            signal = jnp.stack([signal, -values.imag], -1).reshape(self.signal_shape)
-        for axis in range(signal.ndim):
+        if _is_packed(sides):
+            signal = jnp.stack([signal, -values.imag], -1).reshape(sides)
+        for axis in self._last_axes:
             signal = _interleave(signal, axis)
-        return signal.reshape(-1)
+        return self._axes_back(signal)
 
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -94,26 +107,50 @@ def _interleave(signal: Array, axis: int) -> Array:
     return lax.slice_in_dim(jnp.stack([evens, odds], axis + 1).reshape(shape), 0, length, 1, axis)
 
 
-@jax.jit(static_argnums=(1, 2))
-def _tables(rows: Array, shape: tuple[int, ...], precision: np.dtype) -> tuple[Array, Array]:
-    """Positions and factors with output = Σ Re(factor · spectrum[position])."""
-    terms: list[tuple[tuple[Array, ...], Any]] = [((), 1)]
-    frequencies = jnp.unravel_index(rows, shape)
-    for axis, (k, length) in enumerate(zip(frequencies, shape, strict=True)):
-        angle = np.pi / 2 / length * k.astype(precision)
-        rotation = lax.complex(jnp.cos(angle), -jnp.sin(angle))
-        twiddle = rotation * jnp.sqrt((1 + (k > 0).astype(precision)) / length)
+class _Term(NamedTuple):
+    """size·exp(i·angle) times the spectrum at some coordinates."""
+
+    at: tuple[Any, ...]
+    size: Any
+    angle: Any
+
+
+def _tables(
+    rows: Any, shape: tuple[int, ...], order: tuple[int, ...], count: int, dtype: np.dtype, xp: Any
+) -> tuple[Any, Any, Any]:
+    """Positions and factors with output = Σ Re(factor · spectrum[position]), by NumPy or JAX.
+
+    The spectrum's axes are the signal's in this `order`, and the last `count` are transformed.
+    """
+    coordinates = xp.unravel_index(rows, shape)
+    frequencies, sides = [coordinates[a] for a in order], tuple(shape[a] for a in order)
+    first = len(shape) - count
+    terms = [_Term(tuple(frequencies[:first]), 1, 0)]
+    for axis in range(first, len(shape)):
+        k = frequencies[axis]
+        angle = -np.pi / 2 / sides[axis] * k.astype(dtype)
+        size = xp.sqrt((1 + (k > 0).astype(dtype)) / sides[axis])
+        halves = [(k, size, angle)]
         if axis < len(shape) - 1:  # the real part along this axis: average k and −k
-            halves = [(k, twiddle / 2), (-k, twiddle.conj() / 2)]
-        else:
-            halves = [(k, twiddle)]
-        terms = [((*at, j), factor * half) for at, factor in terms for j, half in halves]
-    if _is_packed(shape):
-        # V[k] = ½(1 − i·e)·Z[k] + ½(1 + i·e)·conj(Z[−k]), with e = exp(−2πik/n), Z the spectrum.
-        turn = 1j * rotation**4
-        terms = [(at, factor * (1 - turn) / 2) for at, factor in terms] + [
-            (tuple(-k for k in at), (factor * (1 + turn) / 2).conj()) for at, factor in terms
-        ]
-    positions = [jnp.ravel_multi_index(at, _spectrum_shape(shape), mode="wrap") for at, _ in terms]
-    factors = jnp.stack([factor for _, factor in terms], -2).astype(complex_dtype(precision))
-    return jnp.stack(positions, -2).astype(np.int32), factors
+            halves = [(k, size / 2, angle), (-k, size / 2, -angle)]
+        terms = [_Term((*t.at, j), t.size * s, t.angle + a) for t in terms for j, s, a in halves]
+    if _is_packed(sides):
+        terms = _unpacked(terms, np.pi / 4 + 2 * angle, first, xp)
+    positions = [xp.ravel_multi_index(t.at, _spectrum_shape(sides), mode="wrap") for t in terms]
+    real, imag = ([t.size * part(t.angle) for t in terms] for part in (xp.cos, xp.sin))
+    return xp.stack(positions, -2), xp.stack(real, -2), xp.stack(imag, -2)
+
+
+def _unpacked(terms: list[_Term], turn: Any, first: int, xp: Any) -> list[_Term]:
+    """The terms in V, rewritten in the half-length spectrum Z.
+
+    V[k] = ½(1 − e)·Z[k] + ½(1 + e)·conj(Z[−k]), with e = i·exp(−2πik/n) = exp(2i·turn).
+    """
+    direct = [_Term(t.at, t.size * xp.sin(turn), t.angle + turn - np.pi / 2) for t in terms]
+    return direct + [
+        _Term((*t.at[:first], *(-k for k in t.at[first:])), t.size * xp.cos(turn), -t.angle - turn)
+        for t in terms
+    ]
+
+
+_traced_tables = jax.jit(_tables, static_argnums=(1, 2, 3, 4, 5))

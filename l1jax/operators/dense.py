@@ -48,13 +48,13 @@ class Dense(Operator):
         return self.matrix.dtype
 
     @property
-    def _rows(self) -> Frame:
+    def row_frame(self) -> Frame:
         return self.frame
 
-    def _forward(self, x: Array) -> Array:
+    def forward(self, x: Array) -> Array:
         return matmul(self.matrix, x)
 
-    def _adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         # Inside a loop, XLA would copy the matrix at every step to form its transpose.
         return matmul(y.conj(), self.matrix).conj()
 

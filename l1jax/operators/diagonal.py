@@ -46,17 +46,21 @@ class Diagonal(Operator):
         return self.values.dtype
 
     @property
-    def _rows(self) -> Frame:
+    def row_frame(self) -> Frame:
         return Frame.ORTHONORMAL if self.unitary else Frame.GENERAL
 
-    def _forward(self, x: Array) -> Array:
+    @property
+    def _entrywise(self) -> bool:
+        return True
+
+    def forward(self, x: Array) -> Array:
         return self.values * x
 
-    def _adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         return self.values.conj() * y
 
-    def _exact_norm(self) -> Array | None:
-        return super()._exact_norm() if self.unitary else jnp.abs(self.values).max()
+    def exact_norm(self) -> Array | None:
+        return super().exact_norm() if self.unitary else jnp.abs(self.values).max()
 
     def _data(self) -> list[Any]:
         signs = self.unitary and self.dtype.kind == "f"  # exact in any precision
@@ -81,13 +85,17 @@ class Identity(Operator):
         return self.precision
 
     @property
-    def _rows(self) -> Frame:
+    def row_frame(self) -> Frame:
         return Frame.ORTHONORMAL
 
-    def _forward(self, x: Array) -> Array:
+    @property
+    def _entrywise(self) -> bool:
+        return True
+
+    def forward(self, x: Array) -> Array:
         return x
 
-    _adjoint = _forward  # type: ignore[assignment]
+    adjoint = forward  # type: ignore[assignment]
 
     def _in_precision(self, precision: Any) -> Self:
         return self._replace(precision=real_dtype(precision))

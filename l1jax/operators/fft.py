@@ -1,5 +1,6 @@
 """Rows of the unitary Fourier transform."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from l1jax._numerics import complex_dtype
+from l1jax._pytree import static
 from l1jax.operators.partial import PartialTransform
 
 
@@ -14,20 +16,33 @@ class PartialFFT(PartialTransform):
     """The given `rows` of the unitary DFT of length `n`, in `numpy.fft.fft`'s order.
 
     `n` may be an image's shape; vectors and row indices then refer to the flattened image.
-    `rows` holds distinct indices in any order, a boolean mask, or a (trials, m) stack of indices.
+    `rows` holds distinct indices in any order, a mask, or a (trials, m) stack of indices.
+    Only `axes` are transformed; by default, all. A mask over those alone serves every slice.
+    With `centered`, the origin is in the middle of both the image and k-space, as in MRI: the
+    transform is `fftshift(fftn(ifftshift(x)))`.
     """
 
-    def __init__(self, n: int | tuple[int, ...], rows: Any) -> None:
-        super().__init__(n, rows)
+    centered: bool = static()
+
+    def __init__(
+        self, n: int | tuple[int, ...], rows: Any, *, axes: Any = None, centered: bool = False
+    ) -> None:
+        super().__init__(n, rows, axes)
+        self._set(centered=bool(centered))
 
     @property
     def dtype(self) -> np.dtype:
         return complex_dtype(self.precision)
 
-    def _forward(self, x: Array) -> Array:
-        spectrum = jnp.fft.fftn(x.reshape(self.signal_shape))
-        return spectrum.reshape(-1)[self.rows] * self.shape[1] ** -0.5
+    def forward(self, x: Array) -> Array:
+        return self._transform(jnp.fft.fftn, x)[self.rows] * self._length**-0.5
 
-    def _adjoint(self, y: Array) -> Array:
-        spectrum = self._spread(y * self.shape[1] ** 0.5)
-        return jnp.fft.ifftn(spectrum.reshape(self.signal_shape)).reshape(-1)
+    def adjoint(self, y: Array) -> Array:
+        return self._transform(jnp.fft.ifftn, self._spread(y * self._length**0.5))
+
+    def _transform(self, fft: Callable[..., Array], x: Array) -> Array:
+        signal = x.reshape(self.signal_shape)
+        if not self.centered:
+            return fft(signal, axes=self.axes).reshape(-1)
+        spectrum = fft(jnp.fft.ifftshift(signal, self.axes), axes=self.axes)
+        return jnp.fft.fftshift(spectrum, self.axes).reshape(-1)

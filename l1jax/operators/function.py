@@ -1,5 +1,7 @@
 """Any linear JAX function as an operator."""
 
+import re
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import real_dtype
+from l1jax._numerics import is_complex, real_dtype
 from l1jax._pytree import static
 from l1jax.operators.base import Frame, Operator
+from l1jax.operators.probe import Response, classify, random_vector
 
 
 class FunctionOperator(Operator):
@@ -19,6 +22,7 @@ class FunctionOperator(Operator):
 
     `args` are pytree leaves: new values do not recompile, as long as `function` is the same
     object, and gradients reach them. The operator is complex if the function's output is.
+    A function of real x with complex values, such as `jnp.fft.rfft`, makes a problem `real`.
     `orthonormal_rows` and `norm` declare what you know, and are taken on trust.
 
     >>> import jax.numpy as jnp
@@ -32,6 +36,7 @@ class FunctionOperator(Operator):
     size: tuple[int, int] = static()
     entry_type: np.dtype = static()
     needs_double: bool = static()
+    response: Response = static()
     frame: Frame = static()
     arg_ndims: tuple[int, ...] = static()
 
@@ -48,18 +53,16 @@ class FunctionOperator(Operator):
         if len(size) != 2 or not isinstance(args, tuple):
             raise ValueError(f"shape must be (m, n), and args a tuple; shape is {shape}.")
         args = jax.tree.map(jnp.asarray, args)
-        try:
-            output = jax.eval_shape(function, jax.ShapeDtypeStruct(size[1:], np.float32), *args)
-        except TypeError:  # some primitives insist on double precision, like their other operand
-            probe = jax.ShapeDtypeStruct(size[1:], _inputs.default_float())
-            output = jax.eval_shape(function, probe, *args)
+        output = _describe_output(function, args, size[1])
         if output.shape != size[:1]:
             raise ValueError(
                 f"function returns shape {output.shape}, but shape={size} promises {size[:1]}. "
                 "Flatten its output, or correct the shape."
             )
         entry_type = _inputs.with_precision(output.dtype, _inputs.default_float())
-        function, args = _expose_traced_closure(function, args, size[1], entry_type)
+        response = _response(function, args, size[1], entry_type)
+        x_type = real_dtype(entry_type) if response is Response.REAL_ONLY else entry_type
+        function, args = _expose_traced_closure(function, args, size[1], x_type)
         self._set(
             args=args,
             known_norm=None
@@ -69,6 +72,7 @@ class FunctionOperator(Operator):
             size=size,
             entry_type=entry_type,
             needs_double=real_dtype(output.dtype) == np.float64,
+            response=response,
             frame=Frame.ORTHONORMAL if orthonormal_rows else Frame.GENERAL,
             arg_ndims=tuple(np.ndim(value) for value in jax.tree.leaves(args)),
         )
@@ -82,19 +86,28 @@ class FunctionOperator(Operator):
         return self.entry_type
 
     @property
-    def _rows(self) -> Frame:
+    def row_frame(self) -> Frame:
         return self.frame
 
-    def _forward(self, x: Array) -> Array:
-        return self.function(x, *self.args).astype(x.dtype)
+    @property
+    def complex_linear(self) -> bool:
+        return self.response is Response.LINEAR
 
-    def _adjoint(self, y: Array) -> Array:
+    @property
+    def _real_domain(self) -> bool:
+        return self.response is Response.REAL_ONLY
+
+    def forward(self, x: Array) -> Array:
+        with _lenient():
+            return self.function(x.real if self._real_domain else x, *self.args).astype(x.dtype)
+
+    def adjoint(self, y: Array) -> Array:
         # `jax.vjp` handles more functions than `jax.linear_transpose`. Neither conjugates.
-        _, transpose = jax.vjp(self._forward, jnp.zeros(self.size[1], y.dtype))
+        _, transpose = jax.vjp(self.forward, jnp.zeros(self.size[1], y.dtype))
         return transpose(y.conj())[0].conj()
 
-    def _exact_norm(self) -> Array | None:
-        return super()._exact_norm() if self.known_norm is None else self.known_norm
+    def exact_norm(self) -> Array | None:
+        return super().exact_norm() if self.known_norm is None else self.known_norm
 
     def _data(self) -> list[Any]:
         return [self] if self.needs_double else []
@@ -108,11 +121,48 @@ class FunctionOperator(Operator):
         return [*self.arg_ndims, *([] if self.known_norm is None else [0])]
 
 
+def _lenient() -> Any:
+    """We choose the type of x, so the function cannot be held to strict promotion."""
+    return jax.numpy_dtype_promotion("standard")
+
+
+def _describe_output(function: Callable[..., Array], args: tuple[Any, ...], n: int) -> Any:
+    """The shape and type of the function's value at a real x."""
+    with _lenient():
+        try:
+            return jax.eval_shape(function, jax.ShapeDtypeStruct((n,), np.float32), *args)
+        except TypeError:  # some primitives insist on double precision, like their other operand
+            x = jax.ShapeDtypeStruct((n,), _inputs.default_float())
+            return jax.eval_shape(function, x, *args)
+
+
+def _response(
+    function: Callable[..., Array], args: tuple[Any, ...], n: int, dtype: np.dtype
+) -> Response:
+    """What the function does with a complex x. One with real values is never given any."""
+    x = random_vector(np.random.default_rng(0), n, dtype)
+    if not is_complex(x):
+        return Response.LINEAR
+    with _lenient(), warnings.catch_warnings():
+        warnings.simplefilter("error", np.exceptions.ComplexWarning)
+        try:
+            program = jax.make_jaxpr(function)(x, *args)
+        except (TypeError, ValueError, np.exceptions.ComplexWarning):
+            return Response.REAL_ONLY
+        # Only these primitives can tell i from −i. Without them, nothing need be compiled and run.
+        if not re.search(r"= (real|imag|conj)\b", str(program)):
+            return Response.LINEAR
+        with jax.ensure_compile_time_eval():
+            images = [function(jnp.asarray(v), *args) for v in (x.real + 0j, 1j * x.real)]
+    return Response.LINEAR if _inputs.is_traced(images) else classify(*map(np.asarray, images))
+
+
 def _expose_traced_closure(
     function: Callable[..., Array], args: tuple[Any, ...], n: int, dtype: np.dtype
 ) -> tuple[Callable[..., Array], tuple[Any, ...]]:
     """Turn traced arrays that `function` closes over into arguments, for derivatives to reach."""
-    converted, captured = jax.closure_convert(function, jnp.zeros(n, dtype), *args)
+    with _lenient():
+        converted, captured = jax.closure_convert(function, jnp.zeros(n, dtype), *args)
     if not captured:
         return function, args
     return lambda x, *rest: converted(x.astype(dtype), *rest), (*args, *captured)

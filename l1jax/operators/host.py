@@ -1,6 +1,7 @@
 """A SciPy or PyLops `LinearOperator`, run by host callback."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -10,6 +11,8 @@ from jax import Array
 from l1jax import _inputs
 from l1jax._pytree import static
 from l1jax.operators.base import Operator
+from l1jax.operators.layout import Layout
+from l1jax.operators.probe import Behaviour, apply, examine, require_adjoint
 
 NO_DERIVATIVE = (
     "A is a SciPy or PyLops LinearOperator, which runs outside JAX and cannot be differentiated. "
@@ -18,20 +21,19 @@ NO_DERIVATIVE = (
 
 
 class HostOperator(Operator):
-    """Anything with `shape`, `dtype`, `matvec` and `rmatvec`. Each new one compiles anew."""
+    """Anything with `shape`, `matvec` and `rmatvec`. Each new one compiles anew."""
 
     wrapped: Any = static()
     entry_type: np.dtype = static()
+    behaviour: Behaviour = static()
 
-    def __init__(self, wrapped: Any) -> None:
+    def __init__(self, wrapped: Any, check_adjoint: bool = True) -> None:
         if 0 in wrapped.shape:
             raise ValueError(f"A is empty: its shape is {wrapped.shape}. Give at least one entry.")
-        entry_type = _inputs.floating_dtype(np.empty(0, wrapped.dtype))
-        try:
-            wrapped.rmatvec(np.zeros(wrapped.shape[0], entry_type))
-        except NotImplementedError as error:
-            raise TypeError("A has no adjoint. Give the LinearOperator an rmatvec.") from error
-        self._set(wrapped=wrapped, entry_type=entry_type)
+        entry_type, behaviour = examine(wrapped)
+        if check_adjoint:
+            require_adjoint(wrapped, entry_type, behaviour)
+        self._set(wrapped=wrapped, entry_type=entry_type, behaviour=behaviour)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -41,11 +43,27 @@ class HostOperator(Operator):
     def dtype(self) -> np.dtype:
         return self.entry_type
 
-    def _forward(self, x: Array) -> Array:
-        return _call(self.wrapped.matvec, x, self.shape[0])
+    @property
+    def complex_linear(self) -> bool:
+        return self.behaviour.complex_linear
 
-    def _adjoint(self, y: Array) -> Array:
-        return _call(self.wrapped.rmatvec, y, self.shape[1])
+    @property
+    def _real_domain(self) -> bool:
+        return self.behaviour.real_domain
+
+    @property
+    def _domain(self) -> Layout | None:
+        return _layout(getattr(self.wrapped, "dims", None), self.shape[1])
+
+    @property
+    def _range(self) -> Layout | None:
+        return _layout(getattr(self.wrapped, "dimsd", None), self.shape[0])
+
+    def forward(self, x: Array) -> Array:
+        return _call(partial(apply, self.wrapped, self.behaviour, "matvec"), x, self.shape[0])
+
+    def adjoint(self, y: Array) -> Array:
+        return _call(partial(apply, self.wrapped, self.behaviour, "rmatvec"), y, self.shape[1])
 
     def _data(self) -> list[Any]:
         return [self]
@@ -60,11 +78,16 @@ class HostOperator(Operator):
         return type(self.wrapped).__name__
 
 
+def _layout(dims: Any, length: int) -> Layout | None:
+    """The image's shape that a PyLops operator records."""
+    return Layout(dims) if isinstance(dims, tuple) and np.prod(dims) == length else None
+
+
 def _call(function: Callable[[np.ndarray], Any], vector: Array, length: int) -> Array:
     result = jax.ShapeDtypeStruct((length,), vector.dtype)
 
     def on_host(values: Any) -> np.ndarray:
-        return np.asarray(function(np.array(values)), result.dtype).reshape(length)
+        return np.asarray(function(np.asarray(values)), result.dtype).reshape(length)
 
     @jax.custom_jvp
     def call(values: Array) -> Array:

@@ -1,14 +1,14 @@
 """Bounds on an operator's spectral norm."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._numerics import divide, inner, noise_like, norm, real_dtype, roundoff, sqrt
-
-if TYPE_CHECKING:
-    from l1jax.operators.base import Operator
+from l1jax._pytree import batch_axes, batch_shape
+from l1jax.operators.base import Operator
 
 # Lanczos approaches the norm from below, and step sizes need a bound from above. After k steps
 # from a random start, the chance that ‖A‖² is more than a fraction ε higher is at most
@@ -26,30 +26,44 @@ class Norm(NamedTuple):
     products: int
 
 
-def spectral_norm(A: "Operator") -> Norm:
+@jax.jit
+def upper_norm(A: Operator) -> Array:
+    """The upper bound, for an operator or for each of a stack."""
+    return jax.vmap(upper_norm, (batch_axes(A),))(A) if batch_shape(A) else spectral_norm(A).upper
+
+
+def spectral_norm(A: Operator) -> Norm:
     """The norm that A declares, or else bounds from Lanczos steps on the smaller Gram matrix."""
-    exact = A._exact_norm()
+    exact = A.exact_norm()
     if exact is not None:
         return Norm(exact, exact, 0)
     A = A if A.shape[0] <= A.shape[1] else A.H
-    steps = min(LANCZOS_STEPS, A.shape[0])
-    start = noise_like(A.shape[0], A.dtype)
-    start = start / norm(start)
+    steps = min(LANCZOS_STEPS, A.shape[0] * (1 if A.complex_linear else 2))
+    start = _start(A)
     # Working in this unit keeps the squares inside single precision's range.
     unit = lax.stop_gradient(jnp.max(jnp.abs(A.H @ start)))
-    inverse = divide(1, unit)
+    inverse = divide(1, unit).astype(A.dtype)
 
     def lanczos(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         v, previous, coupling = carry
-        w = (A @ ((A.H @ v) * inverse)) * inverse - coupling * previous
+        w = (A @ ((A.H @ v) * inverse)) * inverse - coupling.astype(A.dtype) * previous
         diagonal = inner(v, w)
-        w = w - diagonal * v
+        w = w - diagonal.astype(A.dtype) * v
         # An exhausted Krylov space leaves only rounding noise, whose derivative is enormous.
         coupling = jnp.where(norm(w) > 100 * roundoff(w) * diagonal, norm(w), 0)
-        return (w * divide(1, coupling), v, coupling), (diagonal, coupling)
+        return (w * divide(1, coupling).astype(A.dtype), v, coupling), (diagonal, coupling)
 
     first: tuple[Array, ...] = (start, jnp.zeros_like(start), jnp.zeros((), real_dtype(A.dtype)))
     _, (diagonal, coupling) = lax.scan(lanczos, first, length=steps)
     band = jnp.diag(coupling[:-1], 1)
     lower = unit * sqrt(jnp.linalg.eigvalsh(jnp.diag(diagonal) + band + band.T)[-1])
     return Norm(lower, MARGIN * lower, 2 * steps + 1)
+
+
+def _start(A: Operator) -> Array:
+    m = A.shape[0]
+    if A.complex_linear:
+        start = noise_like(m, A.dtype)
+    else:  # the real vectors may be an invariant subspace that misses the largest value
+        start = lax.complex(*noise_like(2 * m, real_dtype(A.dtype)).reshape(2, m))
+    return start / norm(start).astype(A.dtype)

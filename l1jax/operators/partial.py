@@ -3,6 +3,7 @@
 import math
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,8 @@ from l1jax import _inputs
 from l1jax._numerics import real_dtype
 from l1jax._pytree import leaf, static
 from l1jax.operators.base import Frame, Operator
+from l1jax.operators.layout import Layout
+from l1jax.operators.rows import read_rows
 
 
 class PartialTransform(Operator):
@@ -18,12 +21,24 @@ class PartialTransform(Operator):
 
     rows: Array = leaf(1)
     signal_shape: tuple[int, ...] = static()
+    axes: tuple[int, ...] = static()
     precision: np.dtype = static()
 
-    def __init__(self, n: int | tuple[int, ...], rows: Any) -> None:
+    def __init__(self, n: int | tuple[int, ...], rows: Any, axes: Any = None) -> None:
+        self._read(n, rows, axes)
+
+    def _read(self, n: int | tuple[int, ...], rows: Any, axes: Any) -> Any:
+        """Fill the fields. Returns the indices, as a NumPy array unless they are traced."""
         shape = _inputs.signal_shape(n)
-        indices = _inputs.to_device(_read_rows(rows, shape), np.int32)
-        self._set(rows=indices, signal_shape=shape, precision=_inputs.default_float())
+        axes = tuple(sorted(_inputs.axes(axes, shape)))
+        indices = read_rows(rows, shape, axes)
+        self._set(
+            rows=place(indices, np.int32),
+            signal_shape=shape,
+            axes=axes,
+            precision=_inputs.default_float(),
+        )
+        return indices
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -34,8 +49,33 @@ class PartialTransform(Operator):
         return self.precision
 
     @property
-    def _rows(self) -> Frame:
+    def row_frame(self) -> Frame:
         return Frame.ORTHONORMAL
+
+    @property
+    def _domain(self) -> Layout:
+        return Layout(self.signal_shape)
+
+    @property
+    def _range(self) -> Layout:
+        return Layout(self.signal_shape, self.rows)
+
+    @property
+    def _length(self) -> int:
+        """The size of one transform."""
+        return math.prod(self.signal_shape[axis] for axis in self.axes)
+
+    @property
+    def _order(self) -> tuple[int, ...]:
+        """The signal's axes, with the transformed ones last."""
+        return (*(a for a in range(len(self.signal_shape)) if a not in self.axes), *self.axes)
+
+    def _axes_last(self, x: Array) -> Array:
+        return x.reshape(self.signal_shape).transpose(self._order)
+
+    def _axes_back(self, signal: Array) -> Array:
+        """The inverse of `_axes_last`."""
+        return signal.transpose(np.argsort(self._order).tolist()).reshape(-1)
 
     def _in_precision(self, precision: Any) -> Self:
         return super()._in_precision(precision)._replace(precision=real_dtype(precision))
@@ -49,37 +89,8 @@ class PartialTransform(Operator):
         return jnp.zeros(self.shape[1], y.dtype).at[self.rows].add(y)
 
 
-def _read_rows(value: Any, shape: tuple[int, ...]) -> Any:
-    n = math.prod(shape)
-    rows = _inputs.read(value, "rows")
-    if rows.dtype == bool:
-        if _inputs.is_traced(rows):
-            raise TypeError("rows cannot be a traced mask, whose count is unknown. Give indices.")
-        if rows.shape not in (shape, (n,), (n, 1), (1, n)):
-            raise ValueError(f"rows is a mask of shape {rows.shape}, but must have shape {shape}.")
-        rows = np.flatnonzero(rows)
-    if rows.ndim == 2 and 1 in rows.shape:  # a column or a row, as MATLAB files hold them
-        rows = rows.reshape(-1)
-    if rows.ndim not in (1, 2) or rows.size == 0:
-        raise ValueError(
-            f"rows must list at least one index (or be a stack of such lists); "
-            f"its shape is {rows.shape}."
-        )
-    if _inputs.is_traced(rows):
-        if rows.dtype.kind not in "iu":
-            raise TypeError(f"rows must be integers, not {rows.dtype}.")
-        return rows
-    rows = np.asarray(rows)
-    if rows.dtype.kind not in "iu" and not np.array_equal(rows, np.round(rows.real)):
-        raise ValueError("rows must be whole numbers. Round them, or give a boolean mask.")
-    ordered = np.sort(rows.real, axis=-1)
-    if ordered.min() < 0 or ordered.max() >= n:
-        hint = " Indices count from 0: if yours are 1-based, subtract 1." * int(rows.max() == n)
-        raise ValueError(
-            f"rows is out of range: it runs from {rows.min()} to {rows.max()}, "
-            f"but must lie in 0..{n - 1}.{hint}"
-        )
-    repeated = ordered[..., 1:][ordered[..., 1:] == ordered[..., :-1]]
-    if repeated.size:
-        raise ValueError(f"rows repeats the index {repeated[0]}. Draw rows without replacement.")
-    return rows.real
+def place(table: Any, dtype: Any) -> Array:
+    """A table of our own making on the device, with nothing compiled if it is concrete."""
+    if isinstance(table, np.ndarray):
+        return jax.device_put(np.array(table, dtype))
+    return _inputs.to_device(table, dtype)

@@ -55,10 +55,10 @@ class Sparse(Operator):
     def dtype(self) -> np.dtype:
         return self.values.dtype
 
-    def _forward(self, x: Array) -> Array:
+    def forward(self, x: Array) -> Array:
         return jnp.zeros(self.size[0], x.dtype).at[self.rows].add(self.values * x[self.columns])
 
-    def _adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         terms = self.values.conj() * y[self.rows]
         return jnp.zeros(self.size[1], y.dtype).at[self.columns].add(terms)
 

@@ -1,4 +1,4 @@
-"""Operators side by side."""
+"""Operators side by side, or one above another."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from l1jax._numerics import norm
-from l1jax.operators.base import Combination, Frame, Operator
+from l1jax._numerics import norm, real_dtype
+from l1jax.operators.algebra import Combination
+from l1jax.operators.base import Frame, Operator
 from l1jax.operators.convert import as_operator
+from l1jax.operators.layout import Layout
 
 
 class HStack(Combination):
@@ -22,27 +24,81 @@ class HStack(Combination):
         return self.blocks[0].shape[0], sum(block.shape[1] for block in self.blocks)
 
     @property
-    def _rows(self) -> Frame:
-        return min(Frame.TIGHT, *(block._rows for block in self.blocks))
+    def row_frame(self) -> Frame:
+        return min(Frame.TIGHT, *(block.row_frame for block in self.blocks))
 
-    def _forward(self, x: Array) -> Array:
+    @property
+    def _real_domain(self) -> bool:
+        return all(block._real_domain for block in self.blocks)
+
+    @property
+    def _range(self) -> Layout | None:
+        return next(filter(None, (block._range for block in self.blocks)), None)
+
+    def forward(self, x: Array) -> Array:
         pieces = jnp.split(x, np.cumsum([block.shape[1] for block in self.blocks[:-1]], dtype=int))
         images = [block @ piece for block, piece in zip(self.blocks, pieces, strict=True)]
         return sum(images[1:], images[0])
 
-    def _adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         return jnp.concatenate([block.H @ y for block in self.blocks])
 
-    def _exact_norm(self) -> Array | None:
-        if not self._rows:
+    def exact_norm(self) -> Array | None:
+        if not self.row_frame:
             return None
-        return norm(jnp.array([block._exact_norm() for block in self.blocks]))
+        precision = real_dtype(self.dtype)
+        return norm(jnp.stack([jnp.asarray(b.exact_norm(), precision) for b in self.blocks]))
 
-    def _parts(self) -> tuple[Operator, ...]:
+    def parts(self) -> tuple[Operator, ...]:
         return self.blocks
 
     def _describe(self) -> str:
         return f"hstack({', '.join(block._describe() for block in self.blocks)})"
+
+
+class VStack(Combination):
+    """The result of `vstack`: the adjoint of its blocks' adjoints side by side."""
+
+    blocks: tuple[Operator, ...]
+
+    @property
+    def H(self) -> Operator:
+        return HStack(tuple(block.H for block in self.blocks))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.H.shape[::-1]
+
+    @property
+    def row_frame(self) -> Frame:
+        return self.H.column_frame
+
+    @property
+    def column_frame(self) -> Frame:
+        return self.H.row_frame
+
+    @property
+    def _real_domain(self) -> bool:
+        return all(block._real_domain for block in self.blocks)
+
+    @property
+    def _domain(self) -> Layout | None:
+        return self.H._range
+
+    def forward(self, x: Array) -> Array:
+        return self.H.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.H.forward(y)
+
+    def exact_norm(self) -> Array | None:
+        return self.H.exact_norm()
+
+    def parts(self) -> tuple[Operator, ...]:
+        return self.blocks
+
+    def _describe(self) -> str:
+        return f"vstack({', '.join(block._describe() for block in self.blocks)})"
 
 
 def hstack(operators: Sequence[Any]) -> Operator:
@@ -52,12 +108,27 @@ def hstack(operators: Sequence[Any]) -> Operator:
     >>> hstack([Identity(4), PartialDCT(4, range(4)).H]).shape
     (4, 8)
     """
+    return HStack(_read_blocks(operators, "hstack", axis=0))
+
+
+def vstack(operators: Sequence[Any]) -> Operator:
+    """[A; B; …]: several measurements of one x, by operators or matrices with as many columns.
+
+    >>> from l1jax.operators import Identity, PartialDCT
+    >>> vstack([Identity(4), PartialDCT(4, [0, 1])]).shape
+    (6, 4)
+    """
+    return VStack(_read_blocks(operators, "vstack", axis=1))
+
+
+def _read_blocks(operators: Sequence[Any], caller: str, axis: int) -> tuple[Operator, ...]:
+    """The blocks as operators, which must agree in length along `axis`."""
     if isinstance(operators, Operator):
-        raise TypeError("hstack takes a list of operators: write hstack([A, B]).")
+        raise TypeError(f"{caller} takes a list of operators: write {caller}([A, B]).")
     blocks = tuple(map(as_operator, operators))
-    if len({block.shape[0] for block in blocks}) != 1:
+    if len({block.shape[axis] for block in blocks}) != 1:
         raise ValueError(
-            "hstack needs at least one operator, and the same number of rows in each; "
-            f"the shapes are {[block.shape for block in blocks]}."
+            f"{caller} needs at least one operator, and the same number of "
+            f"{('rows', 'columns')[axis]} in each; the shapes are {[b.shape for b in blocks]}."
         )
-    return HStack(blocks)
+    return blocks

@@ -1,4 +1,4 @@
-"""Orthogonal wavelet transforms with periodic boundaries."""
+"""Orthogonal and biorthogonal wavelet transforms with periodic boundaries."""
 
 import math
 from typing import Any
@@ -8,102 +8,133 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._numerics import einsum
 from l1jax._pytree import leaf, static
 from l1jax.operators.base import Frame, Operator
+from l1jax.operators.filter_bank import deepest_level, merge, read_bank, split
+from l1jax.operators.layout import Layout
+
+# Where a side is odd, the default level pads each side by at most this share of it.
+MOST_PADDING = 1 / 8
 
 
 class Wavelet(Operator):
-    """The orthogonal wavelet transform of a signal of length `n`, or of an image of shape `n`.
+    """The wavelet transform of a signal of length `n`, or of an image of shape `n`.
 
-    `W @ signal` gives the coefficients and `W.H @ coefficients` the signal, both flattened, so a
-    signal that is sparse in wavelets is measured by `A @ W.H`. The coefficients are those of
-    `pywt.coeffs_to_array(pywt.wavedecn(signal, wavelet, "periodization", level))`.
+    `W @ signal` gives the coefficients and `W.inverse @ coefficients` the signal, both flattened,
+    so a signal that is sparse in wavelets is measured by `A @ W.inverse`. For an orthogonal
+    wavelet `W.inverse` is `W.H`. The coefficients are those of
+    `pywt.coeffs_to_array(pywt.wavedecn(signal, wavelet, "periodization", level, axes), axes=axes)`.
 
-    `wavelet` names one of PyWavelets' orthogonal families (extra `wavelets`). Each side must be
-    a multiple of 2**level; `level` defaults to the deepest that the sides and the filter allow.
+    `wavelet` names one of PyWavelets' orthogonal or biorthogonal families (extra `wavelets`).
+    Only `axes` are transformed; by default, all. A side that is no multiple of 2**level is first
+    padded with zeros at its end, so there are then more coefficients than samples. `level`
+    defaults to the deepest that the filter allows with no padding, or with little if a side is odd.
     """
 
-    filters: Array = leaf(2)  # low-pass and high-pass taps, as correlated with the signal
+    filters: Array = leaf(2)
+    duals: Array | None = leaf(2)  # the filters of the inverse's adjoint, unless they are the same
     signal_shape: tuple[int, ...] = static()
     level: int = static()
+    axes: tuple[int, ...] = static()
 
     def __init__(
-        self, n: int | tuple[int, ...], wavelet: Any = "db4", level: int | None = None
+        self,
+        n: int | tuple[int, ...],
+        wavelet: Any = "db4",
+        level: int | None = None,
+        *,
+        axes: Any = None,
     ) -> None:
-        pywt = _inputs.import_extra("pywt", "wavelets")
         shape = _inputs.signal_shape(n)
-        bank = pywt.Wavelet(wavelet) if isinstance(wavelet, str) else wavelet
-        filters = np.array([bank.dec_lo, bank.dec_hi])[:, ::-1]
-        taps = filters.shape[1]
-        overlaps = np.correlate(filters[0], filters[0], "full")[taps - 1 :: 2]
-        if np.abs(overlaps - np.eye(1, overlaps.size)).max() > 1e-9:
-            raise ValueError(
-                f"wavelet {bank.name!r} is not orthogonal. Choose a haar, db, sym or coif wavelet."
-            )
+        axes = tuple(sorted(_inputs.axes(axes, shape)))
+        filters, duals = read_bank(wavelet)
         if level is None:
-            halvings = min((side & -side).bit_length() - 1 for side in shape)
-            level = max(1, min(halvings, pywt.dwt_max_level(min(shape), taps)))
+            level = _default_level([shape[axis] for axis in axes], filters.shape[1])
         level = _inputs.count(level, "level")
-        if any(side % 2**level for side in shape):
-            raise ValueError(
-                f"n is {n}, but an orthogonal transform of level {level} needs multiples of "
-                f"{2**level}. Pad or crop the signal, or lower the level."
-            )
-        self._set(filters=_inputs.finite_array(filters, "wavelet"), signal_shape=shape, level=level)
+        if level > max(1, (max(shape[axis] for axis in axes) - 1).bit_length()):
+            raise ValueError(f"level {level} is too deep for n = {n}. Lower the level.")
+        self._set(
+            filters=_inputs.finite_array(filters, "wavelet"),
+            duals=None if duals is None else _inputs.finite_array(duals, "wavelet"),
+            signal_shape=shape,
+            level=level,
+            axes=axes,
+        )
+
+    @property
+    def coefficient_shape(self) -> tuple[int, ...]:
+        """The shape of the array of coefficients: the signal's, with any padding."""
+        return tuple(
+            side + -side % 2**self.level * (axis in self.axes)
+            for axis, side in enumerate(self.signal_shape)
+        )
+
+    @property
+    def inverse(self) -> Operator:
+        """The synthesis operator, from coefficients to the signal: `W.inverse @ W` is I."""
+        if self.duals is None:
+            return self.H
+        return self._replace(filters=self.duals, duals=self.filters).H
 
     @property
     def shape(self) -> tuple[int, int]:
-        size = math.prod(self.signal_shape)
-        return size, size
+        return math.prod(self.coefficient_shape), math.prod(self.signal_shape)
 
     @property
     def dtype(self) -> np.dtype:
         return self.filters.dtype
 
     @property
-    def _rows(self) -> Frame:
-        return Frame.ORTHONORMAL
+    def row_frame(self) -> Frame:
+        return self.column_frame if self.shape[0] == self.shape[1] else Frame.GENERAL
 
-    def _forward(self, x: Array) -> Array:
-        return self._analyse(x.reshape(self.signal_shape), self.level).reshape(-1)
+    @property
+    def column_frame(self) -> Frame:
+        return Frame.ORTHONORMAL if self.duals is None else Frame.GENERAL
 
-    def _adjoint(self, y: Array) -> Array:
-        return self._synthesise(y.reshape(self.signal_shape), self.level).reshape(-1)
+    @property
+    def _domain(self) -> Layout:
+        return Layout(self.signal_shape)
+
+    @property
+    def _range(self) -> Layout:
+        return Layout(self.coefficient_shape)
+
+    def forward(self, x: Array) -> Array:
+        sides = zip(self.signal_shape, self.coefficient_shape, strict=True)
+        signal = jnp.pad(x.reshape(self.signal_shape), [(0, full - side) for side, full in sides])
+        return self._analyse(signal, self.level).reshape(-1)
+
+    def adjoint(self, y: Array) -> Array:
+        signal = self._synthesise(y.reshape(self.coefficient_shape), self.level)
+        return signal[tuple(map(slice, self.signal_shape))].reshape(-1)
 
     def _analyse(self, block: Array, levels: int) -> Array:
-        taps = self.filters.shape[1]
-        for _ in range(block.ndim):  # filter along the first axis, which then becomes the last
-            length = block.shape[0]
-            windows = (np.arange(0, length, 2) + np.arange(taps)[:, None] + 1 - taps // 2) % length
-            bands = einsum("bt,ti...->bi...", self.filters, block[windows])
-            block = jnp.moveaxis(bands.reshape(block.shape), 0, -1)
+        for axis in self.axes:
+            block = split(self.filters, block, axis)
         if levels == 1:
             return block
-        return _with_corner(block, self._analyse(_corner(block), levels - 1))
+        return _with_corner(block, self._analyse(self._corner(block), levels - 1))
 
     def _synthesise(self, block: Array, levels: int) -> Array:
         if levels > 1:
-            block = _with_corner(block, self._synthesise(_corner(block), levels - 1))
-        taps = self.filters.shape[1]
-        # Sample 2i + p takes tap p + 2s + taps/2 − 1 from coefficient i − s of each band.
-        shifts = np.arange(-(taps // 4), taps // 4 + 1)
-        tap = np.arange(2)[:, None] + 2 * shifts + taps // 2 - 1
-        phases = jnp.where((tap >= 0) & (tap < taps), self.filters[:, tap % taps], 0)
-        for _ in range(block.ndim):
-            half = block.shape[0] // 2
-            windows = (np.arange(half) - shifts[:, None]) % half
-            samples = einsum(
-                "bps,bsi...->ip...", phases, block[np.stack([windows, windows + half])]
-            )
-            block = jnp.moveaxis(samples.reshape(block.shape), 0, -1)
+            block = _with_corner(block, self._synthesise(self._corner(block), levels - 1))
+        for axis in reversed(self.axes):
+            block = merge(self.filters, block, axis)
         return block
 
-
-def _corner(block: Array) -> Array:
-    """The low-pass part of one level's coefficients."""
-    return block[tuple(slice(side // 2) for side in block.shape)]
+    def _corner(self, block: Array) -> Array:
+        """The low-pass part of one level's coefficients."""
+        sides = [side // 2 if axis in self.axes else side for axis, side in enumerate(block.shape)]
+        return block[tuple(map(slice, sides))]
 
 
 def _with_corner(block: Array, corner: Array) -> Array:
     return lax.dynamic_update_slice(block, corner, (0,) * block.ndim)
+
+
+def _default_level(sides: list[int], taps: int) -> int:
+    allowed = MOST_PADDING if any(side % 2 for side in sides) else 0
+    levels = range(1, deepest_level(min(sides), taps) + 1)
+    fitting = (k for k in levels if all(-side % 2**k <= allowed * side for side in sides))
+    return max(fitting, default=1)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -16,24 +17,32 @@ RADIX_BITS = 4
 class PartialWHT(PartialTransform):
     """The given `rows` of `scipy.linalg.hadamard(n) / √n`, applied in O(n log n).
 
-    `n` is a power of two. `rows` holds distinct indices in any order, a boolean mask, or a
-    (trials, m) stack of indices.
+    `n` is a power of two, or an image's shape whose transformed sides are.
+    `rows` holds distinct indices in any order, a mask, or a (trials, m) stack of indices.
+    Only `axes` are transformed; by default, all. A mask over those alone serves every slice.
     """
 
-    def __init__(self, n: int | tuple[int, ...], rows: Any) -> None:
-        super().__init__(n, rows)
-        length = self.shape[1]
+    def __init__(self, n: int | tuple[int, ...], rows: Any, *, axes: Any = None) -> None:
+        super().__init__(n, rows, axes)
+        length = self._length
         if length & (length - 1):
             raise ValueError(
                 f"n must be a power of two for a Walsh–Hadamard transform, but is {length}. "
                 f"Pad the signal to {1 << length.bit_length()}, or use PartialDCT."
             )
 
-    def _forward(self, x: Array) -> Array:
-        return _hadamard(x)[self.rows] * self.shape[1] ** -0.5
+    def forward(self, x: Array) -> Array:
+        return self._transform(x)[self.rows] * self._length**-0.5
 
-    def _adjoint(self, y: Array) -> Array:
-        return _hadamard(self._spread(y * self.shape[1] ** -0.5))
+    def adjoint(self, y: Array) -> Array:
+        return self._transform(self._spread(y * self._length**-0.5))
+
+    def _transform(self, x: Array) -> Array:
+        if self._length == x.size:
+            return _hadamard(x)
+        signal = self._axes_last(x)
+        slices = jax.vmap(_hadamard)(signal.reshape(-1, self._length))
+        return self._axes_back(slices.reshape(signal.shape))
 
 
 def _hadamard(x: Array) -> Array:

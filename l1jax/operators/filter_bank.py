@@ -1,0 +1,101 @@
+"""Two-channel filter banks: reading one, and one periodic level of it along one axis.
+
+`filters` holds the low-pass and the high-pass taps, as correlated with the signal: coefficient i
+of a band takes tap t from sample 2i + t + 1 − taps/2, as in PyWavelets.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from l1jax import _inputs
+from l1jax._numerics import einsum
+from l1jax.operators.shifts import along, total, window, wrap
+
+# Up to this side, a level is one matrix product: more arithmetic, but fewer passes to compile
+# and to launch.
+DENSE_SIDE = 64
+
+
+def read_bank(wavelet: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """A wavelet's filters, and those whose adjoint undoes them. None if they are their own."""
+    pywt = _inputs.import_extra("pywt", "wavelets")
+    bank = pywt.Wavelet(wavelet) if isinstance(wavelet, str) else wavelet
+    filters = np.array([bank.dec_lo, bank.dec_hi])[:, ::-1]
+    if _are_dual(filters, filters):
+        return filters, None
+    duals = np.array([bank.rec_lo, bank.rec_hi])
+    if not _are_dual(filters, duals):
+        raise ValueError(
+            f"wavelet {bank.name!r} is not orthogonal or biorthogonal: it does not reconstruct "
+            "exactly. Choose a haar, db, sym, coif, bior or rbio wavelet."
+        )
+    return filters, duals
+
+
+def _are_dual(filters: np.ndarray, duals: np.ndarray) -> bool:
+    """Whether each filter is orthogonal to all even shifts of both duals, but for its own."""
+    taps = filters.shape[1]
+    overlaps = np.array([[np.correlate(f, d, "full")[1::2] for d in duals] for f in filters])
+    overlaps[:, :, taps // 2 - 1] -= np.eye(2)
+    return bool(np.abs(overlaps).max() <= 1e-9)
+
+
+def deepest_level(side: int, taps: int) -> int:
+    """The last level at which the filter still fits in the signal; at least 1."""
+    return max(1, (side // (taps - 1)).bit_length() - 1)
+
+
+def split(filters: Array, signal: Array, axis: int) -> Array:
+    """The low-pass coefficients and then the high-pass ones, in place of an axis of even length."""
+    side, taps = signal.shape[axis], filters.shape[1]
+    if side <= DENSE_SIDE:
+        return _multiply(_level_matrix(filters, side), signal, axis)
+    padded = wrap(signal, axis, taps // 2 - 1, taps // 2 - 1)
+    # With even and odd samples apart, every slice is contiguous.
+    pairs = padded.reshape(_with_axis(signal.shape, axis, -1, 2))
+    phases = lax.optimization_barrier(jnp.swapaxes(pairs, axis, axis + 1))
+    bands = total(
+        along(filters[:, tap], axis, phases.ndim)
+        * window(window(phases, axis, tap % 2, 1), axis + 1, tap // 2, side // 2)
+        for tap in range(taps)
+    )
+    return bands.reshape(signal.shape)
+
+
+def merge(filters: Array, coefficients: Array, axis: int) -> Array:
+    """The adjoint of `split`."""
+    shape, reach = coefficients.shape, filters.shape[1] // 2 - 1
+    side = shape[axis]
+    if side <= DENSE_SIDE:
+        return _multiply(_level_matrix(filters, side).T, coefficients, axis)
+    # Sample 2j + p − reach takes tap 2s + p from coefficient j − s of each band.
+    bands = coefficients.reshape(_with_axis(shape, axis, 2, side // 2))
+    margin, skipped = (reach + 1) // 2, reach % 2
+    padded = lax.optimization_barrier(wrap(bands, axis + 1, margin, margin))
+    phases = total(
+        along(filters[band, 2 * shift : 2 * shift + 2], axis, padded.ndim)
+        * window(window(padded, axis, band, 1), axis + 1, reach - shift, side // 2 + skipped)
+        for band in range(2)
+        for shift in range(reach + 1)
+    )
+    samples = jnp.swapaxes(phases, axis, axis + 1).reshape(_with_axis(shape, axis, -1))
+    return window(samples, axis, skipped, side)
+
+
+def _with_axis(shape: tuple[int, ...], axis: int, *sides: int) -> tuple[int, ...]:
+    return (*shape[:axis], *sides, *shape[axis + 1 :])
+
+
+def _level_matrix(filters: Array, side: int) -> Array:
+    taps = filters.shape[1]
+    periodic = jnp.pad(filters, ((0, 0), (0, -taps % side))).reshape(2, -1, side).sum(1)
+    tap = (np.arange(side) - np.arange(0, side, 2)[:, None] + taps // 2 - 1) % side
+    return periodic.reshape(-1)[np.concatenate([tap, tap + side])]
+
+
+def _multiply(matrix: Array, signal: Array, axis: int) -> Array:
+    axes = "abcdefghijklmnopqrstuvwxy"[: signal.ndim]
+    return einsum(f"z{axes[axis]},{axes}->{axes.replace(axes[axis], 'z')}", matrix, signal)
