@@ -97,5 +97,5 @@ _wide = jax.jit(solve_in_lanes, static_argnames=("lanes", "hand_over"))
 
 
 def _has_shared_matrix(A: Operator) -> bool:
-    shared = isinstance(A, Dense) or any(map(_has_shared_matrix, A._parts()))
+    shared = isinstance(A, Dense) or any(map(_has_shared_matrix, A.parts()))
     return shared and not batch_shape(A)

@@ -16,6 +16,7 @@ from l1jax.drivers.optimality import Conditions, Pair
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
 from l1jax.operators.host import NO_DERIVATIVE
+from l1jax.operators.structure import on_host
 from l1jax.problems import Problem
 
 
@@ -49,7 +50,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pa
     x, y = _attach(problem, solution, tol)  # so that this rule has a derivative in its turn
     if not changes:
         return (x, y), zero_from_primal((x, y), symbolic_zeros=True)
-    if problem.A._on_host():
+    if on_host(problem.A):
         raise TypeError(NO_DERIVATIVE)
     return (x, y), _follow(problem, solution._replace(x=x, y=y), tol, changes)
 

@@ -28,6 +28,7 @@ from l1jax._pytree import select
 from l1jax.drivers.active_set import ActiveSet
 from l1jax.drivers.krylov import conjugate_residuals, least_squares
 from l1jax.operators import Dense
+from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Absolute
 
@@ -195,7 +196,7 @@ def _invert_on_few_columns(
     def on_copy() -> Pair:
         (columns,) = jnp.nonzero(active.support, size=slots)
         A, weights, f = jax.tree.map(
-            lambda a: a[..., columns], (problem.A._matrix(), problem.weights, rhs[0])
+            lambda a: a[..., columns], (as_matrix(problem.A), problem.weights, rhs[0])
         )
         part = active._replace(support=jnp.arange(slots) < count, lengths=active.lengths[columns])
         narrow = problem._replace(A=Dense(A), weights=weights)

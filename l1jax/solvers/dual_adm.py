@@ -70,7 +70,7 @@ class DualADM(Solver):
 
         curvature = state.fixed["curvature"]
         y = y_step(curvature)
-        steepest = self.y_step == "steepest" and not A._rows
+        steepest = self.y_step == "steepest" and not A.row_frame
         if steepest:
             direction = y - state.y
             image = A.H @ direction

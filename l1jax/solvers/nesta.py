@@ -66,7 +66,7 @@ class NESTA(Solver):
 
     def require_support(self, problem: Problem) -> None:
         super().require_support(problem)
-        if not problem.A._rows:
+        if not problem.A.row_frame:
             m, n = problem.A.shape
             _inputs.require_memory(
                 m * (4 * m + n) * problem.A.dtype.itemsize,
@@ -141,8 +141,8 @@ class NESTA(Solver):
 def _diagonalise(problem: Problem, max_bytes: int) -> tuple[dict[str, Any], int]:
     """AAᴴ's eigenvalues and eigenvectors, b's part in its null space, and the products spent."""
     A, m = problem.A, problem.A.shape[0]
-    if A._rows:
-        length: Any = A._exact_norm()
+    if A.row_frame:
+        length: Any = A.exact_norm()
         spectrum = jnp.where(length > 0, length, 1) ** 2
         return {"spectrum": spectrum, "basis": None, "beyond": jnp.zeros_like(spectrum)}, 0
     matrix = A.to_dense(max_bytes)

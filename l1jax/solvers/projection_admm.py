@@ -46,7 +46,7 @@ class ProjectionADMM(Solver):
 
     def require_support(self, problem: Problem) -> None:
         super().require_support(problem)
-        if not problem.A._rows:
+        if not problem.A.row_frame:
             _inputs.require_memory(
                 3 * problem.A.shape[0] ** 2 * problem.A.dtype.itemsize,
                 self.max_bytes,
@@ -58,10 +58,10 @@ class ProjectionADMM(Solver):
         self.require_support(problem)
         z, y = starting_point(problem, x, y)
         A, m = problem.A, problem.A.shape[0]
-        whitener = divide(1, A._exact_norm()) if A._rows else _whitener(A)
+        whitener = divide(1, A.exact_norm()) if A.row_frame else _whitener(A)
         size = norm(A.H @ _solve(whitener, problem.b))
         rho = divide(m**0.5 * problem.penalty.typical_weight(), size, 1)
-        products = 2 if A._rows else 2 + (m if isinstance(A, Dense) else 2 * m)
+        products = 2 if A.row_frame else 2 + (m if isinstance(A, Dense) else 2 * m)
         state = State.start(z, y, fixed={"rho": rho, "whitener": whitener}, products=products)
         g = A.H @ y
         return state._replace(work=_Work(g / self.setting("rho", state), g))

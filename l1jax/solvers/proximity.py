@@ -9,6 +9,7 @@ from l1jax._numerics import divide, matmul, modulus
 from l1jax._pytree import static
 from l1jax.operators import Dense
 from l1jax.operators.norm import spectral_norm
+from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
 from l1jax.solvers.base import Solver, State, starting_point
 
@@ -79,7 +80,7 @@ class Proximity(Solver):
         }
         if self.gauss_seidel:
             self.require_support(problem)
-            fixed["columns"] = problem.A._matrix().T
+            fixed["columns"] = as_matrix(problem.A).T
         state = State.start(x, y, fixed=fixed, products=norm.products + (1 if resumed else 2))
         if resumed:  # each update of β multiplies y, so a given y starts after the last one
             clock = self.setting("period", state) * self.setting("updates", state)

@@ -111,9 +111,9 @@ def test_operator_is_its_matrix_and_its_declarations_are_true(name, rng):
     assert op.dot_test(A)
 
     true_norm = np.linalg.norm(matrix, 2)
-    slack = 1.0151 if A._exact_norm() is None else 1 + 1e-12
+    slack = 1.0151 if A.exact_norm() is None else 1 + 1e-12
     assert true_norm * (1 - 1e-12) <= A.norm() <= true_norm * slack
-    for frame, vectors in ((A._rows, matrix), (A._columns, matrix.conj().T)):
+    for frame, vectors in ((A.row_frame, matrix), (A.column_frame, matrix.conj().T)):
         if frame:
             length = 1 if frame == Frame.ORTHONORMAL else true_norm
             gram = vectors @ vectors.conj().T
@@ -123,7 +123,7 @@ def test_operator_is_its_matrix_and_its_declarations_are_true(name, rng):
 def test_structure_survives_the_algebra():
     assert CASES["signed"]()[0].orthonormal_rows
     assert (op.PartialDCT((8, 8), [1]) @ op.Wavelet((8, 8), "haar").H).orthonormal_rows
-    assert CASES["scaled"]()[0]._rows == CASES["union"]()[0]._rows == Frame.TIGHT
+    assert CASES["scaled"]()[0].row_frame == CASES["union"]()[0].row_frame == Frame.TIGHT
 
 
 def test_estimated_norm_is_an_upper_bound_on_a_crowded_spectrum(rng):

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from l1jax._numerics import inverse_lengths, real_product
 from l1jax.operators import Dense, Diagonal, Operator, Sparse
+from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
 
@@ -35,7 +36,7 @@ class Equilibration(NamedTuple):
 
 def is_explicit(A: Operator) -> bool:
     """Whether A's entries can be read, and may be badly scaled."""
-    return isinstance(A, Dense | Sparse) and not A._rows
+    return isinstance(A, Dense | Sparse) and not A.row_frame
 
 
 def equilibrate(problem: Problem) -> tuple[Equilibration, int]:
@@ -63,7 +64,7 @@ def row_scales(problem: Problem, columns: Array | None = None) -> Array:
         values = A.values if columns is None else A.values * columns[A.columns]
         squares = jnp.zeros_like(ones).at[A.rows].add(real_product(values, values))
     else:
-        values = A._matrix() if columns is None else A._matrix() * columns
+        values = as_matrix(A) if columns is None else as_matrix(A) * columns
         squares = jnp.sum(real_product(values, values), 1)
     return jnp.where(fidelity.radius == 0, inverse_lengths(squares), ones)
 
@@ -73,4 +74,4 @@ def squared_column_norms(A: Operator, rows: Array) -> Array:
     if isinstance(A, Sparse):
         terms = real_product(A.values, A.values) * rows[A.rows] ** 2
         return jnp.zeros(A.shape[1], rows.dtype).at[A.columns].add(terms)
-    return jnp.sum(real_product(A._matrix(), A._matrix()) * rows[:, None] ** 2, 0)
+    return jnp.sum(real_product(as_matrix(A), as_matrix(A)) * rows[:, None] ** 2, 0)

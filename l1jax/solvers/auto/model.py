@@ -45,8 +45,8 @@ class Model(NamedTuple):
         """Each column's squared norm, or their mean if A is matrix-free; and the products spent."""
         A, (m, n), products = self.A, self.A.shape, 1
         rows = self.rows * jnp.ones(m, self.unit.dtype)
-        if A._rows:
-            squares, products = A._exact_norm() ** 2 * (m / n), 0  # type: ignore[operator]
+        if A.row_frame:
+            squares, products = A.exact_norm() ** 2 * (m / n), 0  # type: ignore[operator]
         elif is_explicit(A):
             squares = squared_column_norms(A, rows)
         else:

@@ -96,7 +96,7 @@ class _Descent(Auto):
 def _explicit_bytes(A: Operator) -> int:
     if isinstance(A, Dense | Sparse):
         return DENSE_BYTES if isinstance(A, Dense) else SPARSE_BYTES
-    return max(map(_explicit_bytes, A._parts()), default=0)
+    return max(map(_explicit_bytes, A.parts()), default=0)
 
 
 def _is_factorable(problem: Problem) -> bool:
@@ -147,7 +147,7 @@ def _descent(problem: Problem, state: State) -> State:
     x, y = select(sane, found, (state.x, state.y))
     state = _after(state, x, y, outcome.steps, outcome.products + products, _claim(outcome.solved))
     following = jnp.int32(_HALPERN_START if _uses_halpern(problem) else _INTERIOR)
-    if problem.fidelity.is_constraint and problem.A._rows:
+    if problem.fidelity.is_constraint and problem.A.row_frame:
         # b may carry noise above rounding but under tol, which a second try need not fit. Only
         # a well-conditioned A allows that.
         close = outcome.threshold * norm(outcome.y) < state.tol * norm(model.b)
@@ -183,7 +183,7 @@ def _halpern(problem: Problem, state: State) -> State:
     x, y, residual, g = halpern.answer(problem, work)
     certificate = judge(problem, x, y, residual, g)
     solved = certificate.error <= state.tol
-    if problem.fidelity.is_constraint and not problem.A._rows:
+    if problem.fidelity.is_constraint and not problem.A.row_frame:
         # With an ill-conditioned A, a small residual can be worth much of the objective.
         worth = norm(y) * problem.fidelity.violation(residual)
         solved &= worth <= state.tol * certificate.primal + (certificate.primal == 0) * worth

@@ -26,6 +26,7 @@ from l1jax._numerics import (
     run_if,
 )
 from l1jax._pytree import Pytree, static
+from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
 
@@ -92,7 +93,7 @@ def cone_form(problem: Problem) -> Form:
     (m, n), fidelity = problem.A.shape, problem.fidelity
     dtype = real_dtype(problem.b.dtype)
     weights = problem.penalty.w * jnp.ones(n, dtype)
-    A = jnp.where(jnp.isinf(weights), 0, problem.A._matrix()).astype(problem.b.dtype)
+    A = jnp.where(jnp.isinf(weights), 0, as_matrix(problem.A)).astype(problem.b.dtype)
     blocks = [Block(n, 2 if problem.x_dtype.kind == "c" else 1, problem.nonneg)]
     if not isinstance(fidelity, Ball):
         A = jnp.hstack([A, fidelity.nu * jnp.eye(m, dtype=A.dtype)])

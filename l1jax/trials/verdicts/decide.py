@@ -14,6 +14,7 @@ from l1jax.drivers.batch import ACCELERATOR_CHUNK, SEQUENTIAL_CHUNK
 from l1jax.drivers.schedule import chunk_size_for, map_chunks, on_cpu, one_by_one
 from l1jax.operators import Dense, Operator
 from l1jax.operators.convert import as_operator, in_common_precision
+from l1jax.operators.structure import as_matrix, is_valid
 from l1jax.trials.verdicts import interior, matrix_free
 from l1jax.trials.verdicts.proofs import Verdict
 
@@ -86,7 +87,7 @@ def decide(trial: Trial) -> Verdict:
     crowded = nonzeros > A.shape[0] * (2 if is_complex(x) else 1)
     settled = crowded | (nonzeros == 0)
     # A NaN or an infinity anywhere in A shows in a product with zero.
-    valid = A._is_valid() & jnp.all(jnp.isfinite(x)) & jnp.all(A @ jnp.zeros_like(x) == 0)
+    valid = is_valid(A) & jnp.all(jnp.isfinite(x)) & jnp.all(A @ jnp.zeros_like(x) == 0)
     largest = jnp.maximum(abs(x.real), abs(x.imag))  # a squared modulus could overflow
     signs = phase(x * divide(1, largest)) if is_complex(x) else jnp.sign(x)
 
@@ -95,7 +96,7 @@ def decide(trial: Trial) -> Verdict:
         return jnp.where(valid & ~settled, steps, 0).astype(jnp.int32)
 
     if _as_matrix(A):
-        found = interior.search(A._matrix().astype(x.dtype), signs, budget(interior.MAX_STEPS))
+        found = interior.search(as_matrix(A).astype(x.dtype), signs, budget(interior.MAX_STEPS))
     else:
         found = matrix_free.search(A, signs, budget(matrix_free.MAX_STEPS))
     recovered = valid & jnp.where(settled, nonzeros == 0, found.recovered)
@@ -104,7 +105,7 @@ def decide(trial: Trial) -> Verdict:
 
 def _as_matrix(A: Operator) -> bool:
     m, n = A.shape
-    return isinstance(A, Dense) or m * n <= (SMALL_TIGHT if A._rows else SMALL_GENERAL)
+    return isinstance(A, Dense) or m * n <= (SMALL_TIGHT if A.row_frame else SMALL_GENERAL)
 
 
 @jax.jit

@@ -50,7 +50,7 @@ def search(A: Operator, signs: Array, max_steps: Array) -> Verdict:
     probe = support * noise_like(signs.size, signs.dtype)
     support_gain = _inverse_gain(lambda v: support * adjoint(forward(v)), probe, max_steps)
     row_gain: Array | float = 1.0
-    if not A._rows:
+    if not A.row_frame:
         probe = noise_like(m, signs.dtype)
         row_gain = _inverse_gain(lambda v: forward(adjoint(v)), probe, max_steps)
 
