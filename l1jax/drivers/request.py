@@ -9,6 +9,7 @@ from l1jax import _inputs
 from l1jax._numerics import is_complex, real_dtype
 from l1jax._pytree import Pytree, batch_shape, leaf, static
 from l1jax.drivers.solution import Solution
+from l1jax.operators.structure import flat_x
 from l1jax.problems import Problem
 from l1jax.solvers import Auto, Solver
 from l1jax.solvers.base import MAX_STEPS, default_tol
@@ -83,4 +84,4 @@ def read_init(init: Any, problem: Problem) -> tuple[Array | None, Array | None]:
         return None, None
     if isinstance(init, Solution):
         return read(init.x, n, problem.x_dtype), read(init.y, m, problem.b.dtype)
-    return read(init, n, problem.x_dtype), None
+    return read(flat_x(problem.A, init, "init"), n, problem.x_dtype), None

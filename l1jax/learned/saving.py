@@ -12,12 +12,13 @@ import numpy as np
 
 from l1jax import _files
 from l1jax._pytree import Pytree
+from l1jax.learned.migration import upgrade
 from l1jax.learned.network import Network, require_network
 from l1jax.operators.base import Frame
 
 _KIND = "network"
 # Parameters are offsets from each network's starting values, so changing those is a new version.
-_VERSION = 1
+_VERSION = 2
 
 
 def save(path: _files.PathLike, net: Network) -> None:
@@ -32,9 +33,9 @@ def save(path: _files.PathLike, net: Network) -> None:
 
 def load(path: _files.PathLike) -> Network:
     """Read a network that `save` wrote. Outside 64-bit mode it comes back in single precision."""
-    _, description, arrays = _files.read(path, _KIND, _VERSION)
+    version, description, arrays = _files.read(path, _KIND, _VERSION)
     try:
-        return require_network(_rebuild(description, arrays))
+        return require_network(_rebuild(upgrade(description, arrays, version), arrays))
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} holds no network that this l1jax can build: {error}") from error
 

@@ -10,6 +10,7 @@ from jax import Array
 from l1jax import _inputs
 from l1jax._numerics import divide, inner, norm, roundoff
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, take_trial
+from l1jax.operators.structure import flat_x, flat_y
 from l1jax.problems.fidelity import Absolute, Ball
 from l1jax.problems.penalty import Penalty
 from l1jax.problems.problem import Problem, require_problem
@@ -96,6 +97,7 @@ def certify(problem: Problem, x: Any, y: Any = None) -> Certificate:
     batch = batch_shape(problem)
 
     def read(value: Any, name: str, length: int) -> Array:
+        value = (flat_x if name == "x" else flat_y)(problem.A, value, name)
         array = _inputs.vectors(value, name, length, f"A has shape {problem.A.shape}")
         if array.size == length and batch in ((), (1,)):
             array = array.reshape(length)

@@ -12,6 +12,7 @@ from l1jax._numerics import is_complex, real_dtype
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static, take_trial
 from l1jax.operators.base import Operator
 from l1jax.operators.convert import as_operator, in_common_precision
+from l1jax.operators.structure import flat_x, flat_y, is_valid, real_domain
 from l1jax.problems.fidelity import Absolute, Ball
 from l1jax.problems.penalty import Penalty
 
@@ -23,7 +24,9 @@ class Problem(Pytree):
 
     - `weights`: ‖x‖₁ becomes Σ wᵢ|xᵢ|. A weight of 0 frees its entry; infinity holds it at 0.
     - `nonneg`: x is real and x ≥ 0.
-    - `real`: x is real although A or b is complex.
+    - `real`: x is real although A or b is complex. An A that takes only real x implies it.
+
+    Where A works on images, b and the weights may be images too, and b may be zero-filled.
 
     For `solve_batch`, b has a leading batch axis; A, the scalars and the weights may have one.
     """
@@ -48,7 +51,7 @@ class Problem(Pytree):
             b=_inputs.finite_array(data, "b", dtype),
             weights=None if weights is None else _read_weights(weights, operator, precision),
             nonneg=bool(nonneg),
-            real=bool(real or nonneg),
+            real=bool(real or nonneg or real_domain(operator)),
         )
         for name, value in scalars.items():
             self._set(**{name: _inputs.parameter(value, name, precision, zero=name == "epsilon")})
@@ -76,12 +79,13 @@ class Problem(Pytree):
 
     def objective(self, x: Any) -> Array:
         """The model's objective at x, or at each row of x. Constraints are not checked."""
+        x = flat_x(self.A, x, "x")
         x = _inputs.vectors(x, "x", self.A.shape[1], f"A has shape {self.A.shape}")
         return _objective(self, _inputs.to_device(x, _inputs.floating_dtype(x, self.b.real)))
 
     def _is_valid(self) -> Array:
         """The checks on values that tracing put off."""
-        valid = jnp.all(jnp.isfinite(self.b)) & self.A._is_valid()
+        valid = jnp.all(jnp.isfinite(self.b)) & is_valid(self.A)
         if self.weights is not None:
             valid &= jnp.all(self.weights >= 0)
         for name in self._scalars:
@@ -142,7 +146,7 @@ def _objective(problem: Problem, x: Array) -> Array:
 
 def _read_data(b: Any, A: Operator) -> Any:
     m, n = A.shape
-    data = _inputs.read(b, "b")
+    data = flat_y(A, b, "b")
     fits_transposed = m != n and n in (*data.shape[-1:], data.size)
     hint = "; it would fit the transpose of A" if fits_transposed else ""
     return _inputs.vectors(data, "b", m, f"A has shape {A.shape}{hint}")
@@ -150,7 +154,7 @@ def _read_data(b: Any, A: Operator) -> Any:
 
 def _read_weights(weights: Any, A: Operator, precision: np.dtype) -> Array:
     n = A.shape[1]
-    array = _inputs.read_real(weights, "weights")
+    array = _inputs.read_real(flat_x(A, weights, "weights"), "weights")
     if array.ndim == 0:
         array = array * np.ones(n, precision)
     array = _inputs.vectors(array, "weights", n, f"A has shape {A.shape}")

@@ -73,7 +73,7 @@ def test_bad_files_are_refused(tmp_path):
     good, path = HERE / "version_1" / "alista.npz", tmp_path / "net"
     _, header, arrays = _files.read(good, "network", 1)
     for contents, message in [
-        (("network", 2, header, arrays), "Upgrade l1jax"),
+        (("network", 3, header, arrays), "Upgrade l1jax"),
         (("sweep", 1, header, arrays), "not a network"),
         (("network", 1, header, {}), "no network"),
         (("network", 1, header | {"class": "os.system"}, arrays), "needs the class os.system"),

@@ -1,0 +1,48 @@
+"""Brings the description of a saved network up to the present format, one version at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+
+
+def upgrade(description: Any, arrays: Arrays, version: int) -> Any:
+    """The description in the newest format. Any arrays that it needs are added to `arrays`."""
+    for step in _STEPS[version - 1 :]:
+        description = _walk(description, arrays, step)
+    return description
+
+
+def _walk(node: Any, arrays: Arrays, step: Callable[[str, dict[str, Any], Arrays], None]) -> Any:
+    if isinstance(node, list):
+        return [_walk(child, arrays, step) for child in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: _walk(child, arrays, step) for key, child in node.items()}
+    if node.keys() == {"class", "fields"}:
+        step(node["class"], node["fields"], arrays)
+    return node
+
+
+def _from_version_1(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
+    """Version 1 transformed every axis, and held the DCT's factors as one complex table."""
+    added: dict[str, dict[str, Any]] = {
+        "Convolution": {"separable": False},
+        "PartialDCT": {},
+        "PartialFFT": {"centered": False},
+        "PartialWHT": {},
+        "Wavelet": {"duals": None},
+    }
+    if name in added:
+        ndim = len(fields["signal_shape"]["tuple"])
+        fields.update(added[name], axes={"tuple": list(range(ndim))})
+    if name == "PartialDCT":
+        path = fields.pop("factors")["array"]
+        for part in ("real", "imag"):
+            arrays[f"{path}.{part}"] = getattr(arrays[path], part)
+            fields[f"{part}_factors"] = {"array": f"{path}.{part}"}
+
+
+_STEPS = (_from_version_1,)
