@@ -24,7 +24,13 @@ OPERATORS = {
     "PartialDCT": lambda: op.PartialDCT((2, 4), ROWS) @ op.PartialDCT(4096, range(8)),
     "PartialWHT": lambda: op.PartialWHT(4096, ROWS),
     "PartialFFT": lambda: op.PartialFFT(8, ROWS),
-    "Wavelet": lambda: op.Wavelet((8, 8), "db2"),
+    "Wavelet": lambda: op.Wavelet((8, 131), "bior2.2", 2),
+    "UndecimatedWavelet": lambda: op.UndecimatedWavelet((8, 8), "db2"),
+    "Sampling": lambda: op.Sampling(8, ROWS),
+    "vstack": lambda: op.vstack([op.Dense(MATRIX), op.Identity(8)]),
+    "algebra": lambda: (op.PartialFFT(8, ROWS) - MATRIX).T[:3],
+    "separable": lambda: op.Convolution(np.ones((6, 6)), (8, 8)),
+    "blocks": lambda: op.Convolution(np.ones(100), 8192),
     "Convolution": lambda: op.Convolution(TAPS, 8) @ op.Convolution(np.ones(300), 307, "valid"),
     "Diagonal": lambda: 2 * op.Diagonal(TAPS),
     "Identity": lambda: op.Identity(8),
@@ -54,7 +60,7 @@ def test_the_check_sees_a_product_of_default_precision():
 
 
 def test_no_operator_is_left_out():
-    assert set(op.__all__) - set(OPERATORS) == {"Operator", "dot_test"}
+    assert set(op.__all__) - set(OPERATORS) == {"Frame", "Operator", "dot_test", "leaf", "static"}
 
 
 @pytest.mark.parametrize("name", OPERATORS)

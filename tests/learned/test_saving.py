@@ -60,6 +60,23 @@ def test_version_1_files_keep_their_meaning(name):
         np.testing.assert_allclose(actual, outputs[name], rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("version", "name", "recorded"),
+    [
+        (1, "real_operators", "operator_outputs"),
+        (1, "complex_operators", "operator_outputs"),
+        (2, "operators", "outputs"),
+    ],
+)
+def test_saved_operators_keep_their_meaning(version, name, recorded):
+    folder = HERE / f"version_{version}"
+    assert _files.read(folder / f"{name}.npz", "network", 2)[0] == version
+    with np.load(folder / f"{recorded}.npz") as outputs:
+        actual = load(folder / f"{name}.npz")(outputs["b"])
+        assert outputs[name].any()
+        np.testing.assert_allclose(actual, outputs[name], rtol=1e-9, atol=1e-12)
+
+
 def test_code_is_refused_and_the_old_file_survives(rng, tmp_path):
     path = tmp_path / "net"
     save(path, ALISTA(draw(rng, (6, 12)), 3))

@@ -25,19 +25,33 @@ def matrix_of(function, shape):
     return np.stack([np.ravel(function(e.reshape(shape))) for e in np.eye(size)], 1)
 
 
-def partial(kind, transform, shape):
+def partial(kind, transform, shape, **options):
     size = int(np.prod(shape))
     rows = RNG.permutation(np.unique([0, size // 2, size - 1, *RNG.integers(0, size, size // 3)]))
-    return lambda: (kind(shape, rows), matrix_of(transform, shape)[rows])
+    return lambda: (
+        kind(shape, rows, **options),
+        matrix_of(lambda x: transform(x, **options), shape)[rows],
+    )
 
 
-def wavelet(shape, name, level):
+def wavelet(shape, name, level, axes=None, padding=0):
     def transform(signal):
+        signal = np.pad(signal, padding)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # filters longer than the coarsest level
-            return pywt.coeffs_to_array(pywt.wavedecn(signal, name, "periodization", level))[0]
+            bands = pywt.wavedecn(signal, name, "periodization", level, axes)
+        return pywt.coeffs_to_array(bands, axes=axes)[0]
 
-    return lambda: (op.Wavelet(shape, name, level), matrix_of(transform, shape))
+    return lambda: (op.Wavelet(shape, name, level, axes=axes), matrix_of(transform, shape))
+
+
+def undecimated(shape, name, level, axes=None):
+    def transform(signal):
+        coarse, *details = pywt.swtn(signal, name, level, axes=axes, trim_approx=True, norm=True)
+        return [coarse, *(bands[key] for bands in details for key in sorted(bands))]
+
+    A = op.UndecimatedWavelet
+    return lambda: (A(shape, name, level, axes=axes), matrix_of(transform, shape))
 
 
 def convolution(taps, shape, mode, complex_=False):
@@ -48,15 +62,19 @@ def convolution(taps, shape, mode, complex_=False):
     )
 
 
-def dct(signal):
-    return scipy.fft.dctn(signal, norm="ortho")
+def dct(signal, axes=None):
+    return scipy.fft.dctn(signal, axes=axes, norm="ortho")
 
 
-def fft(signal):
-    return scipy.fft.fftn(signal, norm="ortho")
+def fft(signal, axes=None, centered=False):
+    if centered:
+        return scipy.fft.fftshift(fft(scipy.fft.ifftshift(signal, axes), axes), axes)
+    return scipy.fft.fftn(signal, axes=axes, norm="ortho")
 
 
-def wht(signal):
+def wht(signal, axes=None):
+    if axes is not None:
+        return np.apply_along_axis(wht, axes, signal)
     return scipy.linalg.hadamard(signal.size) @ signal / signal.size**0.5
 
 
@@ -96,7 +114,37 @@ CASES = {
         np.hstack([2 * np.eye(8), FFT]),
     ),
     "mixed union": lambda: (op.hstack([M, op.Identity(5)]), np.hstack([M, np.eye(5)])),
+    "dct axis 0": partial(op.PartialDCT, dct, (6, 3), axes=0),
+    "dct outer axes": partial(op.PartialDCT, dct, (3, 2, 4), axes=(0, 2)),
+    "dct first axes": partial(op.PartialDCT, dct, (4, 3, 2), axes=(0, 1)),
+    "fft centred": partial(op.PartialFFT, fft, (5, 2, 4), axes=(0, 2), centered=True),
+    "wht axis 0": partial(op.PartialWHT, wht, (8, 3), axes=0),
+    "rbio1.3": wavelet(16, "rbio1.3", 2),
+    "rbio1.5": wavelet(16, "rbio1.5", 1),
+    "long db4": wavelet(136, "db4", 3),
+    "long bior4.4": wavelet((132, 2), "bior4.4", 1),
+    "colour wavelet": wavelet((4, 68, 3), "haar", 2, (0, 1)),
+    "padded wavelet": wavelet((7, 10), "db2", 2, padding=((0, 1), (0, 2))),
+    "undecimated": undecimated(16, "db3", 3),
+    "undecimated colour": undecimated((4, 3, 8), "db2", 2, (0, 2)),
+    "sampling": lambda: (op.Sampling((2, 4), [6, 1]), np.eye(8)[[6, 1]]),
+    "rows": lambda: (op.PartialFFT(8, range(8))[[5, 2]], FFT[[5, 2]]),
+    "slice": lambda: (op.Dense(M)[::-2, :], M[::-2]),
+    "transpose": lambda: (op.PartialFFT(8, [1, 2]).T, FFT[1:3].T),
+    "sum": lambda: (sum([op.Dense(C), op.PartialDCT(8, range(5))]), C + DCT[:5]),
+    "difference": lambda: (M - op.PartialDCT(8, range(5)) - C, M - DCT[:5] - C),
+    "tight vstack": lambda: (
+        op.vstack([2 * op.Identity(8), op.PartialFFT(8, range(8))]),
+        np.vstack([2 * np.eye(8), FFT]),
+    ),
+    "vstack": lambda: (op.vstack([op.PartialDCT(8, [1, 2]), C]), np.vstack([DCT[1:3], C])),
 }
+
+
+@pytest.fixture(autouse=True)
+def _strict_promotion():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -124,6 +172,11 @@ def test_structure_survives_the_algebra():
     assert CASES["signed"]()[0].orthonormal_rows
     assert (op.PartialDCT((8, 8), [1]) @ op.Wavelet((8, 8), "haar").H).orthonormal_rows
     assert CASES["scaled"]()[0].row_frame == CASES["union"]()[0].row_frame == Frame.TIGHT
+    assert CASES["tight vstack"]()[0].column_frame == Frame.TIGHT
+    for name in ("rows", "sampling"):
+        assert CASES[name]()[0].orthonormal_rows
+    for name in ("transpose", "padded wavelet", "undecimated"):
+        assert CASES[name]()[0].H.orthonormal_rows
 
 
 def test_estimated_norm_is_an_upper_bound_on_a_crowded_spectrum(rng):
@@ -156,6 +209,38 @@ def test_transforms_adopt_the_precision_of_their_input():
     A = 2.0 * op.PartialDCT(8, [1, 2]) @ op.Diagonal(SIGNS) @ op.Wavelet(8, "haar").H
     assert (A @ np.ones(8, np.float32)).dtype == np.float32
     assert (op.Dense(M) @ np.ones(8, np.float32)).dtype == np.float64
+
+
+@pytest.mark.parametrize("name", ["dct 18", "union", "long db4", "undecimated", "function", "rows"])
+def test_single_precision_input_meets_strict_promotion(name, rng):
+    A, matrix = CASES[name]()
+    x = draw(rng, A.shape[1], True).astype(np.complex64)
+    np.testing.assert_allclose(A.H @ (A @ x), matrix.conj().T @ (matrix @ x), atol=1e-4)
+
+
+def test_scipy_solvers_take_an_operator(rng):
+    A, b = op.Dense(C).H, draw(rng, 8, True)
+    expected = np.linalg.lstsq(C.conj().T, b)[0]
+    for solver in (scipy.sparse.linalg.lsqr, scipy.sparse.linalg.lsmr):
+        np.testing.assert_allclose(solver(A, b, atol=1e-12, btol=1e-12)[0], expected, atol=1e-9)
+    np.testing.assert_allclose(scipy.sparse.linalg.aslinearoperator(A).H @ np.eye(8), C)
+
+
+def test_what_is_no_operator_algebra_is_refused():
+    for call in (lambda A: A + 1.0, lambda A: A[1, 2], lambda A: A[:, :2], list):
+        with pytest.raises(TypeError):
+            call(op.Dense(M))
+
+
+def test_a_dct_is_built_without_compiling_and_holds_no_complex_table(compilations, rng):
+    before, rows = compilations(), rng.permutation(77)[:19]
+    A = op.PartialDCT((7, 11), rows)
+    assert compilations() == before
+    assert not any(np.iscomplexobj(table) for table in jax.tree.leaves(A))
+    x = draw(rng, (7, 11)).astype(np.float32)
+    traced = jax.jit(lambda rows: op.PartialDCT((7, 11), rows) @ x)
+    assert "complex<f64>" not in traced.lower(rows).as_text()
+    np.testing.assert_allclose(traced(rows), dct(x).ravel()[rows], atol=1e-5)
 
 
 def test_gradients_reach_arrays_and_closures(rng):
