@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import is_complex, real_dtype
+from l1jax._numerics import real_dtype
 from l1jax._pytree import static
 from l1jax.operators.base import Frame, Operator
 from l1jax.operators.probe import Response, classify, random_vector
@@ -140,9 +140,9 @@ def _response(
     function: Callable[..., Array], args: tuple[Any, ...], n: int, dtype: np.dtype
 ) -> Response:
     """What the function does with a complex x. One with real values is never given any."""
-    x = random_vector(np.random.default_rng(0), n, dtype)
-    if not is_complex(x):
+    if dtype.kind != "c":
         return Response.LINEAR
+    x = random_vector(np.random.default_rng(0), n, dtype)
     with _lenient(), warnings.catch_warnings():
         warnings.simplefilter("error", np.exceptions.ComplexWarning)
         try:
@@ -150,7 +150,7 @@ def _response(
         except (TypeError, ValueError, np.exceptions.ComplexWarning):
             return Response.REAL_ONLY
         # Only these primitives can tell i from −i. Without them, nothing need be compiled and run.
-        if not re.search(r"= (real|imag|conj)\b", str(program)):
+        if not re.search(r"= (real|imag|conj)\b|new_dtype=float", str(program)):
             return Response.LINEAR
         with jax.ensure_compile_time_eval():
             images = [function(jnp.asarray(v), *args) for v in (x.real + 0j, 1j * x.real)]

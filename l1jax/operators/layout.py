@@ -46,7 +46,10 @@ def _sampled(flat: Any, name: str, rows: Array) -> Any:
     else:
         flat = xp.broadcast_to(flat, (len(rows), flat.shape[-1]))
         kept = xp.take_along_axis(flat, rows, -1)
-    if not traced and np.count_nonzero(kept) != np.count_nonzero(flat):
+    lossless = xp.count_nonzero(kept, -1) == xp.count_nonzero(flat, -1)
+    if traced:  # nothing can be refused here, but NaN makes a problem invalid
+        return jnp.where(lossless[..., None], kept.astype(_inputs.floating_dtype(kept)), jnp.nan)
+    if not np.all(lossless):
         raise ValueError(
             f"{name} has the size of the whole transform, but is not zero outside the "
             f"{rows.shape[-1]} sampled rows. Check that it and the mask are centred alike, or give "

@@ -62,7 +62,9 @@ def test_zero_filled_k_space_is_read_in_the_order_of_the_rows():
     for b in (filled, filled.ravel()):
         np.testing.assert_array_equal(l1jax.BasisPursuit(A, b).b, samples)
     np.testing.assert_array_equal(l1jax.BasisPursuit(A, [filled, -filled]).b, [samples, -samples])
-    np.testing.assert_array_equal(jax.jit(lambda b: l1jax.BasisPursuit(A, b).b)(filled), samples)
+    traced = jax.jit(lambda b: l1jax.BasisPursuit(A, b).b)(np.stack([filled, K_SPACE]))
+    np.testing.assert_array_equal(traced[0], samples)
+    assert np.isnan(traced[1]).all()
     zero_filled = np.fft.ifft2(filled, norm="ortho").ravel()
     np.testing.assert_allclose(op.PartialFFT(SHAPE, ROWS).H @ filled, zero_filled)
     with pytest.raises(ValueError, match="not zero outside"):
