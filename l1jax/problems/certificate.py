@@ -12,6 +12,7 @@ from l1jax._numerics import divide, inner, norm, real_dtype, roundoff, run_if
 from l1jax._programs import program
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, take_trial
 from l1jax.operators.entries import column_squares
+from l1jax.operators.structure import flat_x, flat_y
 from l1jax.problems.fidelity import ROUNDINGS, Absolute, Ball
 from l1jax.problems.penalty import Penalty
 from l1jax.problems.problem import Problem, require_problem
@@ -166,6 +167,7 @@ def certify(problem: Problem, x: Any, y: Any = None, *, tol: Any = None) -> Cert
     batch = batch_shape(problem)
 
     def read(value: Any, name: str, length: int) -> Array:
+        value = (flat_x if name == "x" else flat_y)(problem.A, value, name)
         array = _inputs.vectors(value, name, length, f"A has shape {problem.A.shape}")
         if array.size == length and batch in ((), (1,)):
             array = array.reshape(length)

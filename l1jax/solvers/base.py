@@ -10,6 +10,7 @@ from jax import Array
 from l1jax import _inputs
 from l1jax._numerics import real_dtype
 from l1jax._pytree import Pytree
+from l1jax.operators.structure import real_domain
 from l1jax.problems import BPDN, L1L1, BasisPursuit, Lasso, Problem, RelaxedBPDN
 from l1jax.problems.certificate import default_tol
 from l1jax.solvers.status import RUNNING
@@ -170,6 +171,21 @@ def starting_point(problem: Problem, x: Array | None, y: Array | None) -> tuple[
     x = jnp.zeros(problem.A.shape[1], problem.x_dtype) if x is None else problem.penalty.project(x)
     y = jnp.zeros_like(problem.b) if y is None else y
     return x.astype(problem.x_dtype), y.astype(problem.b.dtype)
+
+
+def require_factorable(problem: Problem, solver: str, needed: int, max_bytes: int) -> None:
+    """Refuse a factorisation that A has no matrix for, or that needs too many bytes."""
+    A, instead = problem.A, "use a matrix-free solver such as Auto or DualADM"
+    if not has_matrix(problem):
+        raise ValueError(
+            f"{A!r} is linear over the reals only, so {solver} cannot factor it: {instead}."
+        )
+    _inputs.require_memory(needed, max_bytes, f"{solver}'s factorisation of {A!r}", instead)
+
+
+def has_matrix(problem: Problem) -> bool:
+    """Whether a matrix gives A's products with the problem's x."""
+    return problem.A.complex_linear or real_domain(problem.A)
 
 
 def _library_solvers(base: type[Solver] = Solver) -> list[type[Solver]]:

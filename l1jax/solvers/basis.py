@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax import _inputs
 from l1jax._numerics import divide, is_complex, matmul, norm, roundoff
 from l1jax.operators import Dense
 from l1jax.problems import L1L1, Problem
+from l1jax.solvers.base import require_factorable
 
 # What is left of a vector after a projection counts as zero under this many rounding errors.
 # Fewer would let noise into the basis; more would lose the smallest true entries.
@@ -70,12 +70,8 @@ class Columns(NamedTuple):
 
     def require_memory(self, slots: int, max_bytes: int, solver: str) -> None:
         """Refuse a `Basis` past the limit. An update holds two copies."""
-        _inputs.require_memory(
-            2 * slots * (slots + self.shape[0]) * self.problem.x_dtype.itemsize,
-            max_bytes,
-            f"{solver}'s factorisation for {self.problem.A!r}",
-            "use a matrix-free solver such as Auto or DualADM",
-        )
+        needed = 2 * slots * (slots + self.shape[0]) * self.problem.x_dtype.itemsize
+        require_factorable(self.problem, solver, needed, max_bytes)
 
 
 class Basis(NamedTuple):

@@ -33,7 +33,7 @@ class Equilibration(NamedTuple):
 
 def may_be_uneven(A: Operator) -> bool:
     """Whether A's entries can be read, and may be badly scaled."""
-    return is_explicit(A) and not A._rows
+    return is_explicit(A) and not A.row_frame
 
 
 def equilibrate(A: Operator, fidelity: Ball | Absolute, passes: int) -> tuple[Equilibration, int]:

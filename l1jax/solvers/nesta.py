@@ -11,7 +11,7 @@ from l1jax._pytree import select, static
 from l1jax.operators import Dense
 from l1jax.problems import BPDN, BasisPursuit, Problem
 from l1jax.problems.certificate import is_violated
-from l1jax.solvers.base import Solver, State, starting_point
+from l1jax.solvers.base import Solver, State, require_factorable, starting_point
 from l1jax.solvers.status import RUNNING, Status
 
 WINDOW = 10  # objectives whose mean judges the end of a stage
@@ -67,14 +67,10 @@ class NESTA(Solver):
 
     def require_support(self, problem: Problem) -> None:
         super().require_support(problem)
-        if not problem.A._rows:
+        if not problem.A.row_frame:
             m, n = problem.A.shape
-            _inputs.require_memory(
-                m * (4 * m + n) * problem.A.dtype.itemsize,
-                self.max_bytes,
-                f"NESTA's diagonalisation for {problem.A!r}",
-                "use a matrix-free solver such as Auto or SPGL1",
-            )
+            needed = m * (4 * m + n) * problem.A.dtype.itemsize
+            require_factorable(problem, "NESTA", needed, self.max_bytes)
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         self.require_support(problem)
@@ -142,8 +138,8 @@ class NESTA(Solver):
 def _diagonalise(problem: Problem, max_bytes: int) -> tuple[dict[str, Any], int]:
     """AAᴴ's eigenvalues and eigenvectors, b's part in its null space, and the products spent."""
     A, m = problem.A, problem.A.shape[0]
-    if A._rows:
-        length: Any = A._exact_norm()
+    if A.row_frame:
+        length: Any = A.exact_norm()
         spectrum = jnp.where(length > 0, length, 1) ** 2
         return {"spectrum": spectrum, "basis": None, "beyond": jnp.zeros_like(spectrum)}, 0
     matrix = A.to_dense(max_bytes)

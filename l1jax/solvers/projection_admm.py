@@ -11,7 +11,7 @@ from l1jax._numerics import divide, inverse_lengths, matmul, norm, roundoff
 from l1jax._pytree import static
 from l1jax.operators import Dense, Operator
 from l1jax.problems import BasisPursuit, Problem
-from l1jax.solvers.base import Solver, State, starting_point
+from l1jax.solvers.base import Solver, State, require_factorable, starting_point
 
 # Rows of AAᴴ computed at once for a matrix-free A. More use more memory for little gain.
 GRAM_ROWS_AT_ONCE = 32
@@ -46,22 +46,18 @@ class ProjectionADMM(Solver):
 
     def require_support(self, problem: Problem) -> None:
         super().require_support(problem)
-        if not problem.A._rows:
-            _inputs.require_memory(
-                3 * problem.A.shape[0] ** 2 * problem.A.dtype.itemsize,
-                self.max_bytes,
-                f"ProjectionADMM's factorisation of {problem.A!r}",
-                "use a matrix-free solver such as Auto or DualADM",
-            )
+        if not problem.A.row_frame:
+            needed = 3 * problem.A.shape[0] ** 2 * problem.A.dtype.itemsize
+            require_factorable(problem, "ProjectionADMM", needed, self.max_bytes)
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         self.require_support(problem)
         z, y = starting_point(problem, x, y)
         A, m = problem.A, problem.A.shape[0]
-        whitener = divide(1, A._exact_norm()) if A._rows else _whitener(A)
+        whitener = divide(1, A.exact_norm()) if A.row_frame else _whitener(A)
         size = norm(A.H @ _solve(whitener, problem.b))
         rho = divide(m**0.5 * problem.penalty.typical_weight(), size, 1)
-        products = 2 if A._rows else 2 + (m if isinstance(A, Dense) else 2 * m)
+        products = 2 if A.row_frame else 2 + (m if isinstance(A, Dense) else 2 * m)
         state = State.start(z, y, fixed={"rho": rho, "whitener": whitener}, products=products)
         g = A.H @ y
         return state._replace(work=_Work(g / self.setting("rho", state), g))

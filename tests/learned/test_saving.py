@@ -60,6 +60,23 @@ def test_version_1_files_keep_their_meaning(name):
         np.testing.assert_allclose(actual, outputs[name], rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("version", "name", "recorded"),
+    [
+        (1, "real_operators", "operator_outputs"),
+        (1, "complex_operators", "operator_outputs"),
+        (2, "operators", "outputs"),
+    ],
+)
+def test_saved_operators_keep_their_meaning(version, name, recorded):
+    folder = HERE / f"version_{version}"
+    assert _files.read(folder / f"{name}.npz", "network", 2)[0] == version
+    with np.load(folder / f"{recorded}.npz") as outputs:
+        actual = load(folder / f"{name}.npz")(outputs["b"])
+        assert outputs[name].any()
+        np.testing.assert_allclose(actual, outputs[name], rtol=1e-9, atol=1e-12)
+
+
 def test_code_is_refused_and_the_old_file_survives(rng, tmp_path):
     path = tmp_path / "net"
     save(path, ALISTA(draw(rng, (6, 12)), 3))
@@ -73,7 +90,7 @@ def test_bad_files_are_refused(tmp_path):
     good, path = HERE / "version_1" / "alista.npz", tmp_path / "net"
     _, header, arrays = _files.read(good, "network", 1)
     for contents, message in [
-        (("network", 2, header, arrays), "Upgrade l1jax"),
+        (("network", 3, header, arrays), "Upgrade l1jax"),
         (("sweep", 1, header, arrays), "not a network"),
         (("network", 1, header, {}), "no network"),
         (("network", 1, header | {"class": "os.system"}, arrays), "needs the class os.system"),

@@ -83,5 +83,5 @@ _wide = program(solve_in_lanes, size=COMPOSITE)
 
 
 def _has_shared_matrix(A: Operator) -> bool:
-    shared = isinstance(A, Dense) or any(map(_has_shared_matrix, A._parts()))
+    shared = isinstance(A, Dense) or any(map(_has_shared_matrix, A.parts()))
     return shared and not batch_shape(A)

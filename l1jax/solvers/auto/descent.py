@@ -269,7 +269,7 @@ def _conclude(
     sane = jnp.isfinite(norm(x) + norm(y))
     point = Point.of(problem, *select(sane, model.restore(x, y), job.point[:2]))
     job = job.after(point, carry.steps, setting.products + 2 * carry.steps + 2, claim(solved))
-    if not (problem.fidelity.is_constraint and problem.A._rows):
+    if not (problem.fidelity.is_constraint and problem.A.row_frame):
         return job, noise, jnp.array(False)  # with an ill-conditioned A, noise is never negligible
     allowed = setting.tol / 2 * model.fidelity.yardstick(model.b, setting.tol)
     again = ~solved & (noise == 0) & (norm(carry.r) < 2 * allowed) & (job.budget > 0)

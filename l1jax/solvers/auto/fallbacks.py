@@ -84,7 +84,7 @@ def _review(problem: Problem, course: _Course, tol: Array) -> _Course:
     x, y, residual, g = halpern.answer(problem, course.work)
     certificate, steps = estimate(problem, x, y, residual, g, tol), course.work.steps
     solved = certificate.error <= tol
-    if problem.fidelity.is_constraint and not problem.A._rows:
+    if problem.fidelity.is_constraint and not problem.A.row_frame:
         # With an ill-conditioned A, a small residual can be worth much of the objective.
         worth = norm(y) * problem.fidelity.violation(residual)
         solved &= (worth <= tol * certificate.primal) | (certificate.primal == 0)

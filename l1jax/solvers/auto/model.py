@@ -97,8 +97,8 @@ class Model(Pytree):
     def squared_columns(self) -> tuple[Array, int]:
         """Each column's squared norm, or their mean if A is matrix-free; and the products spent."""
         A, (m, n), rows = self.problem.A, self.problem.A.shape, self.units.rows
-        if A._rows:
-            squares, products = A._exact_norm() ** 2 * (m / n), 0  # type: ignore[operator]
+        if A.row_frame:
+            squares, products = A.exact_norm() ** 2 * (m / n), 0  # type: ignore[operator]
         elif may_be_uneven(A):
             squares, products = column_squares(A, rows if rows.ndim else None)
         else:

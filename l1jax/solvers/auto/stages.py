@@ -8,6 +8,7 @@ from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto import descent, fallbacks, sets
 from l1jax.solvers.auto.point import Job
+from l1jax.solvers.base import has_matrix
 from l1jax.solvers.interior_point.form import workspace_bytes
 
 # The memory that the interior-point method may take: for a dense matrix, and for a sparse one,
@@ -30,11 +31,11 @@ class Stage(NamedTuple):
 def _explicit_bytes(A: Operator) -> int:
     if isinstance(A, Dense | Sparse):
         return DENSE_BYTES if isinstance(A, Dense) else SPARSE_BYTES
-    return max(map(_explicit_bytes, A._parts()), default=0)
+    return max(map(_explicit_bytes, A.parts()), default=0)
 
 
 def _is_factorable(problem: Problem) -> bool:
-    return workspace_bytes(problem) <= _explicit_bytes(problem.A)
+    return has_matrix(problem) and workspace_bytes(problem) <= _explicit_bytes(problem.A)
 
 
 def _is_dense(problem: Problem) -> bool:

@@ -10,7 +10,7 @@ from l1jax._numerics import divide, inner, matmul, norm, roundoff
 from l1jax._pytree import select, static
 from l1jax.problems import Problem
 from l1jax.problems.certificate import estimate
-from l1jax.solvers.base import Solver, State, starting_point
+from l1jax.solvers.base import Solver, State, require_factorable, starting_point
 from l1jax.solvers.interior_point.form import Form, cone_form, workspace_bytes
 from l1jax.solvers.interior_point.newton import (
     Iterate,
@@ -48,12 +48,7 @@ class InteriorPoint(Solver):
     self_checking = True
 
     def require_support(self, problem: Problem) -> None:
-        _inputs.require_memory(
-            workspace_bytes(problem),
-            self.max_bytes,
-            f"InteriorPoint's factorisation of {problem.A!r}",
-            "use a matrix-free solver such as Auto or DualADM",
-        )
+        require_factorable(problem, "InteriorPoint", workspace_bytes(problem), self.max_bytes)
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         self.require_support(problem)
