@@ -8,6 +8,7 @@ import collections
 import contextvars
 import dataclasses
 import functools
+import os
 import threading
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -20,8 +21,14 @@ CAPACITY = 400
 # What a whole solver in one program counts as.
 SOLVER, COMPOSITE = 5, 20
 
-# Cheaper ways to compile for a CPU, which cost no run time. Each belongs to some versions of XLA.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# Options that halve the time to compile for a CPU. Each belongs to some versions of XLA only.
+# The last two keep a sum in one kernel, which is also faster, but rounds worse on a long vector.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+LONG = 2**17
 
 
 class Observer(Protocol):
@@ -48,15 +55,21 @@ def is_staged() -> bool:
 
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
-    def is_known(name: str, value: Any) -> bool:
+    """Those that this XLA knows, and that the user has not set."""
+
+    def are_known(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+            jax.jit(lambda: None, compiler_options=options).lower().compile()
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    offered = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
-    return {name: value for name, value in offered.items() if is_known(name, value)}
+    if jax.default_backend() != "cpu":
+        return {}
+    offered = {k: v for k, v in _CPU_OPTIONS.items() if k not in os.environ.get("XLA_FLAGS", "")}
+    return (
+        offered if are_known(offered) else {k: v for k, v in offered.items() if are_known({k: v})}
+    )
 
 
 @dataclasses.dataclass(eq=False)
@@ -78,8 +91,8 @@ class Program:
     Keyword arguments are static. Under a transformation it becomes part of the caller's program.
     """
 
-    def __init__(self, function: Callable[..., Any], size: int, donate: tuple[int, ...]) -> None:
-        self.function, self.size, self.donate = function, size, donate
+    def __init__(self, function: Callable[..., Any], size: int) -> None:
+        self.function, self.size = function, size
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
@@ -98,15 +111,18 @@ class Program:
 
     def _entry(self, first: Any, static: dict[str, Any]) -> _Entry:
         staged = is_staged()
-        shapes = (getattr(leaf, "shape", ()) for leaf in jax.tree_util.tree_leaves(first))
+        shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree_util.tree_leaves(first)]
         key = (self, staged, *static.values(), *shapes)
         with _lock:
             if key not in _entries:
-                _entries[key] = self._new_entry(static, staged)
+                short = all(side <= LONG for shape in shapes for side in shape)
+                _entries[key] = self._new_entry(
+                    static, _compiler_options() if short and not staged else None
+                )
             _entries.move_to_end(key)
             return _entries[key]
 
-    def _new_entry(self, static: dict[str, Any], staged: bool) -> _Entry:
+    def _new_entry(self, static: dict[str, Any], options: dict[str, Any] | None) -> _Entry:
         entry = _Entry()
 
         # JAX's own caches go by this function, so they let go of it when the entry does.
@@ -116,16 +132,15 @@ class Program:
             return self.function(*arguments, **static)
 
         traced.__name__ = self.function.__name__
-        own = {"compiler_options": _compiler_options(), "donate_argnums": self.donate}
-        entry.call = jax.jit(traced, **({} if staged else own))  # type: ignore[call-overload]
+        entry.call = jax.jit(traced, compiler_options=options)
         return entry
 
 
-def program(function: Any = None, *, size: int = 1, donate: tuple[int, ...] = ()) -> Any:
-    """Make a function a `Program`. It may reuse the memory of the arguments at `donate`."""
+def program(function: Any = None, *, size: int = 1) -> Any:
+    """Make a function a `Program`. It takes `size` places in the cache."""
     if function is None:
-        return functools.partial(program, size=size, donate=donate)
-    return Program(function, size, donate)
+        return functools.partial(program, size=size)
+    return Program(function, size)
 
 
 def _announce(active: bool) -> None:

@@ -1,13 +1,13 @@
 """Copies NumPy arrays into JAX. For a large matrix that is much of a whole solve's time."""
 
 import collections
+import math
 import os
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -36,7 +36,7 @@ def copy_to_device(array: np.ndarray, dtype: Any) -> tuple[Array, bool]:
     if size < 2 * BLOCK_BYTES:
         with np.errstate(over="ignore"):
             copy = np.array(array, dtype)
-        return jnp.asarray(copy), bool(np.isfinite(copy).all())
+        return jax.device_put(copy), bool(np.isfinite(copy).all())
 
     copy = _aligned(size, dtype).reshape(array.shape)
     rows = max(1, len(array) * BLOCK_BYTES // size)
@@ -55,6 +55,16 @@ def copy_to_device(array: np.ndarray, dtype: Any) -> tuple[Array, bool]:
     with ThreadPoolExecutor(threads) as pool:
         finite = all(list(pool.map(fill, edges[:-1], edges[1:])))
     return jax.device_put(copy), finite
+
+
+def padded(array: Any, shape: tuple[int, ...], fill: float) -> np.ndarray:
+    """A larger copy on the host, which a program on a CPU takes without copying it again."""
+    size = math.prod(shape) * array.dtype.itemsize
+    small = size < BLOCK_BYTES
+    copy = np.empty(shape, array.dtype) if small else _aligned(size, array.dtype).reshape(shape)
+    copy.fill(fill)
+    copy[tuple(map(slice, array.shape))] = array
+    return copy
 
 
 def _aligned(size: int, dtype: Any) -> np.ndarray:

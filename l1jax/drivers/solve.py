@@ -5,6 +5,7 @@ from typing import Any
 from l1jax._programs import COMPOSITE, is_staged, program
 from l1jax.drivers.derivatives.implicit import differentiably
 from l1jax.drivers.looping.loop import run_to_end
+from l1jax.drivers.looping.opening import solve_eagerly
 from l1jax.drivers.looping.progress import showing
 from l1jax.drivers.report import report
 from l1jax.drivers.request import read_request
@@ -54,6 +55,6 @@ def solve(
     problem = require_problem(problem)._single("solve")
     request = read_request(problem, solver, tol, max_steps, stop, init)
     with showing(progress, type(request.solver).__name__):
-        solution = differentiably(_traced if is_staged() else run_to_end, request)
+        solution = differentiably(_traced if is_staged() else solve_eagerly, request)
     report(request, solution)
     return solution

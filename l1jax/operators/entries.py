@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from l1jax._numerics import noise_like, real_dtype, real_product
 from l1jax.operators.base import Operator
@@ -52,10 +52,10 @@ def columns_at(A: Operator, indices: Array) -> tuple[Array, int]:
     """Some distinct columns, as rows, and the products spent. An index past the end gives zeros."""
     (m, n), count = A.shape, indices.size
     if isinstance(A, Dense):
-        # `matrix[:, indices]` would gather their transpose and copy it, twice.
+        # This reads the matrix row by row. Plain indexing walks down each column, a page at a time.
         everywhere = jnp.broadcast_to(jnp.minimum(indices, n - 1), (m, count))
         part = jnp.take_along_axis(A.matrix, everywhere, 1, mode=_IN_BOUNDS)
-        return jnp.where(indices < n, part, 0).T, 0
+        return jnp.where(indices < n, lax.optimization_barrier(part), 0).T, 0
     if isinstance(A, Sparse):
         places = jnp.full(n, count, jnp.int32)
         places = places.at[indices].set(jnp.arange(count, dtype=jnp.int32), mode="drop")

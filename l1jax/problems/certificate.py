@@ -110,7 +110,8 @@ def _is_rounding(problem: Terms, misfit: Array) -> Array:
     """Whether free entries explain b up to its rounding, and no offset in b hides a signal."""
     b, eps = problem.b, roundoff(problem.b)
     rounding = problem.fidelity.value(ROUNDINGS * eps * b)
-    return misfit <= jnp.minimum(rounding, problem.fidelity.value(VARIATION * (b - jnp.mean(b))))
+    varying = jnp.where(b != 0, b - divide(jnp.sum(b), jnp.sum(b != 0)), 0)  # zeros may be padding
+    return misfit <= jnp.minimum(rounding, problem.fidelity.value(VARIATION * varying))
 
 
 def free_lengths(problem: Problem) -> tuple[Array | None, Any]:

@@ -146,6 +146,10 @@ class Solver(Pytree):
         """
         return None
 
+    def opening(self) -> "tuple[Solver, Solver] | None":
+        """A staged solver as two: a first part that a small problem runs as one program, and the rest."""
+        return None
+
     def side_by_side(self, problem: Problem) -> "Solver | None":
         """The solver to run on many trials of this batch at once, or None if they gain nothing.
 

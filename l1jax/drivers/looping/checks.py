@@ -90,7 +90,7 @@ def check(
     vigil, stalled, infeasible, spent = _keep_vigil(request, ledger, state, found, improved)
     status = _outcome(request, ledger, state, found, settled, stalled, infeasible)
     answer = select((status == Status.STALLED) | (status == Status.INVALID), best, found.latest)
-    converged = (status != RUNNING) & (answer.error <= request.tol)
+    converged = (status > RUNNING) & (answer.error <= request.tol)
     return Ledger(
         status=jnp.where(converged, jnp.int32(Status.CONVERGED), status),
         converged=converged,
@@ -180,6 +180,7 @@ def _outcome(
     outcomes = [
         (found.broken & first, Status.INVALID),
         (found.broken, Status.STALLED),
+        (state.halt < RUNNING, state.halt),
         (passes & (first | halted | interruptible), Status.CONVERGED),
         (infeasible | (state.halt == Status.INFEASIBLE), Status.INFEASIBLE),
         (settled, Status.SMALL_CHANGE),
@@ -188,5 +189,5 @@ def _outcome(
     ]
     status = jnp.int32(RUNNING)
     for condition, outcome in reversed(outcomes):
-        status = jnp.where(condition, jnp.int32(outcome), status)
+        status = jnp.where(condition, jnp.asarray(outcome, jnp.int32), status)
     return status

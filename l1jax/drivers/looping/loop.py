@@ -101,6 +101,15 @@ def run_to_end(request: Request) -> Solution:
     return conclude(finish(request, constants, run))
 
 
+def resume(request: Request, earlier: Solution) -> Solution:
+    """Go on from where another solver has passed the problem on."""
+    run, constants = begin(request._replace(x=earlier.x, y=earlier.y))
+    products = np.int32(int(earlier.products) + int(run.state.products))
+    state = run.state._replace(steps=earlier.steps, products=products)
+    run = run._replace(state=state, ledger=run.ledger._replace(checks=np.int32(1)))
+    return conclude(finish(request, constants, run))
+
+
 def _step(request: Request, constants: Constants, state: State) -> State:
     state = request.solver.step(request.problem, state._replace(fixed=constants.fixed))
     return state._replace(fixed=None)

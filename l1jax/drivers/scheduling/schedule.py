@@ -14,7 +14,7 @@ from l1jax.drivers.scheduling.chunks import chunk_size_for, map_chunks, on_cpu, 
 from l1jax.drivers.scheduling.lanes import solve_in_lanes
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Dense, Operator
-from l1jax.solvers.status import Status
+from l1jax.solvers.status import PASSED_ON, Status
 
 # The most trials in a chunk, and the most bytes of their own data. Larger chunks cost less to
 # dispatch; smaller ones share out better among cores, and bound the working memory.
@@ -63,7 +63,7 @@ def _go_on_alone(request: Request, found: Solution, size: int) -> Solution:
 
 @program
 def _remaining(max_steps: Array, found: Solution) -> tuple[Array, Array]:
-    return max_steps - found.steps, found.status == Status.STALLED
+    return max_steps - found.steps, (found.status == Status.STALLED) | (found.status == PASSED_ON)
 
 
 @program

@@ -11,7 +11,8 @@ r is updated by increments throughout, so r/λ keeps its accuracy however small 
 None of this has a guarantee, so it gives up as soon as it stops making progress.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -45,6 +46,7 @@ class Setting(NamedTuple):
 
     units: Units
     squares: Array  # of the columns' lengths
+    rows: Array | int
     chance: Array  # the correlation with a typical column, of a random residual of norm 1
     noise: Array  # the norm of the error in b that basis pursuit leaves unexplained
     tol: Array
@@ -77,14 +79,22 @@ class Carry(NamedTuple):
 
 def descend(problem: Problem, job: Job) -> Job:
     """The stage. If b has noise above rounding but under `tol`, a second try leaves that unfitted."""
+    first = job, job.tol.dtype.type(0), True
+    if not _may_try_again(problem):
+        return _attempt(problem, first)[0]
+    return repeat(lambda trial: seen(trial[2]), functools.partial(_attempt, problem), first)[0]
 
-    def attempt(trial: tuple[Job, Array, Array]) -> tuple[Job, Array, Array]:
-        job, noise, _ = trial
-        setting, carry = _start(problem, job, noise)
-        carry = in_pieces(_advance, (problem, setting), carry)
-        return _conclude(problem, job, setting, carry, noise)
 
-    return repeat(lambda trial: seen(trial[2]), attempt, (job, job.tol.dtype.type(0), True))[0]
+def _may_try_again(problem: Problem) -> bool:
+    """With an ill-conditioned A, no noise is negligible."""
+    return problem.fidelity.is_constraint and bool(problem.A.row_frame)
+
+
+def _attempt(problem: Problem, trial: tuple[Job, Any, Any]) -> tuple[Job, Any, Any]:
+    job, noise, _ = trial
+    setting, carry = _start(problem, job, noise)
+    carry = in_pieces(_advance, (problem, setting), carry)
+    return _conclude(problem, job, setting, carry, noise)
 
 
 def workspace(problem: Problem) -> int:
@@ -97,11 +107,13 @@ def _start(problem: Problem, job: Job, noise: Array) -> tuple[Setting, Carry]:
     model, scaling = Model.of(problem)
     penalty, fidelity = model.penalty, model.fidelity
     squares, measuring = model.squared_columns()
+    rows = model.row_count()
     x, r, g, lifting = model.lift(job.point)
     setting = Setting(
         units=model.units,
         squares=squares,
-        chance=jnp.mean(jnp.sqrt(squares)) / (r.size**0.5 * penalty.typical_weight()),
+        rows=rows,
+        chance=jnp.mean(jnp.sqrt(squares)) / (rows**0.5 * penalty.typical_weight()),
         noise=jnp.maximum(noise, model.rounding * norm(model.b)),
         tol=job.tol,
         budget=jnp.minimum(
@@ -189,7 +201,7 @@ def _step(model: Model, setting: Setting, carry: Carry) -> Carry:
     error = estimate(model, x, r / lam, carry.r + change.r, g / lam, setting.tol).error
     # Progress is a fall in λ, or in the error once λ has settled.
     measure = lam * jnp.where(searching, 1, jnp.minimum(error, 1))
-    better = (measure < carry.mark / 2) & (count <= r.size)
+    better = (measure < carry.mark / 2) & (count <= setting.rows)
     return Carry(
         point=carry.point + move.x,
         r=r,
@@ -231,7 +243,13 @@ def _steer(
     dual = jnp.sqrt(length * (inner(active, spread) if spread.ndim else count * spread))
     correlation = lam * model.penalty.gauge(g / lam)
     following = next_threshold(
-        model.fidelity, lam, correlation, setting.chance * norm(r), norm(r), dual, count / r.size
+        model.fidelity,
+        lam,
+        correlation,
+        setting.chance * norm(r),
+        norm(r),
+        dual,
+        count / setting.rows,
     )
     return jnp.maximum(following, _lowest(model, setting)), count
 
@@ -269,8 +287,8 @@ def _conclude(
     sane = jnp.isfinite(norm(x) + norm(y))
     point = Point.of(problem, *select(sane, model.restore(x, y), job.point[:2]))
     job = job.after(point, carry.steps, setting.products + 2 * carry.steps + 2, claim(solved))
-    if not (problem.fidelity.is_constraint and problem.A.row_frame):
-        return job, noise, jnp.array(False)  # with an ill-conditioned A, noise is never negligible
+    if not _may_try_again(problem):
+        return job, noise, jnp.array(False)
     allowed = setting.tol / 2 * model.fidelity.yardstick(model.b, setting.tol)
     again = ~solved & (noise == 0) & (norm(carry.r) < 2 * allowed) & (job.budget > 0)
     noise = jnp.minimum(allowed, _fitted_noise(setting, x, y.size))
@@ -282,5 +300,9 @@ def _fitted_noise(setting: Setting, x: Array, m: int) -> Array:
 
     Allowing more than that would hide true entries that are small beside an offset.
     """
-    sizes = jnp.sort(jnp.where(x != 0, modulus(x), jnp.inf))
-    return sizes[jnp.sum(x != 0) // 2] * jnp.sqrt(m * jnp.mean(setting.squares))
+    logarithms = jnp.log(jnp.where(x != 0, modulus(x), 1))
+    typical = jnp.array(jnp.inf)
+    for _ in range(2):  # the geometric mean of the entries under their geometric mean
+        small = (x != 0) & (logarithms <= typical)
+        typical = divide(jnp.sum(jnp.where(small, logarithms, 0)), jnp.sum(small))
+    return 2 * jnp.exp(typical) * jnp.sqrt(m * jnp.mean(setting.squares))

@@ -7,7 +7,8 @@ from jax import Array
 
 from l1jax._numerics import divide, inner, modulus, noise_like, norm, roundoff
 from l1jax._pytree import Pytree, leaf
-from l1jax.operators.entries import column_squares, columns_at
+from l1jax.operators import Dense
+from l1jax.operators.entries import column_squares, columns_at, row_squares
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
 from l1jax.problems.penalty import Penalty
@@ -104,10 +105,19 @@ class Model(Pytree):
         else:
             g = A.H @ jnp.sign(noise_like(m, rows.dtype))
             squares, products = inner(g, g) / n, 1
-        squares = jnp.where(squares > 0, squares, 1)
+        # A column of zeros, which may be padding, counts as a typical one.
+        typical = divide(jnp.sum(jnp.sqrt(squares)), jnp.sum(squares > 0), 1) ** 2
+        squares = jnp.where(squares > 0, squares, typical)
         if self.nu is not None:
             squares = jnp.append(jnp.broadcast_to(squares, n), jnp.full(m, self.nu**2))
         return squares, products
+
+    def row_count(self) -> Array | int:
+        """The number of rows, less any of zeros in a dense matrix, which may be padding."""
+        A = self.problem.A
+        if not isinstance(A, Dense):
+            return A.shape[0]
+        return jnp.maximum(jnp.sum(row_squares(A) > 0, dtype=self.units.unit.dtype), 1)
 
     def lift(self, point: Point) -> tuple[Array, Array, Array, int]:
         """The point's x and residual r in this model, a first Aᴴr, and the products spent."""

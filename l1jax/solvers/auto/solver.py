@@ -9,10 +9,10 @@ from jax import Array
 
 from l1jax._flow import enter, seen, when
 from l1jax.problems import Problem
-from l1jax.solvers.auto import stages
+from l1jax.solvers.auto import descent, stages
 from l1jax.solvers.auto.point import Job, Point
 from l1jax.solvers.base import Solver, State, starting_point
-from l1jax.solvers.status import RUNNING, Status
+from l1jax.solvers.status import PASSED_ON, RUNNING, Status
 
 # The last stage starts afresh this often from a point that it wrongly took for the answer.
 RETRIES = 3
@@ -48,38 +48,58 @@ class Auto(Solver):
         return State.start(start, dual, work=work, products=1 if x is None else 2)
 
     def step(self, problem: Problem, state: State) -> State:
-        def run(stage: stages.Stage, job: Job) -> Job:
-            enter(stage.name)
-            return stage.run(problem, job)
-
         point = Point(state.x, state.y, *self.images(state))
         job = Job(point, state.steps, state.products, np.int32(RUNNING), state.tol, state.max_steps)
-        due, (*earlier, last) = seen(state.work.stage), self._plan(problem)
-        for index, stage in enumerate(earlier):
-            job = when(due == index, functools.partial(run, stage), job)
-        job = when(due >= len(earlier), functools.partial(run, last), job)
-        spent = (due >= len(earlier) + self._retries) & (seen(job.steps) < seen(job.max_steps))
-        job = when(spent, lambda job: job._replace(halt=np.int32(Status.STALLED)), job)
-        (x, y, *images), steps, products, halt, *_ = job
+        due = seen(state.work.stage)
+        (x, y, *images), steps, products, halt, *_ = self._run(problem, job, due)
         work = _Work(due + np.int32(1), *images)
         return state._replace(x=x, y=y, work=work, steps=steps, products=products, halt=halt)
 
     def images(self, state: State) -> tuple[Array, Array]:
         return state.work.residual, state.work.g
 
-    def side_by_side(self, problem: Problem) -> Solver:
-        return _Descent()
+    def opening(self) -> tuple[Solver, Solver] | None:
+        return (_First(), _Sequel()) if type(self) is Auto else None
 
-    _retries = RETRIES
+    def side_by_side(self, problem: Problem) -> Solver | None:
+        return _Descent() if type(self) is Auto else None
 
-    def _plan(self, problem: Problem) -> list[stages.Stage]:
-        return stages.plan(problem)
+    def _run(self, problem: Problem, job: Job, due: Array) -> Job:
+        """Run the stage that is due. The last one stays due."""
+        *earlier, last = stages.plan(problem)
+        for index, stage in enumerate(earlier):
+            job = when(due == index, functools.partial(_enter, stage, problem), job)
+        job = when(due >= len(earlier), functools.partial(_enter, last, problem), job)
+        spent = (due >= len(earlier) + RETRIES) & (seen(job.steps) < seen(job.max_steps))
+        return when(spent, lambda job: job._replace(halt=np.int32(Status.STALLED)), job)
 
 
-class _Descent(Auto):
-    """Auto's descent alone: the stage whose products a batch can share."""
+class _Sequel(Auto):
+    """All stages but the first."""
 
-    _retries = 0
+    def _run(self, problem: Problem, job: Job, due: Array) -> Job:
+        return super()._run(problem, job, due + 1)
 
-    def _plan(self, problem: Problem) -> list[stages.Stage]:
-        return [stages.DESCENT]
+
+class _First(Auto):
+    """The first stage alone."""
+
+    def _run(self, problem: Problem, job: Job, due: Array) -> Job:
+        job = self._stage(problem, job)
+        failed = ((job.halt == RUNNING) | (due > 0)) & (job.budget > 0)
+        return job._replace(halt=jnp.where(failed, PASSED_ON, job.halt))
+
+    def _stage(self, problem: Problem, job: Job) -> Job:
+        return stages.plan(problem)[0].run(problem, job)
+
+
+class _Descent(_First):
+    """The descent alone: the stage whose products a batch can share."""
+
+    def _stage(self, problem: Problem, job: Job) -> Job:
+        return descent.descend(problem, job)
+
+
+def _enter(stage: stages.Stage, problem: Problem, job: Job) -> Job:
+    enter(stage.name)
+    return stage.run(problem, job)

@@ -1,13 +1,16 @@
 """Auto's stages, and the order in which they run."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from l1jax.operators import Dense, Operator, Sparse
+from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto import descent, fallbacks, sets
 from l1jax.solvers.auto.point import Job
+from l1jax.solvers.auto.sets import ladder
 from l1jax.solvers.base import has_matrix
 from l1jax.solvers.interior_point.form import workspace_bytes
 
@@ -17,6 +20,8 @@ DENSE_BYTES, SPARSE_BYTES = 2**30, 2**26
 # From this many rows, first-order steps are tried before any factorisation, for as many steps as
 # there are rows: about a third of what the interior-point method costs.
 MANY_ROWS = 512
+# A matrix with no more entries stays in the cache, where the descent beats forming a Gram matrix.
+CACHED_ENTRIES = 2**18
 
 
 class Stage(NamedTuple):
@@ -38,32 +43,44 @@ def _is_factorable(problem: Problem) -> bool:
     return has_matrix(problem) and workspace_bytes(problem) <= _explicit_bytes(problem.A)
 
 
-def _is_dense(problem: Problem) -> bool:
-    return isinstance(problem.A, Dense)
+def _starts_on_sets(problem: Problem) -> bool:
+    """Whether A is a dense matrix that is too large for quick passes, or has very few columns."""
+    (m, n), whole = problem.A.shape, ladder.is_whole(problem, ladder.SIZES[0])
+    return isinstance(problem.A, Dense) and (m * n > CACHED_ENTRIES or whole)
 
 
-def _is_tall_order(problem: Problem) -> bool:
+def _needs_descent(problem: Problem) -> bool:
+    return not _starts_on_sets(problem)
+
+
+def _needs_sets_later(problem: Problem) -> bool:
+    """A small linear program that defeats the descent is quicker done by the interior point."""
+    small = math.prod(problem.A.shape) <= CACHED_ENTRIES
+    linear = not isinstance(problem.fidelity, Ball) or all(v is None for v in problem.fidelity)
+    return is_explicit(problem.A) and _needs_descent(problem) and not (small and linear)
+
+
+def _is_costly_to_factor(problem: Problem) -> bool:
     m, n = problem.A.shape
     rows = min(m, n) if isinstance(problem.fidelity, Ball) else m
-    return not _is_dense(problem) and _is_factorable(problem) and rows >= MANY_ROWS
+    return not is_explicit(problem.A) and _is_factorable(problem) and rows >= MANY_ROWS
+
+
+def _is_not_factorable(problem: Problem) -> bool:
+    return not _is_factorable(problem)
 
 
 def _some_halpern(problem: Problem, job: Job) -> Job:
     return fallbacks.iterate_halpern(problem, job, problem.A.shape[0])
 
 
-DESCENT = Stage("descent", descent.descend, lambda p: not _is_dense(p), descent.workspace)
 STAGES = (
-    DESCENT,
-    Stage("Halpern iteration", _some_halpern, _is_tall_order, descent.workspace),
-    Stage("working sets", sets.solve, lambda p: isinstance(p.A, Dense | Sparse), sets.workspace),
+    Stage("working sets", sets.solve, _starts_on_sets, sets.workspace),
+    Stage("descent", descent.descend, _needs_descent, descent.workspace),
+    Stage("working sets", sets.solve_afresh, _needs_sets_later, sets.workspace),
+    Stage("Halpern iteration", _some_halpern, _is_costly_to_factor, descent.workspace),
     Stage("interior point", fallbacks.iterate_interior, _is_factorable, workspace_bytes),
-    Stage(
-        "Halpern iteration",
-        fallbacks.iterate_halpern,
-        lambda p: not _is_factorable(p),
-        descent.workspace,
-    ),
+    Stage("Halpern iteration", fallbacks.iterate_halpern, _is_not_factorable, descent.workspace),
 )
 
 

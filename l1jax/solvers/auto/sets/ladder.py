@@ -4,26 +4,35 @@ import numpy as np
 
 from l1jax._numerics import is_complex
 from l1jax._programs import is_staged
+from l1jax.operators import Dense
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
 
-SIZES = (64, 128, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
+# Multiples of 120, because OpenBLAS starts threads to factor 128 columns, and they then spin on
+# the cores that XLA needs.
+SIZES = (64, 120, 240, 480, 720, 960, 1440, 1920, 2880, 3840)
 MOST_BYTES = 2**30
 # No solution needs more columns than A's rank. The largest set has this much room beyond that.
-HEADROOM = 1.25
+HEADROOM = 1.2
 # A traced program holds every size that it might use, so it takes only one in this many.
 TRACED_RATIO = 3
+# The first set is as large as makes its Gram matrix cost a few passes over A: size² ≈ this·n.
+FIRST_SQUARE = 28
+# A matrix with this many rows for each column, and at most that many columns, is taken whole.
+TALL, TALL_COLUMNS = 8, 480
 
 
 def sizes(problem: Problem) -> tuple[int, ...]:
     """The sizes for this problem, from the smallest."""
     m, n = problem.A.shape
     n += 0 if isinstance(problem.fidelity, Ball) else m
-    enough = min(n, HEADROOM * m * (2 if is_complex(problem.b) else 1))
-    count = int(np.searchsorted(SIZES, enough)) + 1
-    rungs = [size for size in SIZES[:count] if _bytes(problem, size) <= MOST_BYTES] or [SIZES[0]]
-    if not is_staged():
-        return tuple(rungs)
+    if is_whole(problem, 120) or (is_whole(problem, TALL_COLUMNS) and m >= TALL * n):
+        return (_at_least(n),)
+    last = _at_least(min(n, HEADROOM * m * (2 if is_complex(problem.b) else 1)))
+    first = min(last, 240 if min(FIRST_SQUARE * n, m * m / 2) >= 240**2 else 120)
+    rungs = [s for s in SIZES if first <= s <= last and _bytes(problem, s) <= MOST_BYTES]
+    if not is_staged() or not rungs:
+        return tuple(rungs or SIZES[:1])
     kept = [rungs[-1]]
     for size in reversed(rungs):
         if size * TRACED_RATIO <= kept[0]:
@@ -31,9 +40,19 @@ def sizes(problem: Problem) -> tuple[int, ...]:
     return tuple(kept)
 
 
+def is_whole(problem: Problem, size: int) -> bool:
+    """Whether a set of this size is all of a dense matrix."""
+    plain = isinstance(problem.A, Dense) and isinstance(problem.fidelity, Ball)
+    return plain and problem.A.shape[1] <= size
+
+
 def workspace(problem: Problem) -> int:
     """Roughly the bytes that the stage may need."""
     return _bytes(problem, sizes(problem)[-1])
+
+
+def _at_least(count: float) -> int:
+    return SIZES[min(int(np.searchsorted(SIZES, count)), len(SIZES) - 1)]
 
 
 def _bytes(problem: Problem, size: int) -> int:

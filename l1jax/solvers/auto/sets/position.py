@@ -13,12 +13,15 @@ from l1jax.problems.certificate import estimate, is_violated
 from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto.model import Model, Units
 from l1jax.solvers.auto.point import Job, Point, claim
+from l1jax.solvers.auto.sets.ladder import HEADROOM
 
 # λ stays above this share of the best correlation outside the set: the second if few columns
 # were missing in the last round.
 CAUTIOUS, BOLD = 0.3, 0.05
 # The set has room for these shares of the support, and between them for half of the violators.
 ROOM = (0.1, 0.6)
+# A support that fills this much of the largest set leaves too little room to go on.
+FULL = 0.93
 # After this many rounds without progress the set grows, and after that many it gives up. A round
 # that could not solve its lasso counts as `FAILURE` of them.
 RESTLESS, PATIENCE, FAILURE = 3, 9, 3
@@ -109,14 +112,20 @@ def assess(
     idle = jnp.where(better, 0, position.idle + jnp.where(result.failed, FAILURE, 1))
     need = jnp.where(idle == RESTLESS, jnp.maximum(need, result.size + 1), need)
     going = ~solved & (job.budget > 0) & (idle < PATIENCE) & jnp.isfinite(found.error)
-    going &= (count < largest) | (x.size <= largest)
+    full = (count >= FULL * largest) & (x.size > largest) & (HEADROOM * _rank(r) > largest)
+    going &= ~full
     if model.fidelity.is_constraint:
-        rank = r.size * (1.6 if is_complex(r) else 1)
+        rank = _rank(r)
         crowded = (model.fidelity.radius + target == 0) & (count >= CROWDED * rank)
-        going &= (found.gap < UNREACHABLE) & ~(crowded & (r.size > FEW_ROWS))
+        going &= (found.gap < UNREACHABLE) & ~(crowded & (rank > FEW_ROWS))
     error = jnp.where(closer, found.error, position.error)
     mark, need = jnp.where(better, measure, position.mark), jnp.where(going, need, 0)
     return job, Position(x, residual, g, level, target, share, error, mark, idle, need)
+
+
+def _rank(r: Array) -> Array:
+    """About the most nonzeros that a solution has. Rows of zeros, such as padding, do not count."""
+    return jnp.sum(r != 0, dtype=r.real.dtype) * (1.6 if is_complex(r) else 1)
 
 
 def _offer(

@@ -17,7 +17,7 @@ from l1jax._numerics import is_complex, modulus, roundoff
 from l1jax.problems.penalty import Penalty
 
 # From this size, only as much of G is factored as the support needs, in quarters.
-COMPACT_FROM = 256
+COMPACT_FROM = 240
 
 
 class Quadratic(NamedTuple):
@@ -67,7 +67,7 @@ def _solve_real(matrix: Array, free: Array, ridge: Array, rhs: Array) -> Array:
     size = free.size
     if size < COMPACT_FROM:
         return _solve_masked(matrix, free, ridge, rhs)
-    _, order = lax.top_k(free.astype(jnp.float32), size)
+    _, order = lax.optimization_barrier(lax.top_k(free.astype(jnp.float32), size))
 
     def compact(width: int) -> Array:
         kept = order[:width]

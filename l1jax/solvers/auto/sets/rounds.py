@@ -13,16 +13,16 @@ import numpy as np
 from jax import Array
 
 from l1jax._flow import repeat, seen, tell, when
-from l1jax._numerics import divide, inner, is_complex, matmul, norm
-from l1jax._programs import program
+from l1jax._numerics import divide, inner, is_complex, norm
+from l1jax._programs import is_staged, program
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
 from l1jax.problems.penalty import Penalty
 from l1jax.solvers.auto.model import Model, Units
-from l1jax.solvers.auto.point import Job
+from l1jax.solvers.auto.point import Job, Point
 from l1jax.solvers.auto.sets import ladder
 from l1jax.solvers.auto.sets.conjugate import first_order
-from l1jax.solvers.auto.sets.members import Members, admit, enlarged, nominate
+from l1jax.solvers.auto.sets.members import Members, Whole
 from l1jax.solvers.auto.sets.newton import second_order
 from l1jax.solvers.auto.sets.position import Position, Result, assess, start
 from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic
@@ -34,45 +34,68 @@ STEEPEST = 0.02
 LOOSE, NEAR = 0.1, 0.2
 
 
+class _Given(NamedTuple):
+    problem: Problem
+    units: Units
+    fidelity: Ball  # the model's
+    largest: Array  # the last size
+
+
 class _Carry(NamedTuple):
     job: Job
     position: Position
     sigma: Array  # where Newton's method left off
 
 
+def solve_afresh(problem: Problem, job: Job) -> Job:
+    """The stage from x = 0, for after a method whose failures are not sparse."""
+    return solve(problem, _restart(problem, job))
+
+
+@program
+def _restart(problem: Problem, job: Job) -> Job:
+    y = problem.fidelity.gradient(problem.b)
+    point = Point(jnp.zeros_like(job.point.x), y, problem.b, problem.adjoint(y))
+    return job.after(point, 0, 1, job.halt)
+
+
 def solve(problem: Problem, job: Job) -> Job:
     """The stage."""
-    job, units, fidelity, position = start(problem, job)
     sizes = ladder.sizes(problem)
-    round_ = functools.partial(_round, problem, units, fidelity, np.int32(sizes[-1]))
-
-    def climb(rung: int, members: Members | None, carry: _Carry) -> _Carry:
-        size, top = sizes[rung], rung == len(sizes) - 1
-
-        def fits(pair: tuple[_Carry, Members]) -> Array:
-            need = seen(pair[0].position.need)
-            return (need > 0) & (top | (need <= size))
-
-        members = _enlarge(members, position.residual, position.x, size=size)
-        carry, members = repeat(fits, round_, (carry, members))
-        if top:
-            return carry
-        onward = functools.partial(climb, rung + 1, members)
-        return when(seen(carry.position.need) > 0, onward, carry)
-
-    return climb(0, None, _Carry(job, position, job.tol)).job
+    job, units, fidelity, position = start(problem, job)
+    given = _Given(problem, units, fidelity, np.int32(sizes[-1]))
+    return _climb(given, sizes, None, _Carry(job, position, job.tol)).job
 
 
-def _round(
-    problem: Problem, units: Units, fidelity: Ball, largest: Array, pair: tuple[_Carry, Members]
-) -> tuple[_Carry, Members]:
+def _climb(given: _Given, sizes: tuple[int, ...], members: Members | None, carry: _Carry) -> _Carry:
+    """Rounds at the first size while it is enough, and then at the others."""
+    if not is_staged():  # the host can skip sizes, and so their programs
+        need = seen(carry.position.need)
+        sizes = tuple(size for size in sizes if size >= need) or sizes[-1:]
+    size, larger = sizes[0], sizes[1:]
+
+    def fits(pair: tuple[_Carry, Members | Whole]) -> Array:
+        need = seen(pair[0].position.need)
+        return (need > 0) & (not larger or need <= size)
+
+    grown = _grow(given.problem, given.units, members, carry.position.x, size=size)
+    carry, grown = repeat(fits, functools.partial(_round, given), (carry, grown))
+    if not larger:
+        return carry
+    return when(
+        seen(carry.position.need) > 0, functools.partial(_climb, given, larger, grown), carry
+    )
+
+
+def _round(given: _Given, pair: tuple[_Carry, Members | Whole]) -> tuple[_Carry, Members | Whole]:
+    problem, units, fidelity, largest = given
     (job, position, sigma), members = pair
     members, quadratic, squared_residual, products = _choose(problem, units, job, position, members)
     found = first_order(members.gram, quadratic)
     newton = functools.partial(second_order, members.gram, quadratic)
     found, sigma = when(seen(found.excess) > 1, lambda pair: newton(*pair), (found, sigma))
     line = None
-    if fidelity.lam is None or fidelity.epsilon is not None:
+    if not _is_lasso(fidelity):
         line = follow(members.gram, quadratic, found, fidelity, squared_residual)
     result = _expand(problem, units, position, members, quadratic, found, line, products)
     job, position = assess(problem, units, job, position, result, largest)
@@ -81,23 +104,28 @@ def _round(
 
 
 @program
-def _enlarge(members: Members | None, r: Array, x: Array, *, size: int) -> Members:
-    return enlarged(members, size, r, x)
+def _grow(
+    problem: Problem, units: Units, old: Members | None, x: Array, *, size: int
+) -> Members | Whole:
+    kind = Whole if ladder.is_whole(problem, size) else Members
+    return kind.grown(Model(problem, units), old, size, x)
 
 
-@program(size=2, donate=(4,))
+@program(size=2)
 def _choose(
-    problem: Problem, units: Units, job: Job, position: Position, members: Members
-) -> tuple[Members, Quadratic, Array, Array]:
+    problem: Problem, units: Units, job: Job, position: Position, members: Members | Whole
+) -> tuple[Members | Whole, Quadratic, Array, Array]:
     """The next round's members and its lasso, with ‖r‖² and the products spent."""
     model, (x, r, g, *_) = Model(problem, units), position
     penalty = model.penalty
     ratios = divide(penalty.pull(g), penalty.finite_w)
-    new = nominate(members, jnp.where((x != 0) | (penalty.w == 0), jnp.inf, ratios))
-    level = position.share * new.excluded.astype(ratios.dtype)
-    level = jnp.maximum(jnp.clip(level, STEEPEST * position.level, position.level), position.target)
-    level = jnp.where(level > 0, level, 1)
-    members, products = admit(model, members, new, level)
+    if isinstance(members, Whole):
+        level = position.target if _is_lasso(model.fidelity) else _next_level(position, 0)
+        products = jnp.int32(0)
+    else:
+        new = members.nominate(jnp.where((x != 0) | (penalty.w == 0), jnp.inf, ratios))
+        level = _next_level(position, new.excluded.astype(ratios.dtype))
+        members, products = members.admit(model, new, level)
 
     violation = jnp.max(ratios) / level - 1
     whole = x.size <= members.indices.size
@@ -106,7 +134,7 @@ def _choose(
         last, 0, LOOSE * jnp.minimum(violation, 1 if model.fidelity.is_constraint else 3)
     )
     part = penalty.at(members.indices, members.scales)
-    c = matmul(members.columns.conj(), r) * members.scales
+    c = members.adjoint(model, r) * members.scales
     quadratic = Quadratic(
         c=c if is_complex(x) else c.real,
         origin=members.gather(x) / members.scales,
@@ -116,6 +144,18 @@ def _choose(
         budget=job.budget,
     )
     return members, quadratic, inner(r, r), products
+
+
+def _is_lasso(fidelity: Ball) -> bool:
+    """Whether the model's λ is given."""
+    return fidelity.lam is not None and fidelity.epsilon is None
+
+
+def _next_level(position: Position, excluded: Array | int) -> Array:
+    """λ, given the best correlation that stays outside the set."""
+    level = jnp.clip(position.share * excluded, STEEPEST * position.level, position.level)
+    level = jnp.maximum(level, position.target)
+    return jnp.where(level > 0, level, 1)
 
 
 def _yardsticks(whole: Penalty, part: Penalty, scales: Array) -> Array:
@@ -132,7 +172,7 @@ def _expand(
     problem: Problem,
     units: Units,
     position: Position,
-    members: Members,
+    members: Members | Whole,
     quadratic: Quadratic,
     found: Offset,
     line: Tangent | None,
@@ -141,17 +181,23 @@ def _expand(
     """The round's result at full length. A product with the set counts as its share of one."""
     model, size = Model(problem, units), members.indices.size
 
-    def at(d: Array) -> tuple[Array, Array]:
-        x = (quadratic.origin + d) * members.scales
-        # In the problem's own unit, so that this is the residual of the very x that is returned.
-        image = members.forward(units.unit * x)
-        return members.scatter(x, position.x), (units.rows * problem.b - image) / units.unit
-
     d, level, target = (found.d, quadratic.level, model.fidelity.lam) if line is None else line[:3]
+    offsets = [d, line.fit] if line is not None and model.fidelity.is_constraint else [d]
+    xs = [(quadratic.origin + offset) * members.scales for offset in offsets]
+    # In the problem's own unit, so that these are the residuals of the very x that is returned.
+    moved, *images = members.forward(model, [d * members.scales, *(units.unit * x for x in xs)])
+    (x, residual), *fit = (
+        (
+            members.scatter(x, jnp.zeros_like(position.x)),
+            (units.rows * problem.b - image) / units.unit,
+        )
+        for x, image in zip(xs, images, strict=True)
+    )
     return Result(
-        *at(d),
-        r=position.residual - members.forward(d * members.scales),
-        fit=at(line.fit) if line is not None and model.fidelity.is_constraint else None,
+        x=x,
+        residual=residual,
+        r=position.residual - moved,
+        fit=fit[0] if fit else None,
         bulk=norm(quadratic.origin + d),
         level=level,
         target=target,
