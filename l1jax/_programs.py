@@ -91,8 +91,8 @@ class Program:
     Keyword arguments are static. Under a transformation it becomes part of the caller's program.
     """
 
-    def __init__(self, function: Callable[..., Any], size: int) -> None:
-        self.function, self.size = function, size
+    def __init__(self, function: Callable[..., Any], size: int, donate: tuple[int, ...]) -> None:
+        self.function, self.size, self.donate = function, size, donate
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
@@ -115,14 +115,11 @@ class Program:
         key = (self, staged, *static.values(), *shapes)
         with _lock:
             if key not in _entries:
-                short = all(side <= LONG for shape in shapes for side in shape)
-                _entries[key] = self._new_entry(
-                    static, _compiler_options() if short and not staged else None
-                )
+                _entries[key] = self._new_entry(static, staged, shapes)
             _entries.move_to_end(key)
             return _entries[key]
 
-    def _new_entry(self, static: dict[str, Any], options: dict[str, Any] | None) -> _Entry:
+    def _new_entry(self, static: dict[str, Any], staged: bool, shapes: list[Any]) -> _Entry:
         entry = _Entry()
 
         # JAX's own caches go by this function, so they let go of it when the entry does.
@@ -132,15 +129,22 @@ class Program:
             return self.function(*arguments, **static)
 
         traced.__name__ = self.function.__name__
-        entry.call = jax.jit(traced, compiler_options=options)
+        short = all(side <= LONG for shape in shapes for side in shape)
+        options = _compiler_options() if short and not staged else None
+        entry.call = jax.jit(
+            traced, donate_argnums=() if staged else self.donate, compiler_options=options
+        )
         return entry
 
 
-def program(function: Any = None, *, size: int = 1) -> Any:
-    """Make a function a `Program`. It takes `size` places in the cache."""
+def program(function: Any = None, *, size: int = 1, donate: tuple[int, ...] = ()) -> Any:
+    """Make a function a `Program`.
+
+    It takes `size` places in the cache, and may reuse the memory of the arguments at `donate`.
+    """
     if function is None:
-        return functools.partial(program, size=size)
-    return Program(function, size)
+        return functools.partial(program, size=size, donate=donate)
+    return Program(function, size, donate)
 
 
 def _announce(active: bool) -> None:

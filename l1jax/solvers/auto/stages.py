@@ -21,7 +21,7 @@ DENSE_BYTES, SPARSE_BYTES = 2**30, 2**26
 # there are rows: about a third of what the interior-point method costs.
 MANY_ROWS = 512
 # A matrix with no more entries stays in the cache, where the descent beats forming a Gram matrix.
-CACHED_ENTRIES = 2**18
+CACHED_ENTRIES = 2**19
 
 
 class Stage(NamedTuple):

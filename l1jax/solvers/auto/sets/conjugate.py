@@ -15,7 +15,7 @@ from l1jax.solvers.auto.subspace import Overlaps, bent, coefficients
 
 # Steps for each place in the set, before Newton's method takes over. A Newton step costs about as
 # much as a fifth of them.
-STEPS_PER_PLACE = 0.4
+STEPS_PER_PLACE = 0.5
 
 
 class _Carry(NamedTuple):

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, einsum, is_complex, matmul, real_product
+from l1jax._numerics import divide, einsum, is_complex, matmul, real_product, run_if
 from l1jax.operators.structure import as_matrix
 from l1jax.solvers.auto.model import Model
 
 # A column takes a place only if its correlation is this close to the bound.
-NEARLY = 0.7
-BLOCK_PRODUCTS = 2 * 10**7
+NEARLY = 0.9
+# A round admits at most as many columns as the support has, or this many.
+FEW = 96
 
 
 class Candidates(NamedTuple):
@@ -22,6 +23,7 @@ class Candidates(NamedTuple):
     scores: Array  # and that of the next best
     places: Array
     gains: Array  # whether each beats its member
+    total: int  # the number of columns
 
     @property
     def excluded(self) -> Array:
@@ -30,7 +32,7 @@ class Candidates(NamedTuple):
 
 
 class Members(NamedTuple):
-    """Copies of some columns. An empty place has an index past the end, and zeros."""
+    """Copies of some columns. Empty places come first, with an index past the end and zeros."""
 
     indices: Array
     columns: Array  # as rows
@@ -44,7 +46,7 @@ class Members(NamedTuple):
             m, b = model.b.size, model.b
             shapes = ((0,), jnp.int32), ((0, m), b.dtype), ((0,), b.real.dtype), ((0, 0), x.dtype)
             old = cls(*(jnp.zeros(*shape) for shape in shapes))
-        extra = (0, size - old.indices.size)
+        extra = (size - old.indices.size, 0)
         return cls(
             jnp.pad(old.indices, extra, constant_values=x.size),
             jnp.pad(old.columns, (extra, (0, 0))),
@@ -70,7 +72,7 @@ class Members(NamedTuple):
         """The adjoint of `forward`."""
         return matmul(self.columns, r.conj()).conj()
 
-    def nominate(self, scores: Array) -> Candidates:
+    def nominate(self, scores: Array, support: Array) -> Candidates:
         """Rank all columns by `scores`, which are infinite for those that must be in the set."""
         size, scores = self.indices.size, scores.astype(jnp.float32)
         outside = jnp.pad(self.scatter(-1, scores), (0, max(0, size + 1 - scores.size)))
@@ -78,39 +80,48 @@ class Members(NamedTuple):
         best, indices = lax.optimization_barrier(lax.top_k(outside, size + 1))
         worst, places = lax.optimization_barrier(lax.top_k(-self.gather(scores, -1), size))
         gains = (best[:size] > jnp.maximum(-worst, 0)) & (indices[:size] < scores.size)
-        return Candidates(indices[:size], best, places, gains)
+        gains &= (jnp.arange(size) < jnp.maximum(FEW, support)) | jnp.isinf(best[:size])
+        return Candidates(indices[:size], best, places, gains, scores.size)
 
     def admit(self, model: Model, new: Candidates, level: Array) -> tuple["Members", Array]:
         """The set with the candidates that matter at λ = `level`, and the products spent.
 
-        The worst members move to the front, where blocks of candidates overwrite them.
+        They take the last empty places. If there are too few, the worst members move up to them.
         """
         size = self.indices.size
-        block = _block(size, model.b.size)
+        block = 32 if size % 24 else 24 if size <= 480 else 48
         count = jnp.sum(new.gains & (new.scores[:size] > NEARLY * level), dtype=jnp.int32)
-        indices, columns, scales = (_take(v, new.places) for v in self[:3])
-        indices = jnp.where(
-            new.gains & (jnp.arange(size) < -(-count // block) * block), new.indices, indices
+        blocks = -(-count // block)
+        spare = (
+            jnp.min(jnp.where(self.indices < new.total, jnp.arange(size, dtype=jnp.int32), size))
+            - blocks * block
+        )
+        members = run_if(spare < 0, lambda members: members._reordered(new.places), self)
+
+        def fill(number: Array, carry: tuple[Members, Array]) -> tuple[Members, Array]:
+            chosen, gains = (_cut(v, number * block, block) for v in (new.indices, new.gains))
+            first = jnp.maximum(spare, 0) + number * block
+            chosen = jnp.where(gains, chosen, _cut(carry[0].indices, first, block))
+            part, products = model.columns(chosen)
+            return carry[0]._with(chosen, part.astype(self.columns.dtype), first), carry[
+                1
+            ] + products
+
+        return lax.fori_loop(0, blocks, fill, (members, jnp.int32(0)))
+
+    def _reordered(self, places: Array) -> "Members":
+        return Members(
+            *(_take(v, places) for v in self[:3]), _take(self.gram, (places[:, None], places))
         )
 
-        def fill(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            (columns, scales, gram, products), first = carry, number * block
-            part, spent = model.columns(lax.dynamic_slice_in_dim(indices, first, block))
-            part = part.astype(columns.dtype)
-            inverse = divide(1, jnp.sqrt(jnp.sum(real_product(part, part), 1)), 1)
-            columns, scales = _put(columns, part, first), _put(scales, inverse, first)
-            strip = einsum("im,jm->ij", part.conj(), columns) * inverse[:, None] * scales
-            strip = strip if is_complex(gram) else strip.real
-            return (
-                columns,
-                scales,
-                _put(_put(gram, strip, first), strip.T.conj(), first, 1),
-                products + spent,
-            )
-
-        first = columns, scales, _take(self.gram, (new.places[:, None], new.places)), jnp.int32(0)
-        *rest, products = lax.fori_loop(0, -(-count // block), fill, first)
-        return Members(indices, *rest), products
+    def _with(self, indices: Array, part: Array, first: Array) -> "Members":
+        """These columns, in the places from `first` on."""
+        inverse = divide(1, jnp.sqrt(jnp.sum(real_product(part, part), 1)), 1)
+        columns, scales = _put(self.columns, part, first), _put(self.scales, inverse, first)
+        strip = einsum("im,jm->ij", columns, part.conj()).conj() * scales[:, None] * inverse
+        strip = strip if is_complex(self.gram) else strip.real
+        gram = _put(_put(self.gram, strip, first, 1), strip.T.conj(), first)
+        return Members(_put(self.indices, indices, first), columns, scales, gram)
 
 
 class Whole(NamedTuple):
@@ -142,14 +153,12 @@ class Whole(NamedTuple):
         return self.gather(model.adjoint(r))
 
 
-def _block(size: int, m: int) -> int:
-    """How many columns enter at a time: enough to be worth waking XLA's threads for."""
-    choices = [size // parts for parts in (8, 4, 2)]
-    return next((block for block in choices if block * size * m >= BLOCK_PRODUCTS), size // 2)
-
-
 def _take(values: Array, index: Any) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _cut(values: Array, first: Array, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(values, first, count, allow_negative_indices=False)
 
 
 def _put(whole: Array, part: Array, first: Array, axis: int = 0) -> Array:

@@ -111,7 +111,7 @@ def _grow(
     return kind.grown(Model(problem, units), old, size, x)
 
 
-@program(size=2)
+@program(size=2, donate=(4,))
 def _choose(
     problem: Problem, units: Units, job: Job, position: Position, members: Members | Whole
 ) -> tuple[Members | Whole, Quadratic, Array, Array]:
@@ -123,7 +123,9 @@ def _choose(
         level = position.target if _is_lasso(model.fidelity) else _next_level(position, 0)
         products = jnp.int32(0)
     else:
-        new = members.nominate(jnp.where((x != 0) | (penalty.w == 0), jnp.inf, ratios))
+        new = members.nominate(
+            jnp.where((x != 0) | (penalty.w == 0), jnp.inf, ratios), jnp.sum(x != 0)
+        )
         level = _next_level(position, new.excluded.astype(ratios.dtype))
         members, products = members.admit(model, new, level)
 
