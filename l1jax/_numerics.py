@@ -11,6 +11,8 @@ Carry = TypeVar("Carry")
 
 # The default is bfloat16 on TPUs and TF32 on recent GPUs, which would cap every solver's accuracy.
 PRECISION = lax.Precision.HIGHEST
+# For `.at[indices]` with indices known to be in range: checking them would double a gather's time.
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def matmul(left: Any, right: Any) -> Array:

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 # The cache's size, in small programs of up to about 60 mappings and 2 MB each.
@@ -22,13 +23,14 @@ CAPACITY = 400
 SOLVER, COMPOSITE = 5, 20
 
 # Options that halve the time to compile for a CPU. Each belongs to some versions of XLA only.
-# The last two keep a sum in one kernel, which is also faster, but rounds worse on a long vector.
+# The first makes a scatter slower. The others keep a sum in one kernel, which is also faster, but rounds worse on a long vector
+# in single precision.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
-LONG = 2**17
+LONG, MANY_INDICES = 2**17, 2**13
 
 
 class Observer(Protocol):
@@ -72,6 +74,16 @@ def _compiler_options() -> dict[str, Any]:
     )
 
 
+def _options_for(leaves: list[Any]) -> dict[str, Any]:
+    """The options that cost no run time or accuracy on arrays like these."""
+    arrays = [leaf for leaf in leaves if hasattr(leaf, "shape")]
+    single = [array for array in arrays if array.dtype in (np.float32, np.complex64)]
+    if any(side > LONG for array in single for side in array.shape):
+        return {}
+    scatters = any(array.dtype.kind == "i" and array.size > MANY_INDICES for array in arrays)
+    return {k: v for k, v in _compiler_options().items() if not (scatters and "emitters" in k)}
+
+
 @dataclasses.dataclass(eq=False)
 class _Entry:
     """One function at one shape. Other dtypes and structures add to its `size`."""
@@ -111,15 +123,16 @@ class Program:
 
     def _entry(self, first: Any, static: dict[str, Any]) -> _Entry:
         staged = is_staged()
-        shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree_util.tree_leaves(first)]
+        leaves = jax.tree_util.tree_leaves(first)
+        shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
         key = (self, staged, *static.values(), *shapes)
         with _lock:
             if key not in _entries:
-                _entries[key] = self._new_entry(static, staged, shapes)
+                _entries[key] = self._new_entry(static, staged, leaves)
             _entries.move_to_end(key)
             return _entries[key]
 
-    def _new_entry(self, static: dict[str, Any], staged: bool, shapes: list[Any]) -> _Entry:
+    def _new_entry(self, static: dict[str, Any], staged: bool, leaves: list[Any]) -> _Entry:
         entry = _Entry()
 
         # JAX's own caches go by this function, so they let go of it when the entry does.
@@ -129,8 +142,7 @@ class Program:
             return self.function(*arguments, **static)
 
         traced.__name__ = self.function.__name__
-        short = all(side <= LONG for shape in shapes for side in shape)
-        options = _compiler_options() if short and not staged else None
+        options = None if staged else _options_for(leaves)
         entry.call = jax.jit(
             traced, donate_argnums=() if staged else self.donate, compiler_options=options
         )

@@ -51,6 +51,9 @@ def copy_to_device(array: np.ndarray, dtype: Any) -> tuple[Array, bool]:
         return finite
 
     threads = max(1, min(cores(), size // (BLOCK_BYTES * BLOCKS_PER_THREAD)))
+    if threads == 1:
+        finite = fill(0, len(array))
+        return jax.device_put(copy), finite
     edges = [len(array) * thread // threads for thread in range(threads + 1)]
     with ThreadPoolExecutor(threads) as pool:
         finite = all(list(pool.map(fill, edges[:-1], edges[1:])))

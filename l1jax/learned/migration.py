@@ -38,6 +38,8 @@ def _from_version_1(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
     if name in added:
         ndim = len(fields["signal_shape"]["tuple"])
         fields.update(added[name], axes={"tuple": list(range(ndim))})
+    if name == "Sparse":
+        fields["by_column"] = None
     if name == "PartialDCT":
         path = fields.pop("factors")["array"]
         for part in ("real", "imag"):

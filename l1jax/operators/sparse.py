@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
+from l1jax._numerics import IN_BOUNDS
 from l1jax._pytree import leaf, static
 from l1jax.operators.base import Operator
 
@@ -20,6 +21,8 @@ class Sparse(Operator):
     values: Array = leaf(1)
     rows: Array = leaf(1)
     columns: Array = leaf(1)
+    # The entries' positions sorted by column, and where each column starts; None if not yet known.
+    by_column: tuple[Array, Array] | None = leaf(1)
     size: tuple[int, int] = static()
 
     def __init__(self, matrix: Any) -> None:
@@ -31,7 +34,7 @@ class Sparse(Operator):
         if len(matrix.shape) != 2 or 0 in matrix.shape:
             raise ValueError(f"A must be a matrix that is not empty; its shape is {matrix.shape}.")
         if hasattr(matrix, "tocoo"):
-            entries = matrix.tocoo()
+            entries = matrix.tocoo(copy=False)
             values, rows, columns = entries.data, entries.row, entries.col
         else:
             entries = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
@@ -44,6 +47,7 @@ class Sparse(Operator):
             values=_inputs.finite_array(values, "A"),
             rows=_inputs.to_device(rows, np.int32),
             columns=_inputs.to_device(columns, np.int32),
+            by_column=None if _inputs.is_traced(columns) else _by_column(matrix, columns),
             size=tuple(map(int, matrix.shape)),
         )
 
@@ -56,17 +60,30 @@ class Sparse(Operator):
         return self.values.dtype
 
     def forward(self, x: Array) -> Array:
-        return jnp.zeros(self.size[0], x.dtype).at[self.rows].add(self.values * x[self.columns])
+        terms = self.values * x.at[self.columns].get(**IN_BOUNDS)
+        return jnp.zeros(self.size[0], x.dtype).at[self.rows].add(terms, **IN_BOUNDS)
 
     def adjoint(self, y: Array) -> Array:
-        terms = self.values.conj() * y[self.rows]
-        return jnp.zeros(self.size[1], y.dtype).at[self.columns].add(terms)
+        terms = self.values.conj() * y.at[self.rows].get(**IN_BOUNDS)
+        return jnp.zeros(self.size[1], y.dtype).at[self.columns].add(terms, **IN_BOUNDS)
 
     def _data(self) -> list[Any]:
         return [self.values]
 
     def _matrix(self) -> Array:
         return jnp.zeros(self.size, self.dtype).at[self.rows, self.columns].add(self.values)
+
+
+def _by_column(matrix: Any, columns: Any) -> tuple[Array, Array]:
+    order = np.arange(columns.size, dtype=np.int32)
+    if getattr(matrix, "format", None) != "csc":
+        from scipy.sparse import csr_array  # slow to import
+
+        # The positions as one long row, which SciPy sorts by column in linear time.
+        row = order, np.asarray(columns), np.array([0, order.size], np.int32)
+        matrix = csr_array(row, (1, matrix.shape[1])).tocsc()
+        order = matrix.data
+    return _inputs.to_device(order, np.int32), _inputs.to_device(matrix.indptr, np.int32)
 
 
 def is_sparse(matrix: Any) -> bool:

@@ -23,10 +23,10 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 
+from l1jax._krylov import conjugate_residuals, least_squares
 from l1jax._numerics import divide, inner, is_complex, modulus, norm, phase, real_product, roundoff
 from l1jax._pytree import select
 from l1jax.drivers.derivatives.active_set import ActiveSet
-from l1jax.drivers.derivatives.krylov import conjugate_residuals, least_squares
 from l1jax.operators import Dense
 from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem

@@ -43,10 +43,23 @@ def _is_factorable(problem: Problem) -> bool:
     return has_matrix(problem) and workspace_bytes(problem) <= _explicit_bytes(problem.A)
 
 
+def _is_small(problem: Problem) -> bool:
+    return math.prod(problem.A.shape) <= CACHED_ENTRIES
+
+
+def _is_linear(problem: Problem) -> bool:
+    """Whether the model has no quadratic part: basis pursuit or ℓ1/ℓ1."""
+    return not isinstance(problem.fidelity, Ball) or all(v is None for v in problem.fidelity)
+
+
+def _starts_on_sparse_sets(problem: Problem) -> bool:
+    return isinstance(problem.A, Sparse) and not _is_small(problem) and not _is_linear(problem)
+
+
 def _starts_on_sets(problem: Problem) -> bool:
-    """Whether A is a dense matrix that is too large for quick passes, or has very few columns."""
-    (m, n), whole = problem.A.shape, ladder.is_whole(problem, ladder.SIZES[0])
-    return isinstance(problem.A, Dense) and (m * n > CACHED_ENTRIES or whole)
+    if not isinstance(problem.A, Dense):
+        return _starts_on_sparse_sets(problem)
+    return not _is_small(problem) or ladder.is_whole(problem, ladder.SIZES[0])
 
 
 def _needs_descent(problem: Problem) -> bool:
@@ -55,9 +68,8 @@ def _needs_descent(problem: Problem) -> bool:
 
 def _needs_sets_later(problem: Problem) -> bool:
     """A small linear program that defeats the descent is quicker done by the interior point."""
-    small = math.prod(problem.A.shape) <= CACHED_ENTRIES
-    linear = not isinstance(problem.fidelity, Ball) or all(v is None for v in problem.fidelity)
-    return is_explicit(problem.A) and _needs_descent(problem) and not (small and linear)
+    quicker = _is_small(problem) and _is_linear(problem)
+    return is_explicit(problem.A) and _needs_descent(problem) and not quicker
 
 
 def _is_costly_to_factor(problem: Problem) -> bool:
@@ -75,6 +87,7 @@ def _some_halpern(problem: Problem, job: Job) -> Job:
 
 
 STAGES = (
+    Stage("sparse working sets", sets.solve_sparsely, _starts_on_sparse_sets, descent.workspace),
     Stage("working sets", sets.solve, _starts_on_sets, sets.workspace),
     Stage("descent", descent.descend, _needs_descent, descent.workspace),
     Stage("working sets", sets.solve_afresh, _needs_sets_later, sets.workspace),

@@ -1,6 +1,6 @@
 """Auto's stage for matrices: second-order steps on a working set of columns that grows as needed."""
 
 from l1jax.solvers.auto.sets.ladder import workspace
-from l1jax.solvers.auto.sets.rounds import solve, solve_afresh
+from l1jax.solvers.auto.sets.rounds import solve, solve_afresh, solve_sparsely
 
-__all__ = ["solve", "solve_afresh", "workspace"]
+__all__ = ["solve", "solve_afresh", "solve_sparsely", "workspace"]

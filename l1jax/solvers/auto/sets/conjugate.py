@@ -8,14 +8,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, is_complex, matmul
+from l1jax._numerics import divide, inner, is_complex
 from l1jax._programs import program
-from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic
+from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic, times
+from l1jax.solvers.auto.sets.sparse import SparseGram
 from l1jax.solvers.auto.subspace import Overlaps, bent, coefficients
 
 # Steps for each place in the set, before Newton's method takes over. A Newton step costs about as
 # much as a fifth of them.
 STEPS_PER_PLACE = 0.5
+MOST_STEPS = 600
 
 
 class _Carry(NamedTuple):
@@ -28,15 +30,15 @@ class _Carry(NamedTuple):
 
 
 @program(size=2)
-def first_order(gram: Array, quadratic: Quadratic) -> Offset:
+def first_order(gram: Array | SparseGram, quadratic: Quadratic) -> Offset:
     """Descend from the origin."""
     c, origin, penalty, level, _, budget = quadratic
-    most = jnp.minimum(budget, int(STEPS_PER_PLACE * c.size))
+    most = jnp.minimum(budget, min(int(STEPS_PER_PLACE * c.size), MOST_STEPS))
 
     def step(carry: _Carry) -> _Carry:
         d = penalty.prox_offset(origin, carry.point, carry.g, carry.length, level)
         change = d - carry.point
-        image = matmul(gram, change)
+        image = times(gram, change)
         fit = Overlaps(
             inner(change, image), inner(change, carry.image), inner(carry.move, carry.image)
         )

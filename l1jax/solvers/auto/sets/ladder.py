@@ -4,14 +4,18 @@ import numpy as np
 
 from l1jax._numerics import is_complex
 from l1jax._programs import is_staged
-from l1jax.operators import Dense
+from l1jax.operators import Dense, Sparse
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
+from l1jax.solvers.auto.sets.sparse import ENTRIES_PER_PLACE
 
 # Multiples of 120, because OpenBLAS starts threads to factor 128 columns, and they then spin on
 # the cores that XLA needs.
 SIZES = (64, 120, 240, 480, 720, 960, 1440, 1920, 2880, 3840)
+FIRST_SPARSE = 4096
 MOST_BYTES = 2**30
+# For dense copies of other columns: in an eager call, and in a traced one, which always allocates.
+SPARSE_BYTES = 2**28, 2**26
 # No solution needs more columns than A's rank. The largest set has this much room beyond that.
 HEADROOM = 1.2
 # A traced program holds every size that it might use, so it takes only one in this many.
@@ -30,9 +34,22 @@ def sizes(problem: Problem) -> tuple[int, ...]:
         return (_at_least(n),)
     last = _at_least(min(n, HEADROOM * m * (2 if is_complex(problem.b) else 1)))
     first = min(last, 240 if min(FIRST_SQUARE * n, m * m / 2) >= 240**2 else 120)
-    rungs = [s for s in SIZES if first <= s <= last and _bytes(problem, s) <= MOST_BYTES]
-    if not is_staged() or not rungs:
-        return tuple(rungs or SIZES[:1])
+    most = MOST_BYTES if isinstance(problem.A, Dense) else SPARSE_BYTES[is_staged()]
+    return _thinned(
+        [s for s in SIZES if first <= s <= last and _bytes(problem, s) <= most] or [SIZES[0]]
+    )
+
+
+def sparse_sizes(problem: Problem) -> tuple[int, ...]:
+    """The sizes of sets that stay sparse. The last holds all of A."""
+    assert isinstance(problem.A, Sparse)
+    whole = problem.A.shape[1] + problem.A.values.size // ENTRIES_PER_PLACE
+    return _thinned([FIRST_SPARSE << k for k in range((whole // FIRST_SPARSE).bit_length() + 1)])
+
+
+def _thinned(rungs: list[int]) -> tuple[int, ...]:
+    if not is_staged():
+        return tuple(rungs)
     kept = [rungs[-1]]
     for size in reversed(rungs):
         if size * TRACED_RATIO <= kept[0]:

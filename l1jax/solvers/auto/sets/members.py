@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, einsum, is_complex, matmul, real_product, run_if
+from l1jax._numerics import IN_BOUNDS, divide, einsum, is_complex, matmul, real_product, run_if
 from l1jax.operators.structure import as_matrix
 from l1jax.solvers.auto.model import Model
 
@@ -14,6 +14,7 @@ from l1jax.solvers.auto.model import Model
 NEARLY = 0.9
 # A round admits at most as many columns as the support has, or this many.
 FEW = 96
+SLAB_ROWS = 2048
 
 
 class Candidates(NamedTuple):
@@ -54,15 +55,13 @@ class Members(NamedTuple):
             jnp.pad(old.gram, extra),
         )
 
-    def gather(self, values: Array, fill: Any = 0) -> Array:
+    def gather(self, values: Array) -> Array:
         """The members' entries of a vector like x."""
-        return values.at[self.indices].get(
-            mode="fill", fill_value=fill, wrap_negative_indices=False
-        )
+        return gather(self.indices, values)
 
     def scatter(self, values: Any, onto: Array) -> Array:
         """A vector like x with the members' entries replaced."""
-        return onto.at[self.indices].set(values, mode="drop", wrap_negative_indices=False)
+        return scatter(self.indices, values, onto)
 
     def forward(self, model: Model, values: list[Array]) -> list[Array]:
         """Some combinations of the columns as they are."""
@@ -78,7 +77,7 @@ class Members(NamedTuple):
         outside = jnp.pad(self.scatter(-1, scores), (0, max(0, size + 1 - scores.size)))
         # XLA has a fast top_k for single precision, but only if it sees the result used whole.
         best, indices = lax.optimization_barrier(lax.top_k(outside, size + 1))
-        worst, places = lax.optimization_barrier(lax.top_k(-self.gather(scores, -1), size))
+        worst, places = lax.optimization_barrier(lax.top_k(-gather(self.indices, scores, -1), size))
         gains = (best[:size] > jnp.maximum(-worst, 0)) & (indices[:size] < scores.size)
         gains &= (jnp.arange(size) < jnp.maximum(FEW, support)) | jnp.isinf(best[:size])
         return Candidates(indices[:size], best, places, gains, scores.size)
@@ -135,7 +134,7 @@ class Whole(NamedTuple):
     def grown(cls, model: Model, old: Members | None, size: int, x: Array) -> Self:
         matrix, rows = as_matrix(model.problem.A), model.units.rows
         matrix = matrix * rows[:, None] if rows.ndim else matrix
-        gram = einsum("mi,mj->ij", matrix.conj(), matrix)
+        gram = _gram(matrix)
         gram = jnp.pad((gram if is_complex(x) else gram.real).astype(x.dtype), (0, size - x.size))
         scales = divide(1, jnp.sqrt(gram.diagonal().real), 1)
         return cls(jnp.arange(size, dtype=jnp.int32), scales, gram * scales[:, None] * scales)
@@ -153,8 +152,32 @@ class Whole(NamedTuple):
         return self.gather(model.adjoint(r))
 
 
+def gather(indices: Array, values: Array, fill: Any = 0) -> Array:
+    """values[indices], with `fill` for an index past the end."""
+    return values.at[indices].get(mode="fill", fill_value=fill, wrap_negative_indices=False)
+
+
+def scatter(indices: Array, values: Any, onto: Array) -> Array:
+    """`onto` with these values at the indices that are not past the end."""
+    return onto.at[indices].set(values, mode="drop", wrap_negative_indices=False)
+
+
+def _gram(matrix: Array) -> Array:
+    """AᴴA by slabs of rows, whose transposes stay in the cache. XLA would copy all of A."""
+    (m, n), rows = matrix.shape, min(len(matrix), SLAB_ROWS)
+
+    def of(slab: Array) -> Array:
+        columns = lax.optimization_barrier(slab.T)
+        return einsum("im,jm->ij", columns.conj(), columns)
+
+    first = of(matrix[m - m % rows :]) if m % rows else jnp.zeros((n, n), matrix.dtype)
+    return lax.fori_loop(
+        0, m // rows, lambda i, gram: gram + of(_cut(matrix, i * rows, rows)), first
+    )
+
+
 def _take(values: Array, index: Any) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return values.at[index].get(**IN_BOUNDS)
 
 
 def _cut(values: Array, first: Array, count: int) -> Array:

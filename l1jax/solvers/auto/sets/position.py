@@ -8,18 +8,21 @@ from jax import Array
 from l1jax._numerics import divide, inner, is_complex, norm
 from l1jax._programs import program
 from l1jax._pytree import select
+from l1jax.operators import Sparse
 from l1jax.problems import Problem
 from l1jax.problems.certificate import estimate, is_violated
 from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto.model import Model, Units
 from l1jax.solvers.auto.point import Job, Point, claim
 from l1jax.solvers.auto.sets.ladder import HEADROOM
+from l1jax.solvers.auto.sets.sparse import Catalogue
 
 # λ stays above this share of the best correlation outside the set: the second if few columns
 # were missing in the last round.
 CAUTIOUS, BOLD = 0.3, 0.05
-# The set has room for these shares of the support, and between them for half of the violators.
-ROOM = (0.1, 0.6)
+# The set has room for a share of the violators, kept between two multiples of the support. A set
+# that stays sparse is cheap to enlarge, and dear to leave empty.
+ROOM, SPARSE_ROOM = (0.5, 0.1, 0.6), (0.2, 0.01, 10)
 # A support that fills this much of the largest set leaves too little room to go on.
 FULL = 0.93
 # After this many rounds without progress the set grows, and after that many it gives up. A round
@@ -30,6 +33,14 @@ RESTLESS, PATIENCE, FAILURE = 3, 9, 3
 CROWDED, FEW_ROWS = 0.8, 48
 # A lower bound this many times the objective means that the constraint is out of reach.
 UNREACHABLE = 1e4
+
+
+class Setting(NamedTuple):
+    """What stays the same from round to round."""
+
+    units: Units
+    catalogue: Catalogue | None  # for sets that stay sparse
+    largest: Array  # the last size of set
 
 
 class Position(NamedTuple):
@@ -64,11 +75,18 @@ class Result(NamedTuple):
 
 
 @program
-def start(problem: Problem, job: Job) -> tuple[Job, Units, Ball, Position]:
+def start(
+    problem: Problem, job: Job, largest: Array, *, sparse: bool
+) -> tuple[Job, Setting, Ball, Position]:
     """The position before the first round."""
     model, scaling = Model.of(problem)
     x, r, g, lifting = model.lift(job.point)
-    level, count = model.penalty.gauge(g), jnp.sum((x != 0) | (model.penalty.w == 0))
+    setting = Setting(
+        model.units,
+        Catalogue.of(problem.A) if sparse and isinstance(problem.A, Sparse) else None,
+        largest,
+    )
+    level, count = model.penalty.gauge(g), _places(setting, (x != 0) | (model.penalty.w == 0))
     # A warm start of a model with epsilon is already near its λ.
     near = jnp.any(x != 0) & (model.fidelity.epsilon is not None)
     unknown = jnp.full_like(job.tol, jnp.inf)
@@ -82,18 +100,19 @@ def start(problem: Problem, job: Job) -> tuple[Job, Units, Ball, Position]:
         error=unknown,
         mark=unknown,
         idle=jnp.int32(0),
-        need=(1 + (1 + ROOM[0]) * count).astype(jnp.int32),
+        need=jnp.where(count <= largest, 1 + (1 + ROOM[1]) * count, 0).astype(jnp.int32),
     )
     job = job._replace(products=job.products + scaling + lifting)
-    return job, model.units, model.fidelity, position
+    return job, setting, model.fidelity, position
 
 
 @program(size=2)
 def assess(
-    problem: Problem, units: Units, job: Job, position: Position, result: Result, largest: Array
+    problem: Problem, setting: Setting, job: Job, position: Position, result: Result
 ) -> tuple[Job, Position]:
     """Test a round's result against all of A, and decide what comes next."""
-    model, (x, residual, r, _, _, level, *_) = Model(problem, units), result
+    model, (x, residual, r, _, _, level, *_) = Model(problem, setting.units), result
+    largest = setting.largest
     g = model.adjoint(r)
     offered, target, settled = _offer(model, result, g, job.tol)
     found = estimate(model, offered[0], r / level, offered[1], g / level, job.tol)
@@ -104,7 +123,7 @@ def assess(
     )
     job = job.after(point, result.steps, result.products + 1, claim(solved))
 
-    need, share, count = _demand(model, x, g, level, target)
+    need, share, count = _demand(model, setting, x, g, level, target)
     measure = level * jnp.minimum(found.error, 1)
     better = (
         (measure < position.mark / 2) | (result.size < jnp.minimum(need, largest))
@@ -113,10 +132,14 @@ def assess(
     need = jnp.where(idle == RESTLESS, jnp.maximum(need, result.size + 1), need)
     going = ~solved & (job.budget > 0) & (idle < PATIENCE) & jnp.isfinite(found.error)
     full = (count >= FULL * largest) & (x.size > largest) & (HEADROOM * _rank(r) > largest)
-    going &= ~full
+    going &= ~(full & (setting.catalogue is None))
     if model.fidelity.is_constraint:
         rank = _rank(r)
-        crowded = (model.fidelity.radius + target == 0) & (count >= CROWDED * rank)
+        crowded = (
+            (model.fidelity.radius + target == 0)
+            & (setting.catalogue is None)
+            & (count >= CROWDED * rank)
+        )
         going &= (found.gap < UNREACHABLE) & ~(crowded & (rank > FEW_ROWS))
     error = jnp.where(closer, found.error, position.error)
     mark, need = jnp.where(better, measure, position.mark), jnp.where(going, need, 0)
@@ -165,12 +188,24 @@ def _in_problem(model: Model, x: Array, residual: Array, r: Array, g: Array, lev
     return Point(*model.restore(x, r / level), unit * residual / rows, g / level)
 
 
-def _demand(model: Model, x: Array, g: Array, level: Array, target: Array) -> tuple[Array, ...]:
+def _places(setting: Setting, flags: Array) -> Array:
+    """How many places the flagged columns take."""
+    return jnp.sum(
+        flags if setting.catalogue is None else jnp.where(flags, setting.catalogue.costs, 0),
+        -1,
+        dtype=jnp.float32,
+    )
+
+
+def _demand(
+    model: Model, setting: Setting, x: Array, g: Array, level: Array, target: Array
+) -> tuple[Array, ...]:
     """The places that the next round needs, how far λ may fall in it, and the support's size."""
     ratios = jnp.where(x == 0, divide(model.penalty.pull(g), model.penalty.finite_w), 0)
     kept = (x != 0) | (model.penalty.w == 0)
     flags = jnp.stack([kept, ratios > level, ratios > jnp.maximum(target, level / 2)])
-    count, missing, coming = jnp.sum(flags, 1, dtype=level.dtype)
-    need = count + 1 + jnp.clip(coming / 2, ROOM[0] * count, ROOM[1] * count)
+    count, missing, coming = _places(setting, flags)
+    share, least, most = ROOM if setting.catalogue is None else SPARSE_ROOM
+    need = count + 1 + jnp.clip(share * coming, least * count, most * count)
     share = jnp.where(missing <= count / 10, BOLD, CAUTIOUS).astype(level.dtype)
     return need.astype(jnp.int32), share, count

@@ -13,11 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from l1jax._numerics import is_complex, modulus, roundoff
+from l1jax._krylov import conjugate_residuals
+from l1jax._numerics import is_complex, matmul, modulus, roundoff
 from l1jax.problems.penalty import Penalty
+from l1jax.solvers.auto.sets.sparse import SparseGram
 
 # From this size, only as much of G is factored as the support needs, in quarters.
 COMPACT_FROM = 240
+# Without G, a solve stops at this relative residual, or after this many steps.
+KRYLOV_LIMITS = 1e-3, 30
 
 
 class Quadratic(NamedTuple):
@@ -45,11 +49,24 @@ class Offset(NamedTuple):
     steps: Array
 
 
+def times(gram: Array | SparseGram, d: Array) -> Array:
+    """Gd."""
+    return gram(d) if isinstance(gram, SparseGram) else matmul(gram, d)
+
+
 def solve_on_support(
-    gram: Array, quadratic: Quadratic, x: Array, ridge: Array, rhs: Array
+    gram: Array | SparseGram, quadratic: Quadratic, x: Array, ridge: Array, rhs: Array
 ) -> Array:
     """(G + the penalty's curvature at x + ridge·I)⁻¹·rhs on the support of x, and zero off it."""
     penalty, support = quadratic.penalty, x != 0
+    if isinstance(gram, SparseGram):
+        bend = penalty.bend(x, quadratic.level) if is_complex(x) else None
+
+        def matrix(v: Array) -> Array:
+            curvature = 0 if bend is None else 1j * bend * (bend.conj() * v).imag
+            return jnp.where(support, times(gram, v) + curvature, 0)
+
+        return conjugate_residuals(matrix, jnp.where(support, rhs, 0), *KRYLOV_LIMITS)
     if not is_complex(gram):
         return _solve_real(gram, support, ridge, rhs)
     bend = penalty.bend(x, quadratic.level)

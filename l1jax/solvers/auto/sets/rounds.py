@@ -6,7 +6,7 @@ solved loosely until few columns are missing.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,8 +24,9 @@ from l1jax.solvers.auto.sets import ladder
 from l1jax.solvers.auto.sets.conjugate import first_order
 from l1jax.solvers.auto.sets.members import Members, Whole
 from l1jax.solvers.auto.sets.newton import second_order
-from l1jax.solvers.auto.sets.position import Position, Result, assess, start
+from l1jax.solvers.auto.sets.position import Position, Result, Setting, assess, start
 from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic
+from l1jax.solvers.auto.sets.sparse import SparseMembers
 from l1jax.solvers.auto.sets.tangent import Tangent, follow
 
 # λ falls by at most this factor in a round.
@@ -34,11 +35,13 @@ STEEPEST = 0.02
 LOOSE, NEAR = 0.1, 0.2
 
 
+WorkingSet = Members | Whole | SparseMembers
+
+
 class _Given(NamedTuple):
     problem: Problem
-    units: Units
+    setting: Setting
     fidelity: Ball  # the model's
-    largest: Array  # the last size
 
 
 class _Carry(NamedTuple):
@@ -60,25 +63,35 @@ def _restart(problem: Problem, job: Job) -> Job:
 
 
 def solve(problem: Problem, job: Job) -> Job:
-    """The stage."""
-    sizes = ladder.sizes(problem)
-    job, units, fidelity, position = start(problem, job)
-    given = _Given(problem, units, fidelity, np.int32(sizes[-1]))
-    return _climb(given, sizes, None, _Carry(job, position, job.tol)).job
+    """The stage, with dense copies of the set's columns."""
+    return _solve(problem, job, ladder.sizes(problem), False)
 
 
-def _climb(given: _Given, sizes: tuple[int, ...], members: Members | None, carry: _Carry) -> _Carry:
+def solve_sparsely(problem: Problem, job: Job) -> Job:
+    """The stage, with sets that stay sparse."""
+    return _solve(problem, job, ladder.sparse_sizes(problem), True)
+
+
+def _solve(problem: Problem, job: Job, sizes: tuple[int, ...], sparse: bool) -> Job:
+    job, setting, fidelity, position = start(problem, job, np.int32(sizes[-1]), sparse=sparse)
+    climb = functools.partial(_climb, _Given(problem, setting, fidelity), sizes, None)
+    return when(seen(position.need) > 0, climb, _Carry(job, position, job.tol)).job
+
+
+def _climb(
+    given: _Given, sizes: tuple[int, ...], members: WorkingSet | None, carry: _Carry
+) -> _Carry:
     """Rounds at the first size while it is enough, and then at the others."""
     if not is_staged():  # the host can skip sizes, and so their programs
         need = seen(carry.position.need)
         sizes = tuple(size for size in sizes if size >= need) or sizes[-1:]
     size, larger = sizes[0], sizes[1:]
 
-    def fits(pair: tuple[_Carry, Members | Whole]) -> Array:
+    def fits(pair: tuple[_Carry, WorkingSet]) -> Array:
         need = seen(pair[0].position.need)
         return (need > 0) & (not larger or need <= size)
 
-    grown = _grow(given.problem, given.units, members, carry.position.x, size=size)
+    grown = _grow(given.problem, given.setting, members, carry.position.x, size=size)
     carry, grown = repeat(fits, functools.partial(_round, given), (carry, grown))
     if not larger:
         return carry
@@ -87,45 +100,53 @@ def _climb(given: _Given, sizes: tuple[int, ...], members: Members | None, carry
     )
 
 
-def _round(given: _Given, pair: tuple[_Carry, Members | Whole]) -> tuple[_Carry, Members | Whole]:
-    problem, units, fidelity, largest = given
+def _round(given: _Given, pair: tuple[_Carry, WorkingSet]) -> tuple[_Carry, WorkingSet]:
+    problem, setting, fidelity = given
     (job, position, sigma), members = pair
-    members, quadratic, squared_residual, products = _choose(problem, units, job, position, members)
+    members, quadratic, squared_residual, products = _choose(
+        problem, setting, job, position, members
+    )
     found = first_order(members.gram, quadratic)
     newton = functools.partial(second_order, members.gram, quadratic)
-    found, sigma = when(seen(found.excess) > 1, lambda pair: newton(*pair), (found, sigma))
+    if not isinstance(members, SparseMembers):
+        found, sigma = when(seen(found.excess) > 1, lambda pair: newton(*pair), (found, sigma))
     line = None
     if not _is_lasso(fidelity):
         line = follow(members.gram, quadratic, found, fidelity, squared_residual)
-    result = _expand(problem, units, position, members, quadratic, found, line, products)
-    job, position = assess(problem, units, job, position, result, largest)
+    result = _expand(problem, setting.units, position, members, quadratic, found, line, products)
+    job, position = assess(problem, setting, job, position, result)
     tell(job.steps, position.error)
     return _Carry(job, position, sigma), members
 
 
 @program
 def _grow(
-    problem: Problem, units: Units, old: Members | None, x: Array, *, size: int
-) -> Members | Whole:
-    kind = Whole if ladder.is_whole(problem, size) else Members
-    return kind.grown(Model(problem, units), old, size, x)
+    problem: Problem, setting: Setting, old: WorkingSet | None, x: Array, *, size: int
+) -> WorkingSet:
+    kind: Any = Whole if ladder.is_whole(problem, size) else Members
+    kind = kind if setting.catalogue is None else SparseMembers
+    return kind.grown(Model(problem, setting.units), old, size, x)
 
 
 @program(size=2, donate=(4,))
 def _choose(
-    problem: Problem, units: Units, job: Job, position: Position, members: Members | Whole
-) -> tuple[Members | Whole, Quadratic, Array, Array]:
+    problem: Problem, setting: Setting, job: Job, position: Position, members: WorkingSet
+) -> tuple[WorkingSet, Quadratic, Array, Array]:
     """The next round's members and its lasso, with ‖r‖² and the products spent."""
-    model, (x, r, g, *_) = Model(problem, units), position
+    model, (x, r, g, *_) = Model(problem, setting.units), position
     penalty = model.penalty
     ratios = divide(penalty.pull(g), penalty.finite_w)
+    scores = jnp.where((x != 0) | (penalty.w == 0), jnp.inf, ratios)
     if isinstance(members, Whole):
         level = position.target if _is_lasso(model.fidelity) else _next_level(position, 0)
         products = jnp.int32(0)
+    elif isinstance(members, SparseMembers):
+        assert setting.catalogue is not None
+        cutoff = members.cutoff(scores, setting.catalogue.costs)
+        level, products = _next_level(position, cutoff), jnp.int32(0)
+        members = members.refilled(model, setting.catalogue, scores, cutoff, level)
     else:
-        new = members.nominate(
-            jnp.where((x != 0) | (penalty.w == 0), jnp.inf, ratios), jnp.sum(x != 0)
-        )
+        new = members.nominate(scores, jnp.sum(x != 0))
         level = _next_level(position, new.excluded.astype(ratios.dtype))
         members, products = members.admit(model, new, level)
 
@@ -174,7 +195,7 @@ def _expand(
     problem: Problem,
     units: Units,
     position: Position,
-    members: Members | Whole,
+    members: WorkingSet,
     quadratic: Quadratic,
     found: Offset,
     line: Tangent | None,

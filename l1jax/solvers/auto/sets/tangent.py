@@ -13,6 +13,7 @@ from l1jax._numerics import inner, modulus, real_product, roundoff, sqrt
 from l1jax._programs import program
 from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic, solve_on_support
+from l1jax.solvers.auto.sets.sparse import SparseGram
 
 # The line is trusted while λ changes by at most this factor.
 REACH = 2
@@ -31,7 +32,11 @@ class Tangent(NamedTuple):
 
 @program(size=2)
 def follow(
-    gram: Array, quadratic: Quadratic, found: Offset, fidelity: Ball, squared_residual: Array
+    gram: Array | SparseGram,
+    quadratic: Quadratic,
+    found: Offset,
+    fidelity: Ball,
+    squared_residual: Array,
 ) -> Tangent:
     """The tangent at `found`, given ‖r‖² at the origin."""
     (c, origin, penalty, level, *_), (d, g, *_) = quadratic, found

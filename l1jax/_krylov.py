@@ -1,4 +1,4 @@
-"""Iterative solvers for the symmetric systems behind implicit derivatives.
+"""Iterative solvers for the symmetric systems of implicit derivatives and sparse working sets.
 
 Each takes a matrix whose large eigenvalues are about 1, as a function on a tuple of arrays, and
 gives a finite least-squares answer if that matrix is singular.
