@@ -16,8 +16,9 @@ from l1jax._programs import Program, is_staged, observer
 
 Carry = TypeVar("Carry")
 
-# A long loop returns to the host this often, to show progress and to heed Ctrl-C.
-PIECE_SECONDS = 0.1
+# A long loop returns to the host this often, to show progress and to heed Ctrl-C. Each piece
+# allocates its workspace anew.
+PIECE_SECONDS = 0.5
 # A piece has at most this many times the steps of the one before, whose time may mislead.
 PIECE_GROWTH = 16
 ENDLESS = np.int32(2**30)

@@ -8,7 +8,7 @@ from l1jax.operators import Dense, Operator, Sparse
 from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
-from l1jax.solvers.auto import descent, fallbacks, sets
+from l1jax.solvers.auto import descent, halpern_stage, interior, sets
 from l1jax.solvers.auto.point import Job
 from l1jax.solvers.auto.sets import ladder
 from l1jax.solvers.base import has_matrix
@@ -83,7 +83,7 @@ def _is_not_factorable(problem: Problem) -> bool:
 
 
 def _some_halpern(problem: Problem, job: Job) -> Job:
-    return fallbacks.iterate_halpern(problem, job, problem.A.shape[0])
+    return halpern_stage.iterate_halpern(problem, job, problem.A.shape[0])
 
 
 STAGES = (
@@ -92,8 +92,10 @@ STAGES = (
     Stage("descent", descent.descend, _needs_descent, descent.workspace),
     Stage("working sets", sets.solve_afresh, _needs_sets_later, sets.workspace),
     Stage("Halpern iteration", _some_halpern, _is_costly_to_factor, descent.workspace),
-    Stage("interior point", fallbacks.iterate_interior, _is_factorable, workspace_bytes),
-    Stage("Halpern iteration", fallbacks.iterate_halpern, _is_not_factorable, descent.workspace),
+    Stage("interior point", interior.iterate_interior, _is_factorable, workspace_bytes),
+    Stage(
+        "Halpern iteration", halpern_stage.iterate_halpern, _is_not_factorable, descent.workspace
+    ),
 )
 
 

@@ -1,22 +1,20 @@
-"""Auto's last stages: methods with a convergence proof."""
+"""Halpern iteration as a stage: its scaling, its certificates, and when it stops."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._flow import in_pieces, pulse
 from l1jax._numerics import norm
-from l1jax._programs import COMPOSITE, SOLVER, program
+from l1jax._programs import SOLVER, program
 from l1jax._pytree import select
 from l1jax.problems import Problem
 from l1jax.problems.certificate import estimate
 from l1jax.solvers.auto import halpern
 from l1jax.solvers.auto.point import Job, Point
-from l1jax.solvers.base import State
 from l1jax.solvers.equilibration import Equilibration, equilibrate
 from l1jax.solvers.infeasibility import Watch, observe
-from l1jax.solvers.interior_point import InteriorPoint
 from l1jax.solvers.patience import has_stalled, is_still
 from l1jax.solvers.status import RUNNING, Status
 
@@ -109,38 +107,3 @@ def _conclude_halpern(
     x, y = select(course.halt == Status.STALLED, course.best, latest)
     point = Point.of(problem, (scales.columns * x).astype(problem.x_dtype), scales.rows * y)
     return job.after(point, course.work.steps, products + 2 * course.work.steps + 2, course.halt)
-
-
-def iterate_interior(problem: Problem, job: Job) -> Job:
-    """`InteriorPoint`, after which there is nothing left to try."""
-    state, fixed = _start_interior(problem, job)
-    state = in_pieces(_advance_interior, (problem, fixed), state)
-    return _conclude_interior(problem, job, state)
-
-
-@program(size=SOLVER)
-def _start_interior(problem: Problem, job: Job) -> tuple[State, Any]:
-    state = InteriorPoint().init(problem, job.point.x, job.point.y)
-    return state._replace(fixed=None, tol=job.tol, max_steps=job.budget), state.fixed
-
-
-@program(size=COMPOSITE // 2)
-def _advance_interior(
-    given: tuple[Problem, Any], state: State, allowance: Array
-) -> tuple[State, Array]:
-    (problem, fixed), start = given, state.steps
-
-    def going(state: State) -> Array:
-        return (state.halt == RUNNING) & (state.steps < state.max_steps)
-
-    def step(state: State) -> State:
-        return InteriorPoint().step(problem, state._replace(fixed=fixed))._replace(fixed=None)
-
-    state = lax.while_loop(lambda s: going(s) & (s.steps - start < allowance), step, state)
-    return state, pulse(going(state), state.steps, state.work.error)
-
-
-@program
-def _conclude_interior(problem: Problem, job: Job, state: State) -> Job:
-    halt = jnp.where(state.halt == Status.CONVERGED, Status.STALLED, state.halt)
-    return job.after(Point.of(problem, state.x, state.y), state.steps, state.products + 2, halt)
