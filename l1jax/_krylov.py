@@ -17,7 +17,7 @@ Vector = TypeVar("Vector")
 
 
 def conjugate_residuals(
-    matrix: Callable[[Vector], Vector], rhs: Vector, tol: Array, most: Array
+    matrix: Callable[[Vector], Vector], rhs: Vector, tol: Any, most: Any
 ) -> Vector:
     """Solve with a positive semidefinite matrix, by one product an iteration.
 
@@ -42,9 +42,7 @@ def conjugate_residuals(
     return lax.while_loop(unfinished, iterate, (zero, rhs, zero, zero, jnp.ones_like(goal), 0))[0]
 
 
-def least_squares(
-    matrix: Callable[[Vector], Vector], rhs: Vector, tol: Array, most: Array
-) -> Vector:
+def least_squares(matrix: Callable[[Vector], Vector], rhs: Vector, tol: Any, most: Any) -> Vector:
     """A symmetric matrix's pseudo-inverse times `rhs`, by CGLS: two products an iteration."""
     goal = tol**2 * _dot(rhs, rhs)
 

@@ -17,14 +17,16 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from l1jax._promotion import promoting
+
 # The cache's size, in small programs of up to about 60 mappings and 2 MB each.
 CAPACITY = 400
 # What a whole solver in one program counts as.
 SOLVER, COMPOSITE = 5, 20
 
 # Options that halve the time to compile for a CPU. Each belongs to some versions of XLA only.
-# The first makes a scatter slower. The others keep a sum in one kernel, which is also faster, but rounds worse on a long vector
-# in single precision.
+# The first makes a scatter slower. The others keep a sum in one kernel, which is also faster, but
+# rounds worse on a long vector in single precision.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -139,7 +141,7 @@ class Program:
         def traced(*arguments: Any) -> Any:
             entry.size += self.size
             _announce(True)
-            return self.function(*arguments, **static)
+            return promoting(self.function)(*arguments, **static)
 
         traced.__name__ = self.function.__name__
         options = None if staged else _options_for(leaves)

@@ -1,6 +1,5 @@
 import os
 from importlib.metadata import version
-from pathlib import Path
 
 # The tests' problems are tiny, so their time goes into compiling: optimise less. jaxlib 0.10 also
 # has a code generator that is three times as quick.
@@ -35,16 +34,6 @@ def rng():
 def compilations():
     """A function that returns how many programs XLA has compiled so far."""
     return lambda: len(_compilations)
-
-
-@pytest.fixture(autouse=True)
-def _release_compiled_programs():
-    """Each compiled program holds memory mappings, and Linux allows a process about 65,000."""
-    before = len(_compilations)
-    yield
-    maps = Path("/proc/self/maps")
-    if len(_compilations) > before and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -11,7 +11,7 @@ import scipy.sparse
 import l1jax
 from l1jax import operators as op
 from l1jax import trials
-from l1jax.drivers import batch, schedule
+from l1jax.drivers.scheduling import chunks, schedule
 from l1jax.trials.verdicts import decide, factor
 
 PLATFORMS = ("cuda", "tpu")
@@ -41,7 +41,7 @@ OPERATORS = {
 
 @pytest.fixture(autouse=True)
 def _as_on_an_accelerator(monkeypatch):
-    for module in (batch, schedule, decide, factor):
+    for module in (chunks, schedule, decide, factor):
         monkeypatch.setattr(module, "on_cpu", lambda: False)
     with jax.enable_x64(False):
         yield

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from l1jax._promotion import promoting
 from l1jax._pytree import batch_shape
 from l1jax.drivers.derivatives.implicit import differentiably
 from l1jax.drivers.report import report
@@ -14,6 +15,7 @@ from l1jax.solvers import Solver
 from l1jax.solvers.base import MAX_STEPS
 
 
+@promoting
 def solve_batch(
     problem: Problem,
     solver: Solver | None = None,

@@ -37,7 +37,7 @@ def report(request: Request, solution: Solution) -> None:
             f" {np.sum(status == code)} ended {Status(code).name}: {_advice(Status(code), request)}"
             for code in np.unique(status[failed])
         )
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 def _advice(status: Status, request: Request) -> str:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from l1jax._programs import COMPOSITE, is_staged, program
+from l1jax._promotion import promoting
 from l1jax.drivers.derivatives.implicit import differentiably
 from l1jax.drivers.looping.loop import run_to_end
 from l1jax.drivers.looping.opening import solve_eagerly
@@ -18,6 +19,7 @@ from l1jax.solvers.base import MAX_STEPS
 _traced = program(run_to_end, size=COMPOSITE)
 
 
+@promoting
 def solve(
     problem: Problem,
     solver: Solver | None = None,
@@ -30,8 +32,9 @@ def solve(
 ) -> Solution:
     """Solve a problem, and certify the answer.
 
-    Each stage compiles once for a shape, when it is first needed. It and composes with `jit`, `vmap`, `grad` and `jvp`. The
-    derivatives of x and y are those of the exact solution, found from its optimality conditions.
+    Each stage compiles once for a shape, when it is first needed. `solve` composes with `jit`,
+    `vmap`, `grad` and `jvp`. The derivatives of x and y are those of the exact solution, found from
+    its optimality conditions.
 
     Args:
         problem: one of the five models.

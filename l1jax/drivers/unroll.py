@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from l1jax import _inputs
 from l1jax._numerics import norm
 from l1jax._programs import SOLVER, program
+from l1jax._promotion import promoting
 from l1jax._pytree import take_trial
 from l1jax.drivers.request import Request, read_request, read_solver
 from l1jax.drivers.solution import Solution
@@ -32,6 +33,7 @@ class History(NamedTuple):
     gap: Array  # as in `Solution`
 
 
+@promoting
 def unroll(
     problem: Problem,
     solver: Solver,

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._numerics import divide, is_complex, modulus
+from l1jax._promotion import promoting
 from l1jax.learned.thresholding import (
     ThresholdingNetwork,
     apply,
@@ -32,6 +33,7 @@ class LAMP(ThresholdingNetwork):
         tied: whether the layers share W. Otherwise each has its own.
     """
 
+    @promoting
     def __init__(self, A: Any, layers: int = 16, *, tied: bool = True) -> None:
         self._start(A, layers, _SCALARS)
         self._add_matrix("decoder", self.shape[::-1], tied)

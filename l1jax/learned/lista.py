@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
+from l1jax._promotion import promoting
 from l1jax._pytree import static
 from l1jax.learned.thresholding import (
     ThresholdingNetwork,
@@ -90,6 +91,7 @@ class LISTA(_LearnedISTA):
             that is left. False gives the paper's layer: thresholds in units of Wb alone.
     """
 
+    @promoting
     def __init__(
         self, A: Any, layers: int = 16, *, tied: bool = True, adaptive: bool = True
     ) -> None:
@@ -118,6 +120,7 @@ class LISTACPSS(_LearnedISTA):
             `shrink` that jumps at the threshold.
     """
 
+    @promoting
     def __init__(
         self,
         A: Any,
@@ -142,6 +145,7 @@ class ALISTA(_LearnedISTA):
     (<ALISTA: 2×3, 4 layers, 8 parameters>, (3,))
     """
 
+    @promoting
     def __init__(
         self, A: Any, layers: int = 16, *, support: int | None = None, adaptive: bool = True
     ) -> None:

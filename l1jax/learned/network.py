@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax import _inputs
+from l1jax._programs import program
 from l1jax._pytree import Pytree, static
 
 
@@ -78,11 +79,11 @@ def require_network(net: Any) -> Network:
     return net
 
 
-@jax.jit
+@program
 def _iterates(net: Network, b: Array) -> Array:
     return net._iterates(b) if b.ndim == 2 else net._iterates(b[None])[:, 0]
 
 
-@jax.jit
+@program
 def _output(net: Network, b: Array) -> Array:
     return _iterates(net, b)[-1]

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from l1jax import _inputs
 from l1jax._numerics import divide, inner, roundoff
+from l1jax._promotion import promoting
 from l1jax.learned.network import Network, require_network
 
 Net = TypeVar("Net", bound=Network)
@@ -43,6 +44,7 @@ class TrainingLog(NamedTuple):
     validation_steps: np.ndarray
 
 
+@promoting
 def train(
     net: Net,
     sample: Callable[[Array], Any],

@@ -8,6 +8,7 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._numerics import real_dtype
+from l1jax._promotion import promoting
 from l1jax._pytree import take_trial
 from l1jax.drivers.unroll import read_first_order, unroll
 from l1jax.learned.network import Network
@@ -36,6 +37,7 @@ class Unrolled(Network):
     problem: Problem
     solver: Solver
 
+    @promoting
     def __init__(self, problem: Problem, solver: Solver, layers: int = 16) -> None:
         problem = require_problem(problem)._single("Unrolled")
         layers = _inputs.count(layers, "layers")

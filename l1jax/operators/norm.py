@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._numerics import divide, inner, noise_like, norm, real_dtype, roundoff, sqrt
+from l1jax._programs import program
 from l1jax._pytree import batch_axes, batch_shape
 from l1jax.operators.base import Operator
 
@@ -26,7 +27,7 @@ class Norm(NamedTuple):
     products: int
 
 
-@jax.jit
+@program
 def upper_norm(A: Operator) -> Array:
     """The upper bound, for an operator or for each of a stack."""
     return jax.vmap(upper_norm, (batch_axes(A),))(A) if batch_shape(A) else spectral_norm(A).upper

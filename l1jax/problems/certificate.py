@@ -10,6 +10,7 @@ from jax import Array, lax
 from l1jax import _inputs
 from l1jax._numerics import divide, inner, norm, real_dtype, roundoff, run_if
 from l1jax._programs import program
+from l1jax._promotion import promoting
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, take_trial
 from l1jax.operators.entries import column_squares
 from l1jax.operators.structure import flat_x, flat_y
@@ -150,6 +151,7 @@ def judge(
     return found._replace(gap=jnp.where(faked, doubt, found.gap), infeasibility=infeasibility)
 
 
+@promoting
 def certify(problem: Problem, x: Any, y: Any = None, *, tol: Any = None) -> Certificate:
     """Judge anyone's answer x, with the dual vector y.
 

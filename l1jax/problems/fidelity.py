@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._numerics import clip_modulus, divide, inner, modulus, norm, phase, roundoff, sqrt
+from l1jax._promotion import promoting_methods
 
 # Whatever the tolerance, a residual may exceed a positive epsilon by this share of it only, or by
 # this many roundings of b, which is what computing b − Ax can promise.
@@ -18,6 +19,7 @@ ROUNDINGS = 2
 BISECTIONS = 100  # for relaxed BPDN's threshold, which has no closed form
 
 
+@promoting_methods
 class Ball(NamedTuple):
     """F(r) = max(‖r‖₂ − epsilon, 0)² / (2·lam), so F*(y) = epsilon·‖y‖ + lam·‖y‖²/2.
 
@@ -120,6 +122,7 @@ class Ball(NamedTuple):
         return self._shrink(r, self.radius) / self.lam
 
 
+@promoting_methods
 class Absolute(NamedTuple):
     """F(r) = ‖r‖₁ / nu, so F* is the indicator of |yᵢ| ≤ 1/nu. Its methods are `Ball`'s."""
 

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._numerics import clip_modulus, divide, modulus, phase, sqrt
+from l1jax._promotion import promoting_methods
 from l1jax._pytree import Pytree, leaf, static
 
 
+@promoting_methods
 class Penalty(Pytree):
     """Σ wᵢ|xᵢ|, over x that is real or nonnegative if asked, and zero where wᵢ is infinite.
 

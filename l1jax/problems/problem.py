@@ -10,6 +10,7 @@ from jax import Array
 from l1jax import _inputs
 from l1jax._numerics import is_complex, real_dtype
 from l1jax._programs import program
+from l1jax._promotion import promoting
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static, take_trial
 from l1jax.operators.base import Operator
 from l1jax.operators.convert import as_operator, in_common_precision
@@ -40,6 +41,7 @@ class Problem(Pytree):
 
     _scalars: ClassVar[tuple[str, ...]] = ()
 
+    @promoting
     def __init__(
         self, A: Any, b: Any, weights: Any, nonneg: bool, real: bool, **scalars: Any
     ) -> None:
@@ -73,11 +75,13 @@ class Problem(Pytree):
         """The type of x. That of y is b's."""
         return real_dtype(self.b.dtype) if self.real else self.b.dtype
 
+    @promoting
     def adjoint(self, y: Array) -> Array:
         """Aᴴy as a vector like x: only its real part, if x is real."""
         g = self.A.H @ y
         return g.real if self.real else g
 
+    @promoting
     def objective(self, x: Any) -> Array:
         """The model's objective at x, or at each row of x. Constraints are not checked."""
         x = flat_x(self.A, x, "x")

@@ -9,6 +9,7 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._numerics import real_dtype
+from l1jax._promotion import promoting_methods
 from l1jax._pytree import Pytree
 from l1jax.operators.structure import real_domain
 from l1jax.problems import BPDN, L1L1, BasisPursuit, Lasso, Problem, RelaxedBPDN
@@ -100,6 +101,10 @@ class Solver(Pytree):
     requirement: ClassVar[str] = ""
     caveat: ClassVar[str] = ""
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        promoting_methods(cls)
+
     def __post_init__(self) -> None:
         # Integers become floats: 1 and 1.0 then share a compilation, and `jax.grad` takes both.
         for name in self._dynamic:
@@ -140,14 +145,14 @@ class Solver(Pytree):
             )
 
     def images(self, state: State) -> tuple[Array, Array] | None:
-        """b − Ax and Aᴴy for the state's x and y, if `step` keeps them, which saves a check's products.
+        """b − Ax and Aᴴy for the state's x and y, if `step` keeps them. A check then costs nothing.
 
         They must come from products with x and y themselves, not from running sums.
         """
         return None
 
     def opening(self) -> "tuple[Solver, Solver] | None":
-        """A staged solver as two: a first part that a small problem runs as one program, and the rest."""
+        """A staged solver as two: what a small problem runs as one program, and the rest."""
         return None
 
     def side_by_side(self, problem: Problem) -> "Solver | None":

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._numerics import norm, phase
+from l1jax._promotion import promoting
 from l1jax.trials.signals import random_subset
 
 
+@promoting
 def add_white_noise(key: Array, b: Array, sigma: Any = None, *, snr: Any = None) -> Array:
     """b plus Gaussian noise, of standard deviation `sigma` or at a signal-to-noise ratio `snr`.
 
@@ -25,6 +27,7 @@ def add_white_noise(key: Array, b: Array, sigma: Any = None, *, snr: Any = None)
     return b + (sigma * noise).astype(b.dtype)
 
 
+@promoting
 def add_impulsive_noise(key: Array, b: Array, fraction: Any) -> Array:
     """The vector b with ±‖b‖∞ added to a `fraction` of its entries, as in Yang and Zhang."""
     b = jnp.asarray(b)

@@ -8,8 +8,10 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._numerics import phase, real_dtype
+from l1jax._promotion import promoting
 
 
+@promoting
 def sparse_signal(key: Array, n: int, k: Any, *, theta: Any = None, dtype: Any = None) -> Array:
     """A vector of length n with exactly k nonzeros, at uniformly random positions.
 
@@ -26,6 +28,7 @@ def sparse_signal(key: Array, n: int, k: Any, *, theta: Any = None, dtype: Any =
     return jnp.where(random_subset(where_key, n, k), values, 0)
 
 
+@promoting
 def bernoulli_signal(key: Array, shape: Any, density: Any, *, dtype: Any = None) -> Array:
     """An array whose entries are standard normal with probability `density`, and otherwise zero."""
     dtype = _inputs.default_float() if dtype is None else dtype

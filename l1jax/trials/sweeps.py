@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _files, _inputs
+from l1jax._promotion import promoting
 from l1jax.drivers.report import ConvergenceWarning
 from l1jax.drivers.scheduling.chunks import workers
 from l1jax.drivers.scheduling.schedule import ACCELERATOR_CHUNK
@@ -32,6 +33,7 @@ CPU_CHUNK = (32, 2**24)
 MOST_TRIALS = 2**31 - 1  # a trial's index has 32 bits
 
 
+@promoting
 def sweep(
     grid: Grid,
     trials: int,

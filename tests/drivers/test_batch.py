@@ -62,11 +62,17 @@ def test_a_bad_or_slow_trial_changes_no_other(solver, rng):
 
 
 def test_more_trials_do_not_compile_the_solver_again(rng):
-    A = draw(rng, (600, 2, 3))
-    l1jax.solve_batch(l1jax.Lasso(A[:200], A[:200, :, 0], 0.1), DualADM(), tol=1e-2)
-    before = l1jax.drivers.batch._sequential._cache_size()
-    l1jax.solve_batch(l1jax.Lasso(A, A[:, :, 0], 0.1), DualADM(), tol=1e-2)
-    assert l1jax.drivers.batch._sequential._cache_size() == before
+    A, traces = draw(rng, (600, 2, 3)), []
+
+    class Counted(DualADM):
+        def step(self, problem, state):
+            traces.append(0)
+            return super().step(problem, state)
+
+    l1jax.solve_batch(l1jax.Lasso(A[:200], A[:200, :, 0], 0.1), Counted(), tol=1e-2)
+    before = len(traces)
+    l1jax.solve_batch(l1jax.Lasso(A, A[:, :, 0], 0.1), Counted(), tol=1e-2)
+    assert len(traces) == before > 0
 
 
 def test_failures_are_counted_in_one_warning(rng):

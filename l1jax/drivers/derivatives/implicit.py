@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from l1jax import _inputs
+from l1jax._programs import SOLVER, program
 from l1jax._pytree import batch_axes
 from l1jax.drivers.derivatives.active_set import find_active_set
 from l1jax.drivers.derivatives.optimality import Conditions, Pair
@@ -55,7 +56,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pa
     return (x, y), _follow(problem, solution._replace(x=x, y=y), tol, changes)
 
 
-@jax.jit
+@program(size=SOLVER)
 def _follow(problem: Problem, solution: Solution, tol: Array, changes: dict[int, Array]) -> Pair:
     """The change of x and y, for changes of the problem's leaves at the given positions."""
     if solution.x.ndim == 2:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax._programs import is_staged, program
+from l1jax._promotion import promoting
 from l1jax._pytree import Pytree, batch_axes, batch_shape, take_trial
 from l1jax._transfer import cores
 
@@ -34,7 +35,7 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
 
     def call(item: Item) -> Result:
         with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
-            return jax.block_until_ready(function(item))
+            return jax.block_until_ready(promoting(function)(item))
 
     pool = ThreadPoolExecutor(workers())
     try:

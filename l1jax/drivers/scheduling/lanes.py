@@ -22,7 +22,7 @@ LANES_PER_STRAGGLER = 8
 
 
 def solve_in_lanes(chunk: Request, count: Array, *, lanes: int, hand_over: bool) -> Solution:
-    """Solve the first `count` trials. With `hand_over` the last few finish alone, as suits a CPU."""
+    """Solve the first `count` trials. With `hand_over`, for a CPU, the last few finish alone."""
     (size,) = batch_shape(chunk)
     axes, constant_axes = batch_axes(chunk), _constants_axes(chunk)
     runs, constants = jax.vmap(loop.begin, (axes,), (0, constant_axes))(chunk)

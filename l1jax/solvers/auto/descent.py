@@ -78,7 +78,7 @@ class Carry(NamedTuple):
 
 
 def descend(problem: Problem, job: Job) -> Job:
-    """The stage. If b has noise above rounding but under `tol`, a second try leaves that unfitted."""
+    """The stage. If b has noise between rounding and `tol`, a second try leaves that unfitted."""
     first = job, job.tol.dtype.type(0), True
     if not _may_try_again(problem):
         return _attempt(problem, first)[0]

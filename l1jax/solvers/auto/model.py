@@ -1,4 +1,4 @@
-"""The problem as the descent and the working sets see it: in standard units, with an ℓ2 fidelity."""
+"""The problem as the descent and the working sets see it: an ℓ2 fidelity, in standard units."""
 
 from typing import Any, NamedTuple, Self
 

@@ -29,7 +29,7 @@ class Job(NamedTuple):
     point: Point
     steps: Array
     products: Array
-    halt: Array  # as in `State`. A stage that leaves it at `RUNNING` passes the job on
+    halt: Any  # as in `State`. A stage that leaves it at `RUNNING` passes the job on
     tol: Array
     max_steps: Array
 

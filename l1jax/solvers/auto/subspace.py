@@ -33,8 +33,8 @@ def extrapolate(
     step: Move, previous: Move, squares: Array, length: Array, bend: Array | None = None
 ) -> Move:
     """The best combination of a proximal step, of size length/squares, and the previous move."""
-    slopes = (weighted(step.x, move.x, squares) / length for move in (step, previous))
-    mix = coefficients(*slopes, Overlaps.of(step.r, previous.r), bent(bend, step.x, previous.x))
+    own, other = (weighted(step.x, move.x, squares) / length for move in (step, previous))
+    mix = coefficients(own, other, Overlaps.of(step.r, previous.r), bent(bend, step.x, previous.x))
     return jax.tree.map(lambda u, v: mix[0] * u + mix[1] * v, step, previous)
 
 

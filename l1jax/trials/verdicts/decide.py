@@ -9,6 +9,7 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._numerics import divide, is_complex, phase
+from l1jax._promotion import promoting
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf
 from l1jax.drivers.scheduling.chunks import chunk_size_for, map_chunks, on_cpu, one_by_one
 from l1jax.drivers.scheduling.schedule import ACCELERATOR_CHUNK, SEQUENTIAL_CHUNK
@@ -32,6 +33,7 @@ class Trial(Pytree):
     max_steps: Array | None = leaf(0)
 
 
+@promoting
 def recovers(A: Any, x: Any, *, max_steps: int | None = None) -> Verdict:
     """Whether x is the only solution of `BasisPursuit(A, A @ x)`, with a proof either way.
 

@@ -1,6 +1,5 @@
 """Auto's parts, one at a time."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,11 +9,11 @@ from sklearn.linear_model import Lasso
 import l1jax
 from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto import halpern
-from l1jax.solvers.auto.descent import Limits, descend
-from l1jax.solvers.auto.model import standard_model
+from l1jax.solvers.auto.descent import descend
+from l1jax.solvers.auto.point import Job, Point
+from l1jax.solvers.auto.sets import ladder
 from l1jax.solvers.auto.steering import next_threshold
 from l1jax.solvers.auto.subspace import Move, extrapolate
-from l1jax.solvers.auto.working_set import set_size
 from l1jax.solvers.interior_point.cones import Cones, Scaling
 from tests.reference import certificate, draw, optimum, random_problem, sparse
 
@@ -42,21 +41,19 @@ def test_the_threshold_is_steered_towards_the_constraint():
     assert steer(Ball(None, jnp.array(0.01)), 4.0, correlation=1.0, noise=0.4) == 0.5
 
 
-@jax.jit
 def descent_alone(problem):
-    model, _ = standard_model(problem)
-    outcome = descend(model, jnp.zeros(problem.A.shape[1]), Limits(jnp.array(1e-9), 1000, 1e-14))
-    return outcome, model.restore(problem, outcome.x, outcome.y)
+    start = Point.of(problem, jnp.zeros(problem.A.shape[1]), problem.fidelity.gradient(problem.b))
+    return descend(problem, Job(start, *map(jnp.int32, (0, 0, -1)), jnp.float64(1e-9), 1000))
 
 
 def test_the_descent_proves_an_easy_problem_and_abandons_a_hard_one(rng):
     easy, hard = (random_problem(rng, "BasisPursuit", m=60, n=200, k=k) for k in (5, 50))
-    outcome, (x, y) = descent_alone(easy)
-    assert outcome.solved
-    assert max(certificate(easy, x, y)) < 1e-9
-    outcome, _ = descent_alone(hard)
-    assert not outcome.solved
-    assert outcome.steps < 200
+    job = descent_alone(easy)
+    assert job.halt == l1jax.Status.CONVERGED
+    assert max(certificate(easy, job.point.x, job.point.y)) < 1e-9
+    job = descent_alone(hard)
+    assert job.halt != l1jax.Status.CONVERGED
+    assert job.steps < 200
 
 
 @pytest.mark.parametrize("model", ["BasisPursuit", "L1L1"])
@@ -69,20 +66,20 @@ def test_halpern_iteration_converges_from_zero(model, rng):
 
 @pytest.mark.parametrize("share", [0.1, 0.002])
 def test_working_sets_find_the_lasso_solution(share, rng):
-    A = draw(rng, (256, 2048))
-    b = A @ sparse(rng, 2048, 15) + 0.3 * draw(rng, 256)
+    A = draw(rng, (260, 2048))
+    b = A @ sparse(rng, 2048, 15) + 0.3 * draw(rng, 260)
     problem = l1jax.Lasso(A, b, share * np.abs(b @ A).max())
     solution = l1jax.solve(problem, tol=1e-9)
-    expected = Lasso(float(problem.lam) / 256, fit_intercept=False, tol=1e-12, max_iter=10**5)
+    expected = Lasso(float(problem.lam) / 260, fit_intercept=False, tol=1e-12, max_iter=10**5)
     np.testing.assert_allclose(solution.x, expected.fit(A, b).coef_, atol=1e-6)
     if share == 0.1:
         assert solution.products < solution.steps
-    else:  # the support outgrows the set
-        assert np.count_nonzero(solution.x) > set_size(problem.A) > 0
+    else:  # the support outgrows the first set
+        assert np.count_nonzero(solution.x) > ladder.sizes(problem)[0]
 
 
 def test_working_sets_recover_exactly(rng):
-    A, x = draw(rng, (256, 2048)), sparse(rng, 2048, 15)
+    A, x = draw(rng, (260, 2048)), sparse(rng, 2048, 15)
     solution = l1jax.solve(l1jax.BasisPursuit(A, A @ x))
     np.testing.assert_allclose(solution.x, x, atol=1e-13)
     assert solution.products < solution.steps

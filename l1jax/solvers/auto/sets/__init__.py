@@ -1,4 +1,4 @@
-"""Auto's stage for matrices: second-order steps on a working set of columns that grows as needed."""
+"""Auto's stage for matrices: second-order steps on a growing set of columns."""
 
 from l1jax.solvers.auto.sets.ladder import workspace
 from l1jax.solvers.auto.sets.rounds import solve, solve_afresh, solve_sparsely

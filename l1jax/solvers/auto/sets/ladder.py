@@ -1,4 +1,4 @@
-"""The sizes that a working set may have. There are few, so that their programs serve every shape."""
+"""The sizes of a working set. There are few, so that their programs serve every shape."""
 
 import numpy as np
 

@@ -102,16 +102,14 @@ class Members(NamedTuple):
             first = jnp.maximum(spare, 0) + number * block
             chosen = jnp.where(gains, chosen, _cut(carry[0].indices, first, block))
             part, products = model.columns(chosen)
-            return carry[0]._with(chosen, part.astype(self.columns.dtype), first), carry[
-                1
-            ] + products
+            filled = carry[0]._with(chosen, part.astype(self.columns.dtype), first)
+            return filled, carry[1] + products
 
         return lax.fori_loop(0, blocks, fill, (members, jnp.int32(0)))
 
     def _reordered(self, places: Array) -> "Members":
-        return Members(
-            *(_take(v, places) for v in self[:3]), _take(self.gram, (places[:, None], places))
-        )
+        indices, columns, scales = (_take(v, places) for v in self[:3])
+        return Members(indices, columns, scales, _take(self.gram, (places[:, None], places)))
 
     def _with(self, indices: Array, part: Array, first: Array) -> "Members":
         """These columns, in the places from `first` on."""

@@ -207,5 +207,5 @@ def _demand(
     count, missing, coming = _places(setting, flags)
     share, least, most = ROOM if setting.catalogue is None else SPARSE_ROOM
     need = count + 1 + jnp.clip(share * coming, least * count, most * count)
-    share = jnp.where(missing <= count / 10, BOLD, CAUTIOUS).astype(level.dtype)
-    return need.astype(jnp.int32), share, count
+    fall = jnp.where(missing <= count / 10, BOLD, CAUTIOUS).astype(level.dtype)
+    return need.astype(jnp.int32), fall, count

@@ -91,9 +91,9 @@ def _solve_real(matrix: Array, free: Array, ridge: Array, rhs: Array) -> Array:
         part = matrix.at[kept[:, None], kept].get(mode="promise_in_bounds")
         return jnp.zeros_like(rhs).at[kept].set(_solve_masked(part, free[kept], ridge, rhs[kept]))
 
-    branches = [functools.partial(compact, size * quarters // 4) for quarters in (2, 3)]
-    branches.append(lambda: _solve_masked(matrix, free, ridge, rhs))
-    return lax.switch((4 * jnp.sum(free) - 1) // size - 1, branches)
+    parts = [functools.partial(compact, size * quarters // 4) for quarters in (2, 3)]
+    whole = functools.partial(_solve_masked, matrix, free, ridge, rhs)
+    return lax.switch((4 * jnp.sum(free) - 1) // size - 1, [*parts, whole])
 
 
 def _solve_masked(matrix: Array, free: Array, ridge: Array, rhs: Array) -> Array:

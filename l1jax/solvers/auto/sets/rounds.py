@@ -204,7 +204,7 @@ def _expand(
     """The round's result at full length. A product with the set counts as its share of one."""
     model, size = Model(problem, units), members.indices.size
 
-    d, level, target = (found.d, quadratic.level, model.fidelity.lam) if line is None else line[:3]
+    d, level, target = (found.d, quadratic.level, position.target) if line is None else line[:3]
     offsets = [d, line.fit] if line is not None and model.fidelity.is_constraint else [d]
     xs = [(quadratic.origin + offset) * members.scales for offset in offsets]
     # In the problem's own unit, so that these are the residuals of the very x that is returned.
