@@ -7,8 +7,13 @@ import numpy as np
 from l1jax import _inputs
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
+from l1jax.operators import Dense
+from l1jax.problems import Problem
 from l1jax.solvers import Auto
 from l1jax.solvers.status import Status
+
+# Data this many times its own variation lies on an offset.
+OFFSET = 30
 
 
 class ConvergenceWarning(UserWarning):
@@ -63,7 +68,21 @@ def _advice(status: Status, request: Request) -> str:
         return f"Raise max_steps or tol, or continue with init=solution{other}."
     if request.tol.dtype == np.float32:
         return (
-            "This is the best point found in single precision. Raise tol, or turn on 64-bit mode "
+            f"This is the best point found in single precision. {_centring(request.problem)}"
+            "Raise tol, or turn on 64-bit mode "
             f'with jax.config.update("jax_enable_x64", True) and give float64 data{other}.'
         )
     return f"This is the best point that the solver finds in 64-bit precision. Raise tol{other}."
+
+
+def _centring(problem: Problem) -> str:
+    """Advice for data whose offset or trend takes most of its digits, or else nothing."""
+    b = np.asarray(problem.b)
+    offset = np.linalg.norm(np.diff(b)) * OFFSET < np.linalg.norm(b)
+    if isinstance(problem.A, Dense):
+        A = np.asarray(problem.A.matrix)
+        spread = np.std(A, -2)
+        offset |= np.any((spread > 0) & (spread * OFFSET < np.abs(np.mean(A, -2))))
+    if not offset and (problem.weights is None or np.all(np.asarray(problem.weights))):
+        return ""
+    return "Centre b and A's columns if they lie on a large offset or trend. "

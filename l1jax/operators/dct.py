@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from l1jax._numerics import IN_BOUNDS
 from l1jax._pytree import leaf
 from l1jax.operators.partial import PartialTransform, place
 
@@ -50,6 +51,11 @@ class PartialDCT(PartialTransform):
         )
 
     @property
+    def factors(self) -> Array:
+        """The two tables of factors as one complex array."""
+        return lax.complex(self.real_factors, self.imag_factors)
+
+    @property
     def _last_axes(self) -> range:
         return range(len(self.signal_shape) - len(self.axes), len(self.signal_shape))
 
@@ -60,7 +66,7 @@ class PartialDCT(PartialTransform):
         if _is_packed(signal.shape):
             signal = lax.complex(signal[..., 0::2], signal[..., 1::2])
         spectrum = jnp.fft.fftn(signal, axes=self._last_axes).reshape(-1)
-        values = spectrum.at[self.positions].get(**_IN_BOUNDS)
+        values = spectrum.at[self.positions].get(**IN_BOUNDS)
         real, imag = lax.stop_gradient((self.real_factors, self.imag_factors))
         terms = real * values.real - imag * values.imag
         return sum(terms[1:], terms[0])
@@ -72,7 +78,7 @@ class PartialDCT(PartialTransform):
         real, imag = lax.stop_gradient((self.real_factors, self.imag_factors))
         terms = lax.complex(real * y[None], imag * y[None])
         spectrum = jnp.zeros(math.prod(shape), terms.dtype)
-        spectrum = spectrum.at[self.positions.reshape(-1)].add(terms.reshape(-1), **_IN_BOUNDS)
+        spectrum = spectrum.at[self.positions.reshape(-1)].add(terms.reshape(-1), **IN_BOUNDS)
         values = jnp.fft.fftn(spectrum.reshape(shape), axes=self._last_axes)
         signal = values.real
         if _is_packed(sides):
@@ -80,9 +86,6 @@ class PartialDCT(PartialTransform):
         for axis in self._last_axes:
             signal = _interleave(signal, axis)
         return self._axes_back(signal)
-
-
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def _is_packed(shape: tuple[int, ...]) -> bool:

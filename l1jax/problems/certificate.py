@@ -136,7 +136,7 @@ def judge(
     penalty, b, eps = problem.penalty, problem.b, roundoff(problem.b)
     size = jnp.where(found.gap + jnp.abs(found.dual) > 0, found.primal, 0)  # 0 if y = 0 certifies
     # Rounding in b − Ax and in ⟨b, y⟩, which a large offset in b magnifies.
-    doubt = jnp.where(jnp.any(x != 0), eps * jnp.maximum(divide(norm(b * found.y), size), 1), 0)
+    doubt = jnp.where(jnp.any(x != 0), eps * jnp.maximum(norm(divide(b * found.y, size)), 1), 0)
     infeasibility = found.infeasibility
     if lengths is not None:
         # y misses Aᴴy = 0 on free entries. Times a large x, that can cancel a true gap.

@@ -1,6 +1,7 @@
 """What a solver is: a pure `init` and `step` on a `State`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -163,6 +164,13 @@ class Solver(Pytree):
         if hasattr(self, "_together"):  # the hook's earlier name, which subclasses may still define
             return None if self._together() is None else self
         return self if self.first_order else None
+
+    def shortcut(self, problem: Problem) -> Callable[..., tuple[Array, Array, Array]] | None:
+        """A quick method for a whole batch like this one, to try before `side_by_side`.
+
+        It takes (batch, count, max_steps) to x, y and the steps of the first `count` trials.
+        """
+        return None
 
     def __repr__(self) -> str:
         changed = [

@@ -11,6 +11,9 @@ from l1jax.operators.entries import column_squares, is_explicit, row_squares
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Absolute, Ball
 
+# A sparse matrix's scales are slow to settle.
+SPARSE_PASSES = 20
+
 
 class Equilibration(NamedTuple):
     """The problem's x is `columns` times the scaled problem's, and its y is `rows` times."""
@@ -48,13 +51,13 @@ def equilibrate(A: Operator, fidelity: Ball | Absolute, passes: int) -> tuple[Eq
     def columns(rows: Array) -> Equilibration:
         return Equilibration(rows, inverse_lengths(column_squares(A, rows)[0]))
 
-    scales = columns(jnp.full(A.shape[0], one))
+    scales = Equilibration(*(jnp.full(size, one) for size in A.shape))
     if not fidelity.is_constraint:
-        return scales, 1
+        return columns(scales.rows), 1
     scales = lax.fori_loop(
         0, passes, lambda _, s: columns(row_scales(A, fidelity, s.columns)), scales
     )
-    return scales, 1 + 2 * passes
+    return scales, 2 * passes
 
 
 def row_scales(A: Operator, fidelity: Ball | Absolute, columns: Array | None = None) -> Array:

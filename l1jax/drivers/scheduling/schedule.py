@@ -12,6 +12,7 @@ from l1jax.drivers.looping.loop import run_to_end
 from l1jax.drivers.request import Request
 from l1jax.drivers.scheduling.chunks import chunk_size_for, map_chunks, on_cpu, one_by_one, revise
 from l1jax.drivers.scheduling.lanes import solve_in_lanes
+from l1jax.drivers.scheduling.shortcut import take_shortcut
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Dense, Operator
 from l1jax.solvers.status import PASSED_ON, Status
@@ -20,6 +21,7 @@ from l1jax.solvers.status import PASSED_ON, Status
 # dispatch; smaller ones share out better among cores, and bound the working memory.
 SEQUENTIAL_CHUNK = (16, 2**23)
 WIDE_CHUNK = (256, 2**23)
+SHORTCUT_CHUNK = (1024, 2**23)
 ACCELERATOR_CHUNK = (4096, 2**28)
 # Lanes are this fraction of a chunk: the rest wait to take the place of trials that finish.
 TRIALS_PER_LANE = 4
@@ -40,6 +42,9 @@ def run_batch(request: Request, schedule: str, chunk_size: int | None) -> Soluti
 
     if schedule == "sequential":
         return map_chunks(_sequential, request, size(SEQUENTIAL_CHUNK))
+    if request.x is None and request.solver.shortcut(request.problem) is not None:
+        found = map_chunks(take_shortcut, request, size(SHORTCUT_CHUNK))
+        return _go_on_alone(request, found, size(SEQUENTIAL_CHUNK))
     cheaper = together is not None and together is not request.solver
     first = request._replace(solver=together) if cheaper else request
     found = _side_by_side(

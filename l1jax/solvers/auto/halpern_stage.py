@@ -13,15 +13,13 @@ from l1jax.problems import Problem
 from l1jax.problems.certificate import estimate
 from l1jax.solvers.auto import halpern
 from l1jax.solvers.auto.point import Job, Point
-from l1jax.solvers.equilibration import Equilibration, equilibrate
+from l1jax.solvers.equilibration import SPARSE_PASSES, Equilibration, equilibrate
 from l1jax.solvers.infeasibility import Watch, observe
 from l1jax.solvers.patience import has_stalled, is_still
 from l1jax.solvers.status import RUNNING, Status
 
 # Halpern steps between certificates.
 BLOCK = 20
-# A sparse matrix's scales are slow to settle.
-EQUILIBRATION_PASSES = 20
 
 
 class _Course(NamedTuple):
@@ -51,7 +49,7 @@ def _start_halpern(
     x, y, residual, _ = job.point
     y = estimate(problem, *job.point, job.tol).y
     x = jnp.where(norm(residual) <= norm(problem.b), x, 0)
-    scales, scaling = equilibrate(problem.A, problem.fidelity, EQUILIBRATION_PASSES)
+    scales, scaling = equilibrate(problem.A, problem.fidelity, SPARSE_PASSES)
     x, y = x / scales.columns, y / scales.rows
     work, products = halpern.start(scales.apply(problem), x, y)
     unknown = jnp.full_like(job.tol, jnp.inf)

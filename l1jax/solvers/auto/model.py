@@ -7,13 +7,13 @@ from jax import Array
 
 from l1jax._numerics import divide, inner, modulus, noise_like, norm, roundoff
 from l1jax._pytree import Pytree, leaf
-from l1jax.operators import Dense
+from l1jax.operators import Dense, Sparse
 from l1jax.operators.entries import column_squares, columns_at, row_squares
-from l1jax.problems import Problem
+from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.fidelity import Ball
 from l1jax.problems.penalty import Penalty
 from l1jax.solvers.auto.point import Point
-from l1jax.solvers.equilibration import may_be_uneven, row_scales
+from l1jax.solvers.equilibration import SPARSE_PASSES, equilibrate, may_be_uneven, row_scales
 
 # b is taken to be exact to this many machine epsilons. Single precision cannot spare a wide
 # margin: it would hide real entries under a large offset.
@@ -41,8 +41,12 @@ class Model(Pytree):
     def of(cls, problem: Problem) -> tuple[Self, int]:
         """The model of a problem, and the products spent on it."""
         rows, products = jnp.ones((), problem.b.real.dtype), 0
-        if problem.fidelity.is_constraint and may_be_uneven(problem.A):
-            rows, products = row_scales(problem.A, problem.fidelity), 1
+        A, fidelity = problem.A, problem.fidelity
+        if fidelity.is_constraint and may_be_uneven(A):
+            if isinstance(A, Sparse) and isinstance(problem, BasisPursuit):
+                (rows, _), products = equilibrate(A, fidelity, SPARSE_PASSES)
+            else:
+                rows, products = row_scales(A, fidelity), 1
         unit = jnp.max(modulus(rows * problem.b))
         unit = jnp.where(unit > 0, unit, 1)
         return cls(problem, Units(rows, unit, rows * problem.b / unit)), products

@@ -1,6 +1,7 @@
 """The default solver: runs its stages in turn."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 
 from l1jax._flow import enter, seen, when
 from l1jax.problems import Problem
-from l1jax.solvers.auto import descent, stages
+from l1jax.solvers.auto import descent, pivots, stages
 from l1jax.solvers.auto.point import Job, Point
 from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.status import PASSED_ON, RUNNING, Status
@@ -63,6 +64,9 @@ class Auto(Solver):
 
     def side_by_side(self, problem: Problem) -> Solver | None:
         return _Descent() if type(self) is Auto else None
+
+    def shortcut(self, problem: Problem) -> Callable[..., tuple[Array, Array, Array]] | None:
+        return pivots.follow_paths if type(self) is Auto and pivots.suits(problem) else None
 
     def _run(self, problem: Problem, job: Job, due: Array) -> Job:
         """Run the stage that is due. The last one stays due."""

@@ -59,7 +59,9 @@ def _starts_on_sparse_sets(problem: Problem) -> bool:
 def _starts_on_sets(problem: Problem) -> bool:
     if not isinstance(problem.A, Dense):
         return _starts_on_sparse_sets(problem)
-    return not _is_small(problem) or ladder.is_whole(problem, ladder.SIZES[0])
+    narrow = ladder.is_whole(problem, ladder.SIZES[0])
+    tall = problem.A.shape[0] > ladder.SIZES[0]
+    return not _is_small(problem) or (narrow and (tall or not _is_linear(problem)))
 
 
 def _needs_descent(problem: Problem) -> bool:

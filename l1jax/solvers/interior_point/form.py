@@ -102,7 +102,7 @@ def cone_form(problem: Problem) -> Form:
         blocks = [slack._replace(size=n + m)] if slack[1:] == blocks[0][1:] else [*blocks, slack]
         fidelity = Ball(None, None)
 
-    (rows, columns), _ = equilibrate(Dense(A), fidelity, passes=1)
+    (rows, columns), _ = equilibrate(Dense(A), fidelity, passes=2)
     size = jnp.max(modulus(rows * problem.b))
     size = jnp.where(size > 0, size, 1)
     matrix, b = _real_system(A * rows[:, None] * columns, rows * problem.b / size, blocks)
