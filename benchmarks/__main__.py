@@ -8,7 +8,17 @@ from importlib.metadata import version
 
 import jax
 
-NAMES = ("operators", "peers", "trials", "derivatives", "learned", "comparisons")
+NAMES = (
+    "operators",
+    "peers",
+    "real",
+    "first_calls",
+    "trials",
+    "derivatives",
+    "learned",
+    "comparisons",
+    "stress",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}")

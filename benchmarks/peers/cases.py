@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 import scipy.optimize
+import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 CHEN_NOISE = {1: 0.05, 3: 1.0, 5: 5.0}
@@ -23,22 +24,26 @@ class Case:
     error: Callable[[np.ndarray], float]
     target: float
     peers: tuple[str, ...]
-    matrix: np.ndarray | None = None
+    matrix: Any = None
     rows: np.ndarray | None = None
     epsilon: float = 0.0
     lam: float = 0.0
+    level: float = 0.0  # the lam of the lasso with the same answer
+    time_limit: float = np.inf
 
     @functools.cached_property
     def by_columns(self) -> np.ndarray:
         """The matrix in the layout that coordinate descent and LARS prefer."""
-        return np.asfortranarray(self.matrix)
+        return self.matrix if scipy.sparse.issparse(self.matrix) else np.asfortranarray(self.matrix)
 
     @functools.cached_property
     def on_device(self) -> Any:
-        """The matrix as a JAX array."""
+        """The matrix as a JAX array, or as a sparse operator."""
         import jax
 
-        return jax.device_put(self.matrix)
+        from l1jax.operators import Sparse
+
+        return (Sparse if scipy.sparse.issparse(self.matrix) else jax.device_put)(self.matrix)
 
 
 def dct_operator(n: int, rows: np.ndarray) -> LinearOperator:
@@ -107,19 +112,24 @@ def unrecoverable(m: int, n: int, k: int) -> Case:
     return Case(n, b, lambda x: _distance_to(vertex())(x), 1e-8, ("LARS", "HiGHS"), matrix=A)
 
 
+def lasso_gap(A: Any, b: np.ndarray, lam: float) -> Callable[[np.ndarray], float]:
+    """The relative duality gap of x, with y from its residual."""
+
+    def gap(x: np.ndarray) -> float:
+        r = b - A @ x
+        y = r * lam / max(lam, np.abs(r @ A).max())
+        return 1 - (b @ y - y @ y / 2) / (r @ r / 2 + lam * np.abs(x).sum())
+
+    return gap
+
+
 def lasso(m: int, n: int, k: int, share: float, noise: float = 0.02) -> Case:
     """A Gaussian lasso with lam = share·‖Aᵀb‖∞. The error is the relative duality gap of x."""
     rng, A, truth = _gaussian(m, n, k)
     b = A @ truth + noise * np.linalg.norm(truth) * rng.standard_normal(m)
     lam = share * np.abs(b @ A).max()
-
-    def gap(x: np.ndarray) -> float:
-        r = b - A @ x
-        y = r * min(1, lam / np.abs(r @ A).max())
-        return 1 - (b @ y - y @ y / 2) / (r @ r / 2 + lam * np.abs(x).sum())
-
     peers = (COPYING,) * (m * n > 10**6) + ("scikit-learn", "celer", "skglm")
-    return Case(n, b, gap, 1e-8, peers, matrix=A, lam=lam)
+    return Case(n, b, lasso_gap(A, b, lam), 1e-8, peers, matrix=A, lam=lam)
 
 
 CASES: dict[str, Callable[[], Case]] = {

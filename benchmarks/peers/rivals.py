@@ -39,7 +39,7 @@ def _spgl1(case: Case, tol: float) -> Answer:
 
     A = case.matrix if case.rows is None else dct_operator(case.n, case.rows)
     x, _, _, info = spgl1.spgl1(
-        A, case.b, sigma=case.epsilon, opt_tol=tol, bp_tol=tol, iter_lim=1000
+        A, case.b, sigma=case.epsilon, opt_tol=tol, bp_tol=tol, iter_lim=5000
     )
     return x, info["nprodA"] + info["nprodAt"]
 
@@ -49,18 +49,17 @@ def _lars(case: Case, tol: float) -> Answer:
 
     # Its path ends at an absolute correlation of about 1e-7, so b's scale sets the accuracy.
     scale = 1e-7 / tol
-    path = lars_path(
-        case.by_columns, scale * case.b, method="lasso", max_iter=10**4, return_path=False
-    )
+    options = {"alpha_min": scale * case.level / case.b.size, "max_iter": 10**4}
+    path = lars_path(case.by_columns, scale * case.b, method="lasso", return_path=False, **options)
     return path[2] / scale, None
 
 
 def _highs(case: Case, tol: float) -> Answer:
     from scipy.optimize import linprog
 
-    A, options = case.by_columns, {"presolve": False}
+    A, options = case.by_columns, {"presolve": False, "time_limit": case.time_limit}
     parts = linprog(np.ones(2 * case.n), A_eq=np.hstack([A, -A]), b_eq=case.b, options=options).x
-    return parts[: case.n] - parts[case.n :], None
+    return np.zeros(case.n) if parts is None else parts[: case.n] - parts[case.n :], None
 
 
 def _scikit_learn(case: Case, tol: float) -> Answer:

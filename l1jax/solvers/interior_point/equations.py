@@ -11,10 +11,12 @@ from jax.scipy.linalg import solve_triangular
 
 from l1jax._numerics import matmul, roundoff, run_if
 from l1jax.solvers.interior_point.cones import Cones, Scaling, half_lines
-from l1jax.solvers.interior_point.form import Block, Form, factorise
+from l1jax.solvers.interior_point.form import Block, Form, factorise, lower_product
 
 # A Cholesky pivot under this many machine epsilons calls for QR, which is ten times dearer.
 LEAST_PIVOT = 1000
+# Double precision does without a Q of more entries than this, which every step would have to clear.
+LARGE_Q = 2**20
 
 Solve = Callable[[Array], tuple[Array, list[Cones]]]
 
@@ -57,8 +59,11 @@ def normal_solver(form: Form, scalings: list[Scaling]) -> Solve:
     Forming N squares the condition number. When that is too much, as it is near the end in single
     precision, a QR factorisation of WLᵀ takes over, whose Q gives WLᵀdy without cancellation.
     """
-    pairs = zip(scalings, form.split(form.matrix), strict=False)
-    normal = matmul(form.join([W.squared(columns) for W, columns in pairs]), form.matrix.T)
+
+    def weighted(rows: Array) -> Array:
+        return form.join([W.squared(v) for W, v in zip(scalings, form.split(rows), strict=False)])
+
+    normal = lower_product(form.matrix, weighted)
     diagonal = form.softness
     if form.ball:
         W = scalings[-1]
@@ -70,6 +75,8 @@ def normal_solver(form: Form, scalings: list[Scaling]) -> Solve:
     eps = roundoff(factor)
     flat, unravel = ravel_pytree([W.axis for W in scalings])
 
+    kept = 0 if eps < 1e-10 and flat.size * scale.size > LARGE_Q else flat.size
+
     def pulls(y: Array) -> Array:
         return ravel_pytree(each(Scaling.apply, scalings, transposed(form, y)))[0]
 
@@ -77,14 +84,15 @@ def normal_solver(form: Form, scalings: list[Scaling]) -> Solve:
         ridge = jnp.where(normal.diagonal() > 0, eps, 1) + scale * jnp.sqrt(form.softness)
         root = jnp.vstack([jax.vmap(pulls, out_axes=1)(jnp.diag(scale)), jnp.diag(ridge)])
         q, r = jnp.linalg.qr(root)
-        return r.T, q[: flat.size]
+        return r.T, q[:kept]
 
     delicate = ~(jnp.min(factor.diagonal()) ** 2 > LEAST_PIVOT * eps)
-    factor, q = run_if(delicate, by_qr, (factor, jnp.zeros((flat.size, scale.size), flat.dtype)))
+    factor, q = run_if(delicate, by_qr, (factor, jnp.zeros((kept, scale.size), flat.dtype)))
 
     def solve(e: Array) -> tuple[Array, list[Cones]]:
         half = solve_triangular(factor, scale * e, lower=True)
         dy = scale * solve_triangular(factor, half, lower=True, trans=1)
-        return dy, unravel(run_if(delicate, lambda _: matmul(q, half), pulls(dy)))
+        change = run_if(delicate, lambda _: matmul(q, half), pulls(dy)) if kept else pulls(dy)
+        return dy, unravel(change)
 
     return solve

@@ -6,6 +6,7 @@ Complex data is split into real and imaginary parts, and ℓ1/ℓ1 becomes basis
 """
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax.scipy.linalg import cho_solve
 
 from l1jax._numerics import (
     divide,
+    einsum,
     is_complex,
     matmul,
     modulus,
@@ -29,6 +31,9 @@ from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
 from l1jax.solvers.equilibration import equilibrate
+
+# A matrix with this many entries has its Gram matrix formed in blocks, to skip the upper ones.
+BLOCKED_FROM, BLOCKS = 2**19, 6
 
 
 class Block(NamedTuple):
@@ -123,7 +128,7 @@ def cone_form(problem: Problem) -> Form:
     radius = jnp.where(unreachable, 0, radius)
 
     ridge = jnp.minimum(divide(radius + softness, norm(b)), 1) ** 2
-    factor, scale = factorise(matmul(matrix, matrix.T) + ridge * jnp.eye(len(b), dtype=dtype))
+    factor, scale = factorise(lower_product(matrix) + ridge * jnp.eye(len(b), dtype=dtype))
     start = matmul(scale * cho_solve((factor, True), scale * b), matrix)
     pad = int(fidelity.epsilon is not None)
     return Form(
@@ -139,6 +144,19 @@ def cone_form(problem: Problem) -> Form:
         blocks=tuple(blocks),
         ball=bool(pad),
     )
+
+
+def lower_product(matrix: Array, weighted: Callable[[Array], Array] = lambda rows: rows) -> Array:
+    """The symmetric weighted(M)·Mᵀ. For a large M, only its lower triangle can be relied on."""
+    if matrix.size < BLOCKED_FROM or len(matrix) < 32 * BLOCKS:
+        return matmul(weighted(matrix), matrix.T)
+    parts = jnp.array_split(matrix, BLOCKS)
+
+    def strip(index: int, left: Array) -> Array:
+        blocks = jnp.hstack([einsum("in,jn->ij", left, right) for right in parts[: index + 1]])
+        return jnp.pad(blocks, ((0, 0), (0, len(matrix) - blocks.shape[1])))
+
+    return jnp.vstack([strip(index, weighted(part)) for index, part in enumerate(parts)])
 
 
 def factorise(gram: Array) -> tuple[Array, Array]:
@@ -191,7 +209,7 @@ def _orthogonal_rows(matrix: Array, b: Array) -> tuple[Array, Array, Array]:
         return jnp.pad(matrix, ((0, 1), (0, 0))), matmul(b, basis), basis
 
     # Two steps of inverse iteration measure the smallest eigenvalue of the scaled Gram matrix.
-    gram = matmul(matrix, matrix.T)
+    gram = lower_product(matrix)
     factor, probe = factorise(gram)[0], noise_like(rows, matrix.dtype)
     growth = norm(cho_solve((factor, True), cho_solve((factor, True), probe))) / norm(probe)
     poor = ~(growth < eps**-0.5)

@@ -16,7 +16,7 @@ SURVIVES = 0.7
 CORRECTIONS = 4
 
 
-def polish(form: Form, step: Step) -> tuple[Array, Array, Array]:
+def polish(form: Form, step: Step, corrections: Array) -> tuple[Array, Array, Array]:
     """x, y and the equations' residual, from the optimality conditions on the apparent support.
 
     The step's own Newton matrix is nearly the Jacobian of those conditions, so its factorisation
@@ -52,7 +52,7 @@ def polish(form: Form, step: Step) -> tuple[Array, Array, Array]:
         return x + on_support(form.split(dx)), y + dy
 
     x = on_support(first)
-    x, y = lax.fori_loop(0, CORRECTIONS, correct, (x, step.iterate.y))
+    x, y = lax.fori_loop(0, corrections, correct, (x, step.iterate.y))
     x = jnp.where(jnp.abs(x) > 4 * eps * jnp.max(jnp.abs(x)), x, 0)
     return x, y, residual(x, y)
 

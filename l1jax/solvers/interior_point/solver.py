@@ -22,6 +22,8 @@ from l1jax.solvers.status import RUNNING, Status
 
 # It needs 5 to 30 steps. This many means that rounding has taken over.
 MOST_STEPS = 80
+# Above this relative gap the support is not yet apparent, and a polish would be wasted.
+POLISH_FROM = 1e-2
 
 
 class _Work(NamedTuple):
@@ -65,11 +67,12 @@ class InteriorPoint(Solver):
         form, work = state.fixed["form"], state.work
         step = newton_step(form, work.iterate)
         u, _, multipliers = step.iterate
-        x, y, residual = polish(form, step)
-        hidden = _whitened_error(form, x, residual, state.tol) * problem.fidelity.is_constraint
         gap = step.iterate.gap()
         value = sum(inner(cost, v.total()) for cost, v in zip(form.costs, u, strict=False))
         value += inner(form.softness * multipliers, multipliers)
+        corrections = jnp.where(gap < POLISH_FROM * value, CORRECTIONS, 0)
+        x, y, residual = polish(form, step, corrections)
+        hidden = _whitened_error(form, x, residual, state.tol) * problem.fidelity.is_constraint
 
         def judged(x: Array, y: Array) -> tuple[Array, Array, Array]:
             x, y = form.restore(problem, x, y)
@@ -99,7 +102,7 @@ class InteriorPoint(Solver):
             x,
             y,
             work=_Work(step.iterate, error, passes),
-            products=min(problem.A.shape) + 3 * CORRECTIONS + 15,
+            products=min(problem.A.shape) + 3 * corrections + 15,
             halt=jnp.where(solved, Status.CONVERGED, halt),
         )
 

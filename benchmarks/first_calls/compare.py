@@ -1,0 +1,49 @@
+"""Runs `process.py` under this checkout and under an earlier commit, by turns."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.timing import print_table
+
+RELEASE = "23f92ae"
+ROOT = Path(__file__).parents[2]
+PAIRS = {
+    "lasso 100×256, then 120×300": "lasso 100 256 120 300",
+    "BP 1024×4096, then 900×3500": "pursuit 1024 4096 900 3500",
+    "lasso 500×5000, then 400×3000": "lasso 500 5000 400 3000",
+    "BP, partial DCT 8192, then 4096": "dct 2048 8192 1024 4096",
+}
+ROUNDS = 3
+
+
+def _run(package: Path | str, arguments: str) -> Any:
+    environment = os.environ | {"JAX_ENABLE_X64": "1", "PYTHONPATH": str(package)}
+    command = [sys.executable, Path(__file__).with_name("process.py"), *arguments.split()]
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def _row(name: str, earlier: str) -> list[str]:
+    runs = [[_run(package, PAIRS[name]) for package in (ROOT, earlier)] for _ in range(ROUNDS)]
+    now, before = np.median(runs, 0)
+    pairs = zip(now, before, strict=True)
+    return [name, *(s for a, b in pairs for s in (f"{a:.3g}", f"{b / a:.1f}"))]
+
+
+def main() -> None:
+    """Print the tables."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "l1jax"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(earlier, filter="data")
+        header = ["problems", "first, s", f"speed over {RELEASE}", "second, s", "likewise"]
+        print_table("First calls", header, (_row(name, earlier) for name in PAIRS))
+    header = ["shapes", "seconds", "resident MB", "memory mappings"]
+    print_table("Many shapes in one process", header, _run(ROOT, "shapes"))
