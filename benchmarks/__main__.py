@@ -12,6 +12,7 @@ NAMES = (
     "operators",
     "peers",
     "real",
+    "signals",
     "first_calls",
     "trials",
     "derivatives",

@@ -12,6 +12,7 @@ from l1jax._pytree import static
 from l1jax.operators.base import Operator
 from l1jax.operators.filtering import Extension, convolve, convolve_separable, is_worth_separating
 from l1jax.operators.layout import Layout
+from l1jax.operators.shifts import along
 
 
 class Convolution(Operator):
@@ -106,6 +107,21 @@ class Convolution(Operator):
     def _convolve(self, signal: Array, kernel: Array, widths: tuple[tuple[int, int], ...]) -> Array:
         form: Any = convolve_separable if self.separable else convolve
         return form(signal, kernel, Extension(widths, self.mode == "circular")).reshape(-1)
+
+    def _gram_line(self, column: Array, others: Array) -> Array:
+        """Entries `others` of AᴴA's `column`, from the kernel alone. The mode is not circular."""
+        kernel, taps = self._aligned_kernel(), self._taps()
+        place, seen = jnp.unravel_index(column, self.signal_shape), kernel
+        for axis, ((before, _), side) in enumerate(
+            zip(self._widths(), self._range.shape, strict=True)
+        ):
+            outputs = place[axis] + before + jnp.arange(1 - taps[axis], 1)
+            seen = jnp.where(along((outputs >= 0) & (outputs < side), axis, kernel.ndim), seen, 0)
+        reach = Extension(tuple((count - 1, count - 1) for count in taps), False)
+        overlaps = convolve(kernel.conj(), jnp.flip(seen), reach)
+        places = jnp.unravel_index(others, self.signal_shape)
+        lags = tuple(p - q + count - 1 for p, q, count in zip(place, places, taps, strict=True))
+        return overlaps.at[lags].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
     def exact_norm(self) -> Array | None:
         if self.mode != "circular":

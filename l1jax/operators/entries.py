@@ -1,18 +1,17 @@
 """What solvers read from an operator besides its products: columns, and their lengths."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._numerics import noise_like, real_dtype, real_product
 from l1jax.operators.base import Operator
+from l1jax.operators.convolution import Convolution
 from l1jax.operators.dense import Dense
 from l1jax.operators.sparse import Sparse
 
 # Random products behind an estimate of each column's length. With four, one estimate in 10⁵ is
 # twenty times too small.
 PROBES = 4
-_IN_BOUNDS = "promise_in_bounds"
 
 
 def is_explicit(A: Operator) -> bool:
@@ -49,17 +48,26 @@ def row_squares(A: Operator, columns: Array | None = None) -> Array:
 
 
 def columns_at(A: Operator, indices: Array) -> tuple[Array, int]:
-    """Some distinct columns, as rows, and the products spent. An index past the end gives zeros."""
+    """Distinct columns of a matrix as rows, and the products spent. Past the end they are zeros."""
     (m, n), count = A.shape, indices.size
     if isinstance(A, Dense):
         # This reads the matrix row by row. Plain indexing walks down each column, a page at a time.
         everywhere = jnp.broadcast_to(jnp.minimum(indices, n - 1), (m, count))
-        part = jnp.take_along_axis(A.matrix, everywhere, 1, mode=_IN_BOUNDS)
+        part = jnp.take_along_axis(A.matrix, everywhere, 1, mode="promise_in_bounds")
         return jnp.where(indices < n, lax.optimization_barrier(part), 0).T, 0
-    if isinstance(A, Sparse):
-        places = jnp.full(n, count, jnp.int32)
-        places = places.at[indices].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
-        part = jnp.zeros((count, m), A.dtype)
-        return part.at[places[A.columns], A.rows].add(A.values, mode="drop"), 1
-    units = (indices[:, None] == jnp.arange(n)).astype(real_dtype(A.dtype))
-    return jax.vmap(A.__matmul__)(units), count
+    assert isinstance(A, Sparse)
+    places = jnp.full(n, count, jnp.int32)
+    places = places.at[indices].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+    part = jnp.zeros((count, m), A.dtype)
+    return part.at[places[A.columns], A.rows].add(A.values, mode="drop"), 1
+
+
+def has_local_gram(A: Operator) -> bool:
+    """Whether `gram_line` can look entries of AᴴA up, for far less than a product."""
+    return isinstance(A, Convolution) and A.mode != "circular" and 4 * A.kernel.size < A.shape[1]
+
+
+def gram_line(A: Operator, column: Array, others: Array) -> Array:
+    """Entries `others` of AᴴA's `column`. Past the end they are zeros."""
+    assert isinstance(A, Convolution)
+    return jnp.where(jnp.maximum(column, others) < A.shape[1], A._gram_line(column, others), 0)

@@ -17,7 +17,7 @@ from l1jax._numerics import is_complex, roundoff
 from l1jax.operators.shifts import total
 
 # Up to this many taps, shifted slices beat an FFT. Each tap also adds to the compile time.
-DIRECT_TAPS = 64
+DIRECT_TAPS = 52
 # A kernel of rank one with more taps than this is applied one axis at a time. That saves
 # arithmetic, and costs a further pass over memory for each axis.
 SEPARABLE_TAPS = 25

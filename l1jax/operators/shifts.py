@@ -9,8 +9,19 @@ from jax import Array, lax
 
 
 def total(terms: Iterable[Array]) -> Array:
-    """The sum, stored. Without the barrier XLA would recompute it for each tap of the next pass."""
-    return lax.optimization_barrier(functools.reduce(operator.add, terms))
+    """The sum, stored. Otherwise XLA would recompute it for each tap of the next pass."""
+    value = functools.reduce(operator.add, terms)
+    return lax.platform_dependent(value, cpu=_through_a_loop, default=lax.optimization_barrier)
+
+
+def _through_a_loop(value: Array) -> Array:
+    """Negates one entry twice. On a CPU, XLA fuses across a barrier, but not across a loop."""
+    corner, single = (0,) * value.ndim, (1,) * value.ndim
+
+    def negate(_: int, value: Array) -> Array:
+        return lax.dynamic_update_slice(value, -lax.slice(value, corner, single), corner)
+
+    return lax.fori_loop(0, 2, negate, value)
 
 
 def wrap(signal: Array, axis: int, before: int, after: int) -> Array:

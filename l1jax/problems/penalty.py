@@ -5,7 +5,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import clip_modulus, divide, modulus, phase, sqrt
+from l1jax._numerics import clip_modulus, divide, is_complex, modulus, phase, real_product, sqrt
 from l1jax._promotion import promoting_methods
 from l1jax._pytree import Pytree, leaf, static
 
@@ -94,6 +94,8 @@ class Penalty(Pytree):
 
     def gauge(self, g: Array) -> Array:
         """The least s for which g/s meets the bound of every positive weight."""
+        if self.weights is None and is_complex(g) and not self.real:  # one root, not n
+            return sqrt(jnp.max(real_product(g, g)))
         return jnp.max(divide(self.pull(g), self.finite_w))
 
     def free_violation(self, g: Array) -> Any:

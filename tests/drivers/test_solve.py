@@ -86,6 +86,8 @@ def test_a_thousand_solves_compile_once_and_do_not_grow(rng, compilations):
         with open("/proc/self/statm") as file:
             return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE"), len(jax.live_arrays())
 
+    hard = l1jax.BasisPursuit(draw(rng, (20, 48)), draw(rng, 20))
+    assert l1jax.solve(hard).converged  # so that the last stage has been reached too
     memory, arrays = solve(50)
     before = compilations()
     later_memory, later_arrays = solve(1000)

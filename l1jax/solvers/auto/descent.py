@@ -32,6 +32,8 @@ from l1jax.solvers.auto.subspace import Move, extrapolate, weighted
 # Steps without progress before it gives up, and the most that it takes in any case.
 PATIENCE = 25
 MOST_STEPS = 1000
+# It gives up at once if the support is this share of the rows, with the goal this factor away.
+CROWDED, FAR = 0.6, 2
 # In the first pass, shrinkage fades out between these multiples of the threshold. Lower values
 # find easy supports no sooner, and trap wrong entries in hard ones.
 FADE = (5, 10)
@@ -202,6 +204,7 @@ def _step(model: Model, setting: Setting, carry: Carry) -> Carry:
     # Progress is a fall in λ, or in the error once λ has settled.
     measure = lam * jnp.where(searching, 1, jnp.minimum(error, 1))
     better = (measure < carry.mark / 2) & (count <= setting.rows)
+    hopeless = _is_compressible(model, setting, r, lam, count)
     return Carry(
         point=carry.point + move.x,
         r=r,
@@ -214,9 +217,21 @@ def _step(model: Model, setting: Setting, carry: Carry) -> Carry:
         proving=carry.proving,
         error=jnp.where(searching, jnp.maximum(error, 1), error),
         mark=jnp.where(better, measure, carry.mark),
-        idle=jnp.where(better, 0, carry.idle + 1),
+        idle=jnp.where(hopeless, PATIENCE, jnp.where(better, 0, carry.idle + 1)),
         steps=carry.steps + 1,
     )
+
+
+def _is_compressible(model: Model, setting: Setting, r: Array, lam: Array, count: Array) -> Any:
+    """Whether x is about to outgrow the rows, with λ or ‖r‖ still far above its goal.
+
+    It counts for orthogonal rows only, where Halpern iteration is then much the quicker.
+    """
+    fidelity = model.fidelity
+    if not model.problem.A.row_frame or all(value is None for value in fidelity):
+        return False
+    far = (lam > FAR * fidelity.softness) & (norm(r) > FAR * fidelity.radius)
+    return far & (count > CROWDED * setting.rows) & (fidelity.softness + fidelity.radius > 0)
 
 
 def _proximal_step(
@@ -238,7 +253,7 @@ def _steer(
     model: Model, setting: Setting, x: Array, r: Array, g: Array, lam: Array, length: Array
 ) -> tuple[Array, Array]:
     """The next λ, and the size of the support."""
-    active, spread = jnp.sign(modulus(x)), model.penalty.finite_w**2 / setting.squares
+    active, spread = (x != 0).astype(lam.dtype), model.penalty.finite_w**2 / setting.squares
     count = jnp.sum(active)
     dual = jnp.sqrt(length * (inner(active, spread) if spread.ndim else count * spread))
     correlation = lam * model.penalty.gauge(g / lam)

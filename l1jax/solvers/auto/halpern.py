@@ -22,6 +22,8 @@ from l1jax.problems import Problem
 # Restart when the fixed-point residual has fallen to the first fraction; or to the second and
 # rises again; or when the cycle is this fraction of all steps so far.
 SUFFICIENT, NECESSARY, OVERDUE = 0.2, 0.8, 0.2
+# What `run` spends on top of two products a step.
+PRODUCTS_PER_RUN = 0
 
 
 class Pair(NamedTuple):

@@ -60,6 +60,12 @@ class Model(Pytree):
         return self.units.b
 
     @property
+    def size(self) -> int:
+        """The length of x."""
+        m, n = self.problem.A.shape
+        return n if self.nu is None else n + m
+
+    @property
     def rounding(self) -> float:
         """The error in b, over ‖b‖, that is put down to rounding."""
         return ROUNDINGS[self.units.unit.dtype.name] * roundoff(self.b)

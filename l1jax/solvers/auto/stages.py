@@ -8,15 +8,15 @@ from l1jax.operators import Dense, Operator, Sparse
 from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
-from l1jax.solvers.auto import descent, halpern_stage, interior, sets
+from l1jax.solvers.auto import descent, first_order, interior, sets
 from l1jax.solvers.auto.point import Job
 from l1jax.solvers.auto.sets import ladder
 from l1jax.solvers.base import has_matrix
 from l1jax.solvers.interior_point.form import workspace_bytes
 
-# The memory that the interior-point method may take: for a dense matrix, and for a sparse one,
-# which is not to be densified when it is large.
-DENSE_BYTES, SPARSE_BYTES = 2**30, 2**26
+# The memory that the interior-point method may take: for a dense matrix; for a sparse one, which is
+# not to be densified when it is large; and for an operator, which it makes explicit.
+DENSE_BYTES, SPARSE_BYTES, OPERATOR_BYTES = 2**30, 2**26, 2**28
 # From this many rows, first-order steps are tried before any factorisation, for as many steps as
 # there are rows: about a third of what the interior-point method costs.
 MANY_ROWS = 512
@@ -39,8 +39,14 @@ def _explicit_bytes(A: Operator) -> int:
     return max(map(_explicit_bytes, A.parts()), default=0)
 
 
+def _may_be_coherent(problem: Problem) -> bool:
+    """Whether A is an operator with rows that are not orthogonal, which slows Halpern iteration."""
+    return not is_explicit(problem.A) and not problem.A.row_frame
+
+
 def _is_factorable(problem: Problem) -> bool:
-    return has_matrix(problem) and workspace_bytes(problem) <= _explicit_bytes(problem.A)
+    most = max(_explicit_bytes(problem.A), OPERATOR_BYTES * _may_be_coherent(problem))
+    return has_matrix(problem) and workspace_bytes(problem) <= most
 
 
 def _is_small(problem: Problem) -> bool:
@@ -74,18 +80,38 @@ def _needs_sets_later(problem: Problem) -> bool:
     return is_explicit(problem.A) and _needs_descent(problem) and not quicker
 
 
-def _is_costly_to_factor(problem: Problem) -> bool:
+def _is_cheap_to_factor(problem: Problem) -> bool:
     m, n = problem.A.shape
     rows = min(m, n) if isinstance(problem.fidelity, Ball) else m
-    return not is_explicit(problem.A) and _is_factorable(problem) and rows >= MANY_ROWS
+    return _is_factorable(problem) and rows < MANY_ROWS
+
+
+def _needs_operator_sets(problem: Problem) -> bool:
+    return _may_be_coherent(problem) and has_matrix(problem) and not _is_cheap_to_factor(problem)
+
+
+def _needs_first_order(problem: Problem) -> bool:
+    """Whether A is an operator, and a dearer stage than first-order steps may follow."""
+    followed = _needs_operator_sets(problem) or _is_factorable(problem)
+    return followed and not is_explicit(problem.A) and not _is_cheap_to_factor(problem)
 
 
 def _is_not_factorable(problem: Problem) -> bool:
     return not _is_factorable(problem)
 
 
-def _some_halpern(problem: Problem, job: Job) -> Job:
-    return halpern_stage.iterate_halpern(problem, job, problem.A.shape[0])
+def _some_first_order(problem: Problem, job: Job) -> Job:
+    exit = first_order.Exit()
+    if _is_factorable(problem):
+        exit = exit._replace(steps=problem.A.shape[0])
+    if _needs_operator_sets(problem):
+        exit = exit._replace(support=int(ladder.sizes(problem)[-1] / ladder.HEADROOM))
+    smooth = isinstance(problem.fidelity, Ball) and problem.fidelity.lam is not None
+    return first_order.iterate(problem, job, smooth and _may_be_coherent(problem), exit)
+
+
+def _operator_sets(problem: Problem, job: Job) -> Job:
+    return (sets.solve_afresh if _is_linear(problem) else sets.solve)(problem, job)
 
 
 STAGES = (
@@ -93,11 +119,10 @@ STAGES = (
     Stage("working sets", sets.solve, _starts_on_sets, sets.workspace),
     Stage("descent", descent.descend, _needs_descent, descent.workspace),
     Stage("working sets", sets.solve_afresh, _needs_sets_later, sets.workspace),
-    Stage("Halpern iteration", _some_halpern, _is_costly_to_factor, descent.workspace),
+    Stage("first-order steps", _some_first_order, _needs_first_order, descent.workspace),
+    Stage("working sets", _operator_sets, _needs_operator_sets, sets.workspace),
     Stage("interior point", interior.iterate_interior, _is_factorable, workspace_bytes),
-    Stage(
-        "Halpern iteration", halpern_stage.iterate_halpern, _is_not_factorable, descent.workspace
-    ),
+    Stage("Halpern iteration", first_order.iterate, _is_not_factorable, descent.workspace),
 )
 
 

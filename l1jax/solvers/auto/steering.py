@@ -15,6 +15,8 @@ from l1jax.problems.fidelity import Ball
 # above the noise in the correlations, and it rises further as the support nears the number of rows.
 LOWEST_SHARE, CAUTIOUS_SHARE, HIGHEST_SHARE = 0.3, 0.5, 0.95
 NOISE_MULTIPLE = 2.4
+# A lasso with a lam needs no sparse path to it, so its share stays lower.
+HIGHEST_SOFT_SHARE = 0.7
 # The fraction of a Newton step taken towards ‖r‖ = epsilon. x lags behind λ, so a full one rings.
 DAMPING = 0.7
 
@@ -45,5 +47,6 @@ def next_threshold(
         bolder = threshold * ratio ** jnp.where(ratio < 1, power, 1)
         target = jnp.maximum(bolder, target)
     least = jnp.clip(divide(NOISE_MULTIPLE * noise, correlation), LOWEST_SHARE, CAUTIOUS_SHARE)
-    share = jnp.clip(1.2 * jnp.sqrt(load), least, HIGHEST_SHARE)
+    highest = HIGHEST_SHARE if fidelity.lam is None else HIGHEST_SOFT_SHARE
+    share = jnp.clip(1.2 * jnp.sqrt(load), least, highest)
     return jnp.maximum(target, jnp.minimum(threshold, share * correlation))

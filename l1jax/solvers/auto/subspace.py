@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import divide, inner
+from l1jax._numerics import divide, inner, matmul
 
 
 class Move(NamedTuple):
@@ -42,7 +42,9 @@ def bent(bend: Array | None, step: Array, previous: Array) -> Overlaps | None:
     """The overlaps under the penalty's curvature, which is `Penalty.bend` for complex x."""
     if bend is None:
         return None
-    return Overlaps.of((bend.conj() * step).imag, (bend.conj() * previous).imag)
+    # As dot products, so that each vector is computed once.
+    u, v = (bend.real * move.imag - bend.imag * move.real for move in (step, previous))
+    return Overlaps(matmul(u, u), matmul(u, v), matmul(v, v))
 
 
 def coefficients(

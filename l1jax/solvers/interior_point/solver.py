@@ -8,6 +8,7 @@ from jax import Array, lax
 from l1jax import _inputs
 from l1jax._numerics import divide, inner, matmul, norm, roundoff
 from l1jax._pytree import select, static
+from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
 from l1jax.problems.certificate import estimate
 from l1jax.solvers.base import Solver, State, require_factorable, starting_point
@@ -38,6 +39,7 @@ class InteriorPoint(Solver):
     Each step factors an m×m matrix, at a cost of O(m²n), and then tries to solve the optimality
     conditions on the apparent support, which gives exact zeros. Its 5 to 30 steps hardly depend on
     coherence or conditioning. It works on a dense copy of A, and cannot use a warm start.
+    Work on that copy counts in `products` only if A is a matrix.
 
     Attributes:
         max_bytes: the memory that it may take.
@@ -55,12 +57,13 @@ class InteriorPoint(Solver):
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         self.require_support(problem)
         form = cone_form(problem)
-        iterate = first_iterate(form)
+        iterate, A = first_iterate(form), problem.A
+        copying = min(A.shape) if A.complex_linear else A.shape[1]
         return State.start(
             *starting_point(problem, x, y),
             work=_Work(iterate, jnp.full_like(form.excess, jnp.inf), jnp.array(False)),
             fixed={"form": form},
-            products=2 * min(problem.A.shape) + 2,
+            products=2 * copying + 2 if is_explicit(A) else copying,
         )
 
     def step(self, problem: Problem, state: State) -> State:
@@ -102,7 +105,7 @@ class InteriorPoint(Solver):
             x,
             y,
             work=_Work(step.iterate, error, passes),
-            products=min(problem.A.shape) + 3 * corrections + 15,
+            products=4 + is_explicit(problem.A) * (min(problem.A.shape) + 3 * corrections + 11),
             halt=jnp.where(solved, Status.CONVERGED, halt),
         )
 

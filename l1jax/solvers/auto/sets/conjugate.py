@@ -17,7 +17,7 @@ from l1jax.solvers.auto.subspace import Overlaps, bent, coefficients
 # Steps for each place in the set, before Newton's method takes over. A Newton step costs about as
 # much as a fifth of them.
 STEPS_PER_PLACE = 0.5
-MOST_STEPS = 600
+MOST_STEPS, BRIEF_STEPS = 600, 25
 
 
 class _Carry(NamedTuple):
@@ -30,10 +30,12 @@ class _Carry(NamedTuple):
 
 
 @program(size=2)
-def first_order(gram: Array | SparseGram, quadratic: Quadratic) -> Offset:
-    """Descend from the origin."""
+def first_order(gram: Array | SparseGram, quadratic: Quadratic, *, brief: bool) -> Offset:
+    """Descend from the origin. It is `brief` if such steps have already proved slow."""
     c, origin, penalty, level, _, budget = quadratic
-    most = jnp.minimum(budget, min(int(STEPS_PER_PLACE * c.size), MOST_STEPS))
+    most = jnp.minimum(
+        budget, BRIEF_STEPS if brief else min(int(STEPS_PER_PLACE * c.size), MOST_STEPS)
+    )
 
     def step(carry: _Carry) -> _Carry:
         d = penalty.prox_offset(origin, carry.point, carry.g, carry.length, level)

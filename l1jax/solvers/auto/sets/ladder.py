@@ -5,6 +5,7 @@ import numpy as np
 from l1jax._numerics import is_complex
 from l1jax._programs import is_staged
 from l1jax.operators import Dense, Sparse
+from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto.sets.sparse import ENTRIES_PER_PLACE
@@ -74,4 +75,6 @@ def _at_least(count: float) -> int:
 
 def _bytes(problem: Problem, size: int) -> int:
     side = size * (2 if is_complex(problem.b) else 1)
-    return (2 * size * problem.A.shape[0] + 4 * side**2) * problem.b.dtype.itemsize
+    return (
+        2 * size * problem.A.shape[0] * is_explicit(problem.A) + 4 * side**2
+    ) * problem.b.dtype.itemsize

@@ -6,7 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import IN_BOUNDS, divide, einsum, is_complex, matmul, real_product, run_if
+from l1jax._numerics import (
+    IN_BOUNDS,
+    divide,
+    einsum,
+    is_complex,
+    matmul,
+    real_product,
+    run_if,
+)
+from l1jax.operators.entries import gram_line, has_local_gram
 from l1jax.operators.structure import as_matrix
 from l1jax.solvers.auto.model import Model
 
@@ -44,7 +53,7 @@ class Members(NamedTuple):
     def grown(cls, model: Model, old: "Members | None", size: int, x: Array) -> Self:
         """The `old` members in more places, for vectors like x."""
         if old is None:
-            m, b = model.b.size, model.b
+            m, b = cls._stored_rows(model), model.b
             shapes = ((0,), jnp.int32), ((0, m), b.dtype), ((0,), b.real.dtype), ((0, 0), x.dtype)
             old = cls(*(jnp.zeros(*shape) for shape in shapes))
         extra = (size - old.indices.size, 0)
@@ -54,6 +63,10 @@ class Members(NamedTuple):
             jnp.pad(old.scales, extra, constant_values=1),
             jnp.pad(old.gram, extra),
         )
+
+    @staticmethod
+    def _stored_rows(model: Model) -> int:
+        return model.b.size
 
     def gather(self, values: Array) -> Array:
         """The members' entries of a vector like x."""
@@ -101,24 +114,60 @@ class Members(NamedTuple):
             chosen, gains = (_cut(v, number * block, block) for v in (new.indices, new.gains))
             first = jnp.maximum(spare, 0) + number * block
             chosen = jnp.where(gains, chosen, _cut(carry[0].indices, first, block))
-            part, products = model.columns(chosen)
-            filled = carry[0]._with(chosen, part.astype(self.columns.dtype), first)
+            filled, products = carry[0]._with(model, chosen, first)
             return filled, carry[1] + products
 
         return lax.fori_loop(0, blocks, fill, (members, jnp.int32(0)))
 
     def _reordered(self, places: Array) -> "Members":
         indices, columns, scales = (_take(v, places) for v in self[:3])
-        return Members(indices, columns, scales, _take(self.gram, (places[:, None], places)))
+        return type(self)(indices, columns, scales, _take(self.gram, (places[:, None], places)))
 
-    def _with(self, indices: Array, part: Array, first: Array) -> "Members":
-        """These columns, in the places from `first` on."""
-        inverse = divide(1, jnp.sqrt(jnp.sum(real_product(part, part), 1)), 1)
-        columns, scales = _put(self.columns, part, first), _put(self.scales, inverse, first)
-        strip = einsum("im,jm->ij", columns, part.conj()).conj() * scales[:, None] * inverse
-        strip = strip if is_complex(self.gram) else strip.real
+    def _with(self, model: Model, indices: Array, first: Array) -> tuple[Self, int]:
+        """These columns, in the places from `first` on; and the products spent."""
+        part, products = model.columns(indices)
+        columns = _put(self.columns, part.astype(self.columns.dtype), first)
+        strip = einsum("im,jm->ij", columns, part.conj()).conj()
+        squares = jnp.sum(real_product(part, part), 1)
+        return self._replace(columns=columns)._with_strip(indices, strip, squares, first), products
+
+    def _with_strip(self, indices: Array, strip: Array, squares: Array, first: Array) -> Self:
+        inverse = divide(1, jnp.sqrt(squares), 1)
+        scales = _put(self.scales, inverse, first)
+        strip = (strip if is_complex(self.gram) else strip.real) * scales[:, None] * inverse
         gram = _put(_put(self.gram, strip, first, 1), strip.T.conj(), first)
-        return Members(_put(self.indices, indices, first), columns, scales, gram)
+        return self._replace(indices=_put(self.indices, indices, first), scales=scales, gram=gram)
+
+
+class Applied(Members):
+    """Some columns of an operator. They are not stored: AᴴA of a unit vector gives a line of G."""
+
+    @staticmethod
+    def _stored_rows(model: Model) -> int:
+        return 0
+
+    def forward(self, model: Model, values: list[Array]) -> list[Array]:
+        zeros = jnp.zeros(model.size, self.gram.dtype)
+        return list(lax.map(lambda v: model.forward(self.scatter(v, zeros)), jnp.stack(values)))
+
+    def adjoint(self, model: Model, r: Array) -> Array:
+        return self.gather(model.adjoint(r))
+
+    def _with(self, model: Model, indices: Array, first: Array) -> tuple[Self, int]:
+        A, everyone = model.problem.A, _put(self.indices, indices, first)
+        looked_up = has_local_gram(A) and model.nu is None
+
+        def line(index: Array) -> Array:
+            if looked_up:
+                return gram_line(A, index, everyone).astype(model.b.dtype)
+            unit = (jnp.arange(model.size) == index).astype(self.gram.dtype)
+            return gather(everyone, model.adjoint(model.forward(unit)))
+
+        strip = lax.map(line, indices).T
+        squares = jnp.maximum(_cut(strip, first, indices.size).diagonal().real, 0)
+        return self._with_strip(
+            indices, strip, squares, first
+        ), 0 if looked_up else 2 * indices.size
 
 
 class Whole(NamedTuple):

@@ -15,6 +15,7 @@ from jax import Array
 from l1jax._flow import repeat, seen, tell, when
 from l1jax._numerics import divide, inner, is_complex, norm
 from l1jax._programs import is_staged, program
+from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
 from l1jax.problems.penalty import Penalty
@@ -22,7 +23,7 @@ from l1jax.solvers.auto.model import Model, Units
 from l1jax.solvers.auto.point import Job, Point
 from l1jax.solvers.auto.sets import ladder
 from l1jax.solvers.auto.sets.conjugate import first_order
-from l1jax.solvers.auto.sets.members import Members, Whole
+from l1jax.solvers.auto.sets.members import Applied, Members, Whole
 from l1jax.solvers.auto.sets.newton import second_order
 from l1jax.solvers.auto.sets.position import Position, Result, Setting, assess, start
 from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic
@@ -106,7 +107,7 @@ def _round(given: _Given, pair: tuple[_Carry, WorkingSet]) -> tuple[_Carry, Work
     members, quadratic, squared_residual, products = _choose(
         problem, setting, job, position, members
     )
-    found = first_order(members.gram, quadratic)
+    found = first_order(members.gram, quadratic, brief=isinstance(members, Applied))
     newton = functools.partial(second_order, members.gram, quadratic)
     if not isinstance(members, SparseMembers):
         found, sigma = when(seen(found.excess) > 1, lambda pair: newton(*pair), (found, sigma))
@@ -124,6 +125,7 @@ def _grow(
     problem: Problem, setting: Setting, old: WorkingSet | None, x: Array, *, size: int
 ) -> WorkingSet:
     kind: Any = Whole if ladder.is_whole(problem, size) else Members
+    kind = kind if is_explicit(problem.A) else Applied
     kind = kind if setting.catalogue is None else SparseMembers
     return kind.grown(Model(problem, setting.units), old, size, x)
 
@@ -216,6 +218,7 @@ def _expand(
         )
         for x, image in zip(xs, images, strict=True)
     )
+    share = min(size / position.x.size, 1)
     return Result(
         x=x,
         residual=residual,
@@ -226,6 +229,6 @@ def _expand(
         target=target,
         failed=found.excess > 1,
         steps=found.steps,
-        products=products + round(3 * min(size / position.x.size, 1)),
+        products=products + (2 + len(xs) if isinstance(members, Applied) else round(3 * share)),
         size=jnp.int32(size),
     )
