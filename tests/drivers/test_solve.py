@@ -1,3 +1,4 @@
+import io
 import os
 import signal
 import subprocess
@@ -147,3 +148,31 @@ def test_displays_are_brief_and_say_what_matters(rng):
     assert repr(operators.PartialDCT(8, [1]) @ operators.Wavelet(8, "haar").H) == (
         "<PartialDCT @ Wavelet.H: 1×8 float64, orthonormal rows>"
     )
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("stream", "progress", "quiet_seconds", "shown"),
+    [
+        (Terminal, None, 0.001, True),
+        (Terminal, None, 1000, False),
+        (Terminal, False, 0.001, False),
+        (io.StringIO, None, 0.001, False),
+    ],
+)
+def test_a_slow_solve_says_that_it_is_compiling(
+    stream, progress, quiet_seconds, shown, monkeypatch
+):
+    class Fresh(solvers.FISTA):
+        """A class that nothing has compiled yet."""
+
+    monkeypatch.setattr(sys, "stderr", stream())
+    monkeypatch.setattr("l1jax.drivers.looping.progress.QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr("l1jax.drivers.looping.progress.REFRESH_SECONDS", 0.01)
+    l1jax.solve(l1jax.Lasso(np.eye(2), np.ones(2), 0.5), Fresh(), progress=progress)
+    text = sys.stderr.getvalue()
+    assert "compiling Fresh" in text if shown else not text

@@ -14,7 +14,7 @@ import l1jax
 from l1jax import operators as op
 from l1jax.operators.convert import as_operator
 from l1jax.operators.structure import as_matrix
-from tests.reference import draw
+from tests.reference import certificate, draw
 
 RNG = np.random.default_rng(0)
 M, C, D = draw(RNG, (6, 10)), draw(RNG, (6, 10), True), draw(RNG, 6, True)
@@ -178,3 +178,7 @@ def test_an_operator_with_a_scratch_array_is_called_by_one_thread_at_a_time(rng)
 
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_allclose(list(pool.map(product, wrappers, X)), X @ M.T)
+    batch = l1jax.Lasso(shared, X[:4] @ M.T, 1.0)
+    found = l1jax.solve_batch(batch, l1jax.solvers.FISTA(restart=True), tol=1e-2, chunk_size=1)
+    for b, x, y in zip(batch.b, found.x, found.y, strict=True):
+        assert max(certificate(l1jax.Lasso(M, b, 1.0), x, y)) <= 1e-2

@@ -87,6 +87,11 @@ def descend(problem: Problem, job: Job) -> Job:
     return repeat(lambda trial: seen(trial[2]), functools.partial(_attempt, problem), first)[0]
 
 
+def descend_once(problem: Problem, job: Job, noise: Array) -> Job:
+    """One try, which leaves noise of this norm unfitted, in units of b's largest entry."""
+    return _attempt(problem, (job, noise, True))[0]
+
+
 def _may_try_again(problem: Problem) -> bool:
     """With an ill-conditioned A, no noise is negligible."""
     return problem.fidelity.is_constraint and bool(problem.A.row_frame)

@@ -8,7 +8,7 @@ from l1jax.operators import Dense, Operator, Sparse
 from l1jax.operators.entries import is_explicit
 from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.fidelity import Ball
-from l1jax.solvers.auto import descent, first_order, interior, inversion, sets
+from l1jax.solvers.auto import descent, first_order, interior, sets, whitening
 from l1jax.solvers.auto.point import Job
 from l1jax.solvers.auto.sets import ladder
 from l1jax.solvers.base import has_matrix
@@ -96,10 +96,9 @@ def _needs_first_order(problem: Problem) -> bool:
     return followed and not is_explicit(problem.A) and not _is_cheap_to_factor(problem)
 
 
-def _may_be_invertible(problem: Problem) -> bool:
-    m, n = problem.A.shape
-    fits = isinstance(problem, BasisPursuit) and inversion.workspace(problem) <= DENSE_BYTES
-    return fits and m >= n and _may_be_coherent(problem) and has_matrix(problem)
+def _can_be_whitened(problem: Problem) -> bool:
+    fits = isinstance(problem, BasisPursuit) and whitening.workspace(problem) <= DENSE_BYTES
+    return fits and _needs_operator_sets(problem)
 
 
 def _is_not_factorable(problem: Problem) -> bool:
@@ -127,7 +126,7 @@ STAGES = (
     Stage("working sets", sets.solve_afresh, _needs_sets_later, sets.workspace),
     Stage("first-order steps", _some_first_order, _needs_first_order, descent.workspace),
     Stage("working sets", _operator_sets, _needs_operator_sets, sets.workspace),
-    Stage("inversion", inversion.invert, _may_be_invertible, inversion.workspace),
+    Stage("whitened descent", whitening.descend, _can_be_whitened, whitening.workspace),
     Stage("interior point", interior.iterate_interior, _is_factorable, workspace_bytes),
     Stage("Halpern iteration", first_order.iterate, _is_not_factorable, descent.workspace),
 )

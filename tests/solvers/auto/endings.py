@@ -1,0 +1,85 @@
+"""For each of Auto's stages, a problem that ends in it. Run as a script, it solves them all."""
+
+import jax
+import numpy as np
+import scipy.sparse
+
+import l1jax
+from l1jax._programs import observer
+from l1jax.drivers.looping.loop import run_to_end
+from l1jax.drivers.request import read_request
+from l1jax.operators import Convolution, PartialDCT
+from tests.matrices import blur
+from tests.reference import certificate, draw, sparse
+
+
+def _lasso(A, x, share, rng):
+    b = np.asarray(A @ x)
+    b = b + 0.02 * np.std(b) * draw(rng, b.size)
+    return l1jax.Lasso(A, b, share * np.abs(A.T @ b).max())
+
+
+def ricker(width):
+    t = np.arange(-5 * width, 5 * width + 1) / width
+    return (1 - t**2) * np.exp(-(t**2) / 2)
+
+
+def _close_spikes(rng):
+    A, x = Convolution(ricker(4), 600), np.zeros(600)
+    x[[100, 101, 103, 300, 302, 303, 500]] = 1, -1, 1, 1, -2, 1, 1
+    return l1jax.BasisPursuit(A, A @ x)
+
+
+def _words(rng):
+    A = scipy.sparse.random_array((400, 1500), density=0.02, rng=rng, format="csc")
+    return _lasso(A, sparse(rng, 1500, 20), 0.05, rng)
+
+
+# The stages that run, and the problem.
+ENDINGS = {
+    "descent": lambda rng: _lasso(draw(rng, (40, 100)), sparse(rng, 100, 4), 0.1, rng),
+    "working sets": lambda rng: _lasso(draw(rng, (100, 20)), sparse(rng, 20, 4), 0.01, rng),
+    "sparse working sets": _words,
+    "descent, working sets": lambda rng: _lasso(blur(3), sparse(rng, 100, 6), 1e-3, rng),
+    "descent, interior point": lambda rng: l1jax.BasisPursuit(draw(rng, (40, 100)), draw(rng, 40)),
+    "descent, Halpern iteration": lambda rng: l1jax.BasisPursuit(
+        PartialDCT(64, rng.permutation(64)[:24]), draw(rng, 24)
+    ),
+    "descent, first-order steps": lambda rng: _lasso(
+        Convolution([1.0, 1.6, 1.0], 600), draw(rng, 600), 0.01, rng
+    ),
+    "descent, first-order steps, working sets": lambda rng: _lasso(
+        Convolution(ricker(4), 600), sparse(rng, 600, 20), 0.005, rng
+    ),
+    "descent, first-order steps, working sets, whitened descent": _close_spikes,
+}
+
+
+class Route(list):
+    """Notes the stages that an eager solve enters."""
+
+    entered = list.append
+
+    def compiling(self, active):
+        pass
+
+    def advanced(self, steps, error):
+        pass
+
+
+def solve_noting_stages(problem):
+    route = Route()
+    token = observer.set(route)
+    try:
+        return run_to_end(read_request(problem, None, None, None, "gap", None)), ", ".join(route)
+    finally:
+        observer.reset(token)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for stages, make in ENDINGS.items():
+        problem = make(np.random.default_rng(0))
+        solution, route = solve_noting_stages(problem)
+        assert route == stages, (route, stages)
+        assert max(certificate(problem, solution.x, solution.y)) <= 1.05e-6, stages
