@@ -15,7 +15,7 @@ from benchmarks.peers.rivals import RIVALS
 from benchmarks.timing import print_table, race, seconds
 
 TOLERANCES = [float(tol) for tol in 10 ** np.arange(-3, -12.1, -0.5)]
-# A peer that is still inaccurate after this many times our time, and a second, is not tried further.
+# A peer that is still inaccurate after a second plus this many times our time is given up.
 HOPELESS = 30
 
 

@@ -117,7 +117,7 @@ class Program:
         finally:
             if entry.size != size:
                 _announce(False)
-                _evict()
+                _evict(CAPACITY)
 
     def memo(self, first: Any, **static: Any) -> dict[str, Any]:
         """A dict that lives as long as the program that these arguments select."""
@@ -166,10 +166,15 @@ def _announce(active: bool) -> None:
         watcher.compiling(active)
 
 
-def _evict() -> None:
+def _evict(capacity: int) -> None:
     with _lock:
         total = sum(entry.size for entry in _entries.values())
-        while total > CAPACITY:
+        while _entries and total > capacity:
             _, entry = _entries.popitem(last=False)
             total -= entry.size
             entry.call.clear_cache()  # at once, without waiting for the garbage collector
+
+
+def release_programs() -> None:
+    """Empty the cache."""
+    _evict(-1)

@@ -70,6 +70,11 @@ def padded(array: Any, shape: tuple[int, ...], fill: float) -> np.ndarray:
     return copy
 
 
+def release_spares() -> None:
+    """Free the buffers that are kept for reuse."""
+    _spares.clear()
+
+
 def _aligned(size: int, dtype: Any) -> np.ndarray:
     try:
         while (buffer := _spares.pop()).size != size + ALIGNMENT:

@@ -145,7 +145,7 @@ def _step(given: _Given, turn: Array, path: _Path) -> _Path:
 
 
 def _joining_rates(problem: Problem, path: _Path, a: Array) -> Array:
-    """1 over the fall in λ at which each correlation, which falls at the rate a, meets its bound."""
+    """1 over the fall in λ at which each correlation, falling at the rate a, meets its bound."""
     w = problem.penalty.finite_w
     parallel = roundoff(a) ** 0.5 * w  # a copy of a member stays on its bound, and must not join
     rates = _rates(w - a, path.level * w - path.c, parallel)

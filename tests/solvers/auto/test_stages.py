@@ -81,6 +81,8 @@ def test_the_least_recently_used_programs_are_released(monkeypatch, compilations
         return compilations() > before
 
     assert [compiles(n) for n in (1, 2, 3, 1, 4, 1, 2)] == [1, 1, 1, 0, 1, 0, 1]
+    l1jax.clear_caches()
+    assert compiles(2)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
