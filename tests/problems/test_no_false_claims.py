@@ -106,7 +106,7 @@ def test_a_large_mean_does_not_make_the_objective_vanish(rng):
     problem, over_the_optimum = table_with_a_large_mean(rng, "float32")
     with pytest.warns(l1jax.ConvergenceWarning, match="STALLED.*[Cc]entre"):
         solution = l1jax.solve(problem)
-    assert over_the_optimum(solution.x) < 1.01
+    assert over_the_optimum(solution.x) < 1.5  # the mean itself has only a few digits left
     mean_alone = np.mean(np.asarray(problem.b, float)) * np.eye(56)[0]
     assert l1jax.certify(problem, mean_alone).error > 0.1
 

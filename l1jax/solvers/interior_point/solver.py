@@ -88,7 +88,9 @@ class InteriorPoint(Solver):
         errors = jnp.maximum(errors, jnp.stack([hidden, gap / value]))
         # A polish that meets tol is preferred. If it is not yet exact, the next one will be.
         passes = errors[0] <= state.tol
-        solved = work.passed | (passes & (errors[0] <= 1000 * roundoff(gap)))
+        # In Ax = b, a residual above rounding may hide entries that are small beside an offset.
+        fits = (hidden <= 1000 * roundoff(gap)) | form.ball
+        solved = (work.passed & fits) | (passes & (errors[0] <= 1000 * roundoff(gap)))
         pick = jnp.where(passes | (errors[0] <= errors[1]), 0, 1)
         better = jnp.where(
             work.passed, passes & (errors[0] < work.error), passes | (errors[pick] < work.error)

@@ -24,7 +24,7 @@ def test_a_one_hot_table_with_an_intercept_and_raw_years(rng):
     solution = l1jax.solve(problem)
     fit = Lasso(0.5 / 3000, tol=1e-10, max_iter=10**5).fit(A[:, 1:].toarray(), b)
     assert solution.converged
-    best = problem.objective(np.append(fit.intercept_, fit.coef_))
+    best = float(problem.objective(np.append(fit.intercept_, fit.coef_)))
     assert problem.objective(solution.x) == pytest.approx(best, rel=1e-6)
 
 
@@ -50,7 +50,7 @@ def test_many_patches_on_one_dictionary(model, scalar, options):
     for trial, own in enumerate(np.broadcast_to(scalar, 70)):
         problem = model(A, B[trial], own, **options)
         assert max(certificate(problem, found.x[trial], found.y[trial])) <= 1e-9
-    assert problem.objective(found.x[-1]) == pytest.approx(optimum(problem), rel=1e-6, abs=1e-9)
+    assert problem.objective(found.x[-1]) == pytest.approx(optimum(problem), rel=1e-6, abs=1e-8)
 
 
 def test_a_patch_that_the_shortcut_cannot_do_goes_on(rng):

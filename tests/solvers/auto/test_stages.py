@@ -34,12 +34,13 @@ def test_eager_jit_and_vmap_agree(stages, rng):
     problem = ENDINGS[stages](rng)
     staged, route = solve_noting_stages(problem)
     assert route == stages
+    best = float(problem.objective(staged.x))
     pair = _mapped(problem, jnp.stack([0 * problem.b, problem.b]))
     assert not pair.x[0].any()
     for solution in (staged, _jitted(problem), jax.tree.map(lambda a: a[1], pair)):
         assert solution.converged
         assert max(certificate(problem, solution.x, solution.y)) <= 1.05e-6
-        assert problem.objective(solution.x) == pytest.approx(problem.objective(staged.x), rel=2e-6)
+        assert problem.objective(solution.x) == pytest.approx(best, rel=2e-6)
 
 
 def test_each_stage_as_users_compile_it():
@@ -50,11 +51,11 @@ def test_each_stage_as_users_compile_it():
 
 def test_a_stage_compiles_when_it_is_first_reached_and_never_again(rng, compilations):
     def programs(k):
-        A, before = draw(rng, (23, 661)), compilations()
+        A, before = draw(rng, (200, 661)), compilations()
         assert l1jax.solve(l1jax.BasisPursuit(A, A @ sparse(rng, 661, k))).converged
         return compilations() - before
 
-    first, easy, hard, hard_again = map(programs, (1, 1, 20, 20))
+    first, easy, hard, hard_again = map(programs, (5, 5, 180, 180))
     assert min(first, hard) > 0
     assert easy == hard_again == 0
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, matmul, roundoff
+from l1jax._numerics import divide, inner, matmul, norm, roundoff
 from l1jax._programs import program
 from l1jax._pytree import select
 from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic, solve_on_support
@@ -27,6 +27,8 @@ MOST_STEPS = 50
 ACCURACY, GROWTH = 0.3, 5
 # The range of the first σ. The next round starts this far under where the last one ended.
 FIRST_SIGMA, RETREAT = (10, 1e4), 25
+# Once z moves by no more than this many roundings, that much excess is left to the next round.
+ROUNDINGS, NEAR_ENOUGH = 30, 10
 # The search tries all these lengths at once, and interpolates.
 LENGTHS = np.append(2 ** (-0.75 * np.arange(15)), 0)
 
@@ -37,6 +39,7 @@ class _Carry(NamedTuple):
     u: Array
     g: Array  # c − Gu
     sigma: Array
+    still: Array
 
 
 @program(size=3)
@@ -51,7 +54,7 @@ def second_order(
         return penalty.prox_offset(origin, x, g, sigma, level)
 
     def step(carry: _Carry) -> _Carry:
-        found, x, u, g, sigma = carry
+        found, x, u, g, sigma, _ = carry
         moved = found.d - x
         close = inner(found.d - u, g - found.g) <= ACCURACY * inner(moved, moved) / sigma
         x, sigma = select(close, (found.d, jnp.minimum(GROWTH * sigma, largest)), (x, sigma))
@@ -68,11 +71,17 @@ def second_order(
         u, g = u + t * direction, g - t * image
         z = proximal(x, g, sigma)
         pull = c - matmul(gram, z)
-        return _Carry(Offset(z, pull, quadratic.excess(z, pull), found.steps + 1), x, u, g, sigma)
+        still = norm(z - found.d) <= ROUNDINGS * roundoff(z) * norm(z)
+        found = Offset(z, pull, quadratic.excess(z, pull), found.steps + 1)
+        return _Carry(found, x, u, g, sigma, still)
+
+    def going(carry: _Carry) -> Array:
+        enough = jnp.where(carry.still, NEAR_ENOUGH, 1)
+        return (carry.found.excess > enough) & (carry.found.steps < most)
 
     sigma = jnp.clip(sigma / RETREAT, *FIRST_SIGMA) / GROWTH
-    first = _Carry(start, start.d, start.d, start.g, sigma)
-    last = lax.while_loop(lambda s: (s.found.excess > 1) & (s.found.steps < most), step, first)
+    first = _Carry(start, start.d, start.d, start.g, sigma, jnp.array(False))
+    last = lax.while_loop(going, step, first)
     failed = jnp.isnan(last.found.excess)
     return select(failed, start._replace(steps=last.found.steps), last.found), last.sigma
 

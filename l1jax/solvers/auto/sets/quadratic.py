@@ -37,7 +37,8 @@ class Quadratic(NamedTuple):
     def excess(self, d: Array, g: Array) -> Array:
         """The worst misfit over its slack, given g = c − Gd. At most 1 is good enough."""
         misfit = self.penalty.misfit(self.origin + d, g, self.level)
-        return jnp.max(misfit / (self.slack + 4 * roundoff(g) * (modulus(d) + modulus(self.c))))
+        rounding = 4 * (modulus(d) + modulus(self.c)) + jnp.max(modulus(d))
+        return jnp.max(misfit / (self.slack + roundoff(g) * rounding))
 
 
 class Offset(NamedTuple):
