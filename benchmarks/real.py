@@ -16,7 +16,7 @@ from benchmarks.timing import print_table, race, seconds
 
 TOLERANCES = [float(tol) for tol in 10 ** np.arange(-3, -12.1, -0.5)]
 # A peer that is still inaccurate after a second plus this many times our time is given up.
-HOPELESS = 30
+HOPELESS = 5
 
 
 def _times(case: Case) -> dict[str, float]:

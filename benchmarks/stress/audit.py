@@ -76,7 +76,7 @@ class Audit:
         lengths[lengths == 0] = 1
         z = cp.Variable(len(lengths), complex=not self.instance.real)
         r, costs = self.A / lengths @ z - self.b / size, self.w / lengths
-        objective, constraints = costs @ cp.abs(z), [z >= 0] * self.instance.nonneg
+        objective, constraints = costs @ cp.abs(z), [z >= 0] if self.instance.nonneg else []
         if self.nu:
             objective += cp.sum(cp.abs(r)) / self.nu
         elif self.lam:
