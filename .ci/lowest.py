@@ -10,3 +10,4 @@ for requirement in itertools.chain(
 ):
     if ">=" in requirement:
         print(requirement.replace(">=", "=="))
+print("pyparsing<3.3")  # later ones warn of calls that an old matplotlib makes
