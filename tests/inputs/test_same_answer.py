@@ -91,7 +91,7 @@ def test_sparse_formats():
 
 
 def test_a_large_sparse_matrix_is_not_densified(rng):
-    matrix = scipy.sparse.random_array((20_000, 50_000), density=4e-4, rng=rng)
+    matrix = scipy.sparse.random_array((20_000, 50_000), density=4e-4, random_state=rng)
     problem = Lasso(matrix, matrix @ sparse(rng, 50_000, 20), 0.1)
     program = jax.jit(l1jax.solve).lower(problem).compile()
     assert program.memory_analysis().temp_size_in_bytes < 1e8

@@ -49,7 +49,8 @@ def follow(
 
     ahead = d + (1 - target / level) * move
     trusted = (target * REACH > level) & (target < level * REACH)
-    trusted &= jnp.all((real_product(origin + ahead, x) >= 0) | (penalty.w == 0) & ~penalty.nonneg)
+    unsigned = False if penalty.nonneg else penalty.w == 0
+    trusted &= jnp.all((real_product(origin + ahead, x) >= 0) | unsigned)
     least = jnp.maximum(VANISHING * modulus(x), 4 * roundoff(x) * jnp.max(modulus(x)))
     fit = jnp.where(modulus(penalty.project(x + move)) > least, d + move, -origin)
     return Tangent(jnp.where(trusted, ahead, d), jnp.where(trusted, target, level), target, fit)
