@@ -15,6 +15,8 @@ from benchmarks.peers.rivals import RIVALS
 from benchmarks.timing import print_table, race, seconds
 
 TOLERANCES = [float(tol) for tol in 10 ** np.arange(-3, -12.1, -0.5)]
+# LARS takes the same time at any of them.
+LARS_TOLERANCES = [1e-7, 1e-9, 1e-12]
 # A peer that is still inaccurate after a second plus this many times our time is given up.
 HOPELESS = 5
 
@@ -25,13 +27,17 @@ def _times(case: Case) -> dict[str, float]:
     assert case.error(calls["l1jax"]()[0]) <= case.target
     case.time_limit = 1 + HOPELESS * seconds(calls["l1jax"])
     for rival in set(case.peers) - set(calls):
-        for attempt, tol in enumerate(TOLERANCES):
+        errors = []
+        for tol in LARS_TOLERANCES if rival == "LARS" else TOLERANCES:
             call, found = functools.partial(RIVALS[rival], case, tol), []
             spent = seconds(lambda: found.append(call()[0]))  # noqa: B023
-            if case.error(found[0]) <= case.target:
+            errors.append(case.error(found[0]))
+            if errors[-1] <= case.target:
                 calls[rival] = call
-            # skglm's first call compiles.
-            if rival in calls or (spent > case.time_limit and (attempt or rival != "skglm")):
+            compiled = rival == "skglm" and len(errors) == 1
+            # A long run that repeats its answer has met a limit other than its tolerance.
+            capped = spent > 2 and errors[-1] in errors[:-1]
+            if rival in calls or capped or (spent > case.time_limit and not compiled):
                 break
     return race(calls, 3)
 
