@@ -25,6 +25,11 @@ SPARE_BYTES = 2**27
 _spares: collections.deque[np.ndarray] = collections.deque(maxlen=2)
 
 
+def on_cpu() -> bool:
+    """Whether computations go to a CPU by default."""
+    return jax.default_backend() == "cpu"
+
+
 def cores() -> int:
     """The CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

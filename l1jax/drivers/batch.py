@@ -10,6 +10,7 @@ from l1jax.drivers.request import read_request
 from l1jax.drivers.scheduling.schedule import run_batch
 from l1jax.drivers.solution import Solution
 from l1jax.problems import Problem
+from l1jax.problems.judging import presented
 from l1jax.problems.problem import require_problem
 from l1jax.solvers import Solver
 from l1jax.solvers.base import MAX_STEPS
@@ -52,4 +53,4 @@ def solve_batch(
     request = read_request(problem, solver, tol, max_steps, stop, init)
     solution = differentiably(lambda frozen: run_batch(frozen, schedule, chunk_size), request)
     report(request, solution)
-    return solution
+    return presented(request.problem, solution)

@@ -9,9 +9,11 @@ from l1jax import _inputs
 from l1jax._numerics import is_complex, real_dtype
 from l1jax._pytree import Pytree, batch_shape, leaf, static
 from l1jax.drivers.solution import Solution
-from l1jax.operators.structure import flat_x
+from l1jax.operators import Operator
+from l1jax.operators.structure import flat_x, flat_y
 from l1jax.problems import Problem
 from l1jax.problems.certificate import default_tol
+from l1jax.problems.stacked import Stacked, as_given, restate
 from l1jax.solvers import Auto, Solver
 from l1jax.solvers.base import MAX_STEPS
 
@@ -47,9 +49,10 @@ def read_request(
         tol = precision.type(tol)
     else:
         tol = _inputs.parameter(tol, "tol", precision)
+    solver, problem = read_solver(solver, problem), restate(problem)
     x, y = read_init(init, problem)
     stop = _inputs.choice(stop, "stop", ("gap", "change"))
-    request = Request(problem, read_solver(solver, problem), x, y, tol, max_steps, stop)
+    request = Request(problem, solver, x, y, tol, max_steps, stop)
     if batch_shape(request) != batch_shape(problem):
         raise ValueError(
             f"tol, init or a solver parameter has a batch axis of shape {batch_shape(request)}, "
@@ -73,16 +76,22 @@ def read_solver(solver: Any, problem: Problem) -> Solver:
 
 def read_init(init: Any, problem: Problem) -> tuple[Array | None, Array | None]:
     """The starting x and y from an earlier `Solution`, a vector x, or None."""
-    m, n = problem.A.shape
+    given = as_given(problem)
 
-    def read(value: Any, length: int, dtype: np.dtype) -> Array:
-        array = _inputs.vectors(value, "init", length, f"A has shape {problem.A.shape}")
+    def read(value: Any, A: Operator, axis: int, dtype: np.dtype) -> Array:
+        length, value = A.shape[axis], (flat_x if axis else flat_y)(A, value, "init")
+        array = _inputs.vectors(value, "init", length, f"A has shape {given.A.shape}")
         array = array.reshape(length) if array.size == length else array
         keep = array.real if is_complex(array) and dtype.kind != "c" else array
         return _inputs.finite_array(keep, "init", dtype)
 
     if init is None:
         return None, None
-    if isinstance(init, Solution):
-        return read(init.x, n, problem.x_dtype), read(init.y, m, problem.b.dtype)
-    return read(flat_x(problem.A, init, "init"), n, problem.x_dtype), None
+    if not isinstance(init, Solution):
+        return read(init, given.A, 1, problem.x_dtype), None
+    x, y = read(init.x, given.A, 1, problem.x_dtype), read(init.y, given.A, 0, problem.b.dtype)
+    if not isinstance(problem, Stacked) or given.analysis is None:
+        return x, y
+    if init.z is None:
+        return x, None
+    return x, problem.join(y, read(init.z, given.analysis, 0, problem.b.dtype))

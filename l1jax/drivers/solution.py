@@ -15,7 +15,7 @@ class Solution(Pytree):
     """An answer with its certificate. From `solve_batch`, every field has a leading batch axis.
 
     Attributes:
-        x: the answer. From `Auto` it is exactly zero off its support.
+        x: the answer. From `Auto` it is exactly zero off its support, unless there is `analysis`.
         y: the dual vector of ‖x‖₁ + fidelity (for the two `lam` models, the objective over `lam`),
             so that |Aᴴy| ≤ w and, for basis pursuit, Re⟨b, y⟩ is a lower bound on ‖x‖₁.
         gap: the absolute duality gap over the objective, for this x and y.
@@ -26,6 +26,7 @@ class Solution(Pytree):
         steps: iterations.
         products: applications of A or Aᴴ, set-up and checks included.
         history: what `unroll` recorded at each step; otherwise None.
+        z: with `analysis`, the dual vector of Dx, so that |z| ≤ w and Dᴴz = Aᴴy; otherwise None.
     """
 
     x: Array = leaf(1)
@@ -37,12 +38,13 @@ class Solution(Pytree):
     steps: Array = leaf(0)
     products: Array = leaf(0)
     history: Any = None
+    z: Array | None = leaf(1, default=None)
 
     def __repr__(self) -> str:
         if _inputs.is_traced(self) or not all(hasattr(a, "shape") for a in jax.tree.leaves(self)):
             return f"Solution(x={self.x!r}, …)"
         x, status = np.asarray(self.x), np.asarray(self.status)
-        nonzeros = np.count_nonzero(x, axis=-1)
+        nonzeros = np.count_nonzero(x)
         if status.ndim == 0:
             return (
                 f"Solution({Status(int(status)).name}, x: {nonzeros} of {x.size} nonzero "

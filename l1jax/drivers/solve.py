@@ -12,6 +12,7 @@ from l1jax.drivers.request import read_request
 from l1jax.drivers.scheduling.mapped import solve_traced
 from l1jax.drivers.solution import Solution
 from l1jax.problems import Problem
+from l1jax.problems.judging import presented
 from l1jax.problems.problem import require_problem
 from l1jax.solvers import Solver
 from l1jax.solvers.base import MAX_STEPS
@@ -58,4 +59,4 @@ def solve(
     with showing(progress, type(request.solver).__name__):
         solution = differentiably(solve_traced if is_staged() else solve_eagerly, request)
     report(request, solution)
-    return solution
+    return presented(request.problem, solution)

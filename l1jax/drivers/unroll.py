@@ -19,8 +19,9 @@ from l1jax._pytree import take_trial
 from l1jax.drivers.request import Request, read_request, read_solver
 from l1jax.drivers.solution import Solution
 from l1jax.problems import Problem
-from l1jax.problems.certificate import estimate, free_lengths, judge
+from l1jax.problems.judging import Judge, presented
 from l1jax.problems.problem import require_problem
+from l1jax.problems.stacked import as_given
 from l1jax.solvers import Solver, State
 from l1jax.solvers.status import Status
 
@@ -77,7 +78,8 @@ def unroll(
         if not callable(record):
             raise TypeError(f"record must be a function of (problem, state), not {record!r}.")
         record = Partial(record)
-    return _unroll(request._replace(solver=solver), record, steps=steps, remat=bool(remat))
+    solution = _unroll(request._replace(solver=solver), record, steps=steps, remat=bool(remat))
+    return presented(request.problem, solution)
 
 
 def read_first_order(solver: Any, problem: Problem, steps: int) -> Solver:
@@ -103,16 +105,18 @@ def _unroll(request: Request, record: Partial | None, *, steps: int, remat: bool
     problem, solver = request.problem, request.solver
     start = take_trial(solver, 0).init(problem, request.x, request.y)
     start = start._replace(tol=request.tol, max_steps=request.max_steps)
+    judge, products = Judge.of(problem)
+    report = functools.partial(_progress, judge) if record is None else record
 
     def step(state: State, index: Array) -> tuple[State, Any]:
         state = take_trial(solver, index).step(problem, state._replace(fixed=start.fixed))
-        return state._replace(fixed=None), (_progress if record is None else record)(problem, state)
+        return state._replace(fixed=None), report(problem, state)
 
     scan = _scan_in_segments if remat else lax.scan
     state, history = scan(step, start._replace(fixed=None), jnp.arange(steps))
 
-    lengths, products = free_lengths(problem)
-    certificate = judge(problem, state.x, state.y, *_images(problem, state), request.tol, lengths)
+    images = _images(problem, state)
+    certificate, spent = judge.certificate(problem, state.x, state.y, *images, request.tol)
     valid = problem._is_valid() & (request.tol > 0)
     converged = valid & (certificate.error <= request.tol)
     # A run that diverged keeps its NaN, so that a loss built on it shows what happened.
@@ -125,7 +129,7 @@ def _unroll(request: Request, record: Partial | None, *, steps: int, remat: bool
         converged=converged,
         status=jnp.where(converged, Status.CONVERGED, failure).astype(jnp.int32),
         steps=state.steps,
-        products=state.products + products + 2 + (2 * steps if record is None else 0),
+        products=state.products + products + (2 + spent) * (1 + steps * (record is None)),
         history=history,
     )
 
@@ -147,7 +151,7 @@ def _images(problem: Problem, state: State) -> tuple[Array, Array]:
     return problem.b - problem.A @ state.x, problem.adjoint(state.y)
 
 
-def _progress(problem: Problem, state: State) -> History:
-    residual, g = _images(problem, state)
-    certificate = estimate(problem, state.x, state.y, residual, g, state.tol)
-    return History(certificate.primal * getattr(problem, "lam", 1), norm(residual), certificate.gap)
+def _progress(judge: Judge, problem: Problem, state: State) -> History:
+    (residual, g), given = _images(problem, state), as_given(problem)
+    found = judge.estimate(problem, state.x, state.y, residual, g, state.tol)
+    return History(found.primal * given._unit, norm(residual[: given.b.size]), found.gap)

@@ -47,4 +47,10 @@ def _from_version_1(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
             fields[f"{part}_factors"] = {"array": f"{path}.{part}"}
 
 
-_STEPS = (_from_version_1,)
+def _from_version_2(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
+    """Version 2 had no groups, joint sparsity or analysis."""
+    if name in ("BasisPursuit", "BPDN", "Lasso", "L1L1", "RelaxedBPDN"):
+        fields.update(groups=None, analysis=None, joint=False)
+
+
+_STEPS = (_from_version_1, _from_version_2)

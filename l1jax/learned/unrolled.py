@@ -14,6 +14,7 @@ from l1jax.drivers.unroll import read_first_order, unroll
 from l1jax.learned.network import Network
 from l1jax.problems import Problem
 from l1jax.problems.problem import require_problem
+from l1jax.problems.stacked import as_given, restate
 from l1jax.solvers import Solver, State
 
 
@@ -42,7 +43,7 @@ class Unrolled(Network):
         problem = require_problem(problem)._single("Unrolled")
         layers = _inputs.count(layers, "layers")
         solver = read_first_order(solver, problem, layers)
-        fixed = jax.eval_shape(take_trial(solver, 0).init, problem).fixed
+        fixed = jax.eval_shape(take_trial(solver, 0).init, restate(problem)).fixed
         numeric = [k for k in solver._dynamic if getattr(solver, k) is not None or k in fixed]
         zeros = jnp.zeros(layers, real_dtype(problem.b.dtype))
         parameters = {f"log_{name}": zeros for name in (*numeric, *problem._scalars)}
@@ -58,15 +59,11 @@ class Unrolled(Network):
         return self.problem.A.shape
 
     def _iterates(self, b: Array) -> Array:
-        like = self.problem
-        names = ("weights", "nonneg", "real", *like._scalars)
-        options = {name: getattr(like, name) for name in names}
         logarithms = {name.removeprefix("log_"): v for name, v in self.parameters.items()}
         solver = _Rescaled(self.solver, logarithms)
-        b = b.astype(jnp.result_type(b, like.b))
 
         def run(row: Array) -> Array:
-            problem = type(like)(like.A, row, **options)
+            problem = self.problem._with_data(row)
             return unroll(problem, solver, self.layers, record=_record_x).history
 
         return jax.vmap(run, out_axes=1)(b)
@@ -78,6 +75,8 @@ class _Rescaled(Solver):
     solver: Solver
     logarithms: dict[str, Any]
 
+    options = ("groups", "analysis")  # if the solver inside has them, which has been checked
+
     def __post_init__(self) -> None:
         """The fields are not numbers, and have been checked."""
 
@@ -88,8 +87,8 @@ class _Rescaled(Solver):
         solver = self.solver
         for name, logarithm in self.logarithms.items():
             factor = jnp.exp(logarithm.astype(state.tol.dtype))
-            if name in problem._scalars:
-                problem = problem._replace(**{name: factor * getattr(problem, name)})
+            if name in as_given(problem)._scalars:
+                problem = problem._rescaled(name, factor)
             else:
                 solver = solver._replace(**{name: factor * self.solver.setting(name, state)})
         return solver.step(problem, state)

@@ -9,6 +9,7 @@ from l1jax.operators.dense import Dense
 from l1jax.operators.diagonal import Diagonal, Identity
 from l1jax.operators.fft import PartialFFT
 from l1jax.operators.function import FunctionOperator
+from l1jax.operators.gradient import Gradient
 from l1jax.operators.sampling import Sampling
 from l1jax.operators.sparse import Sparse
 from l1jax.operators.stack import hstack, vstack
@@ -22,6 +23,7 @@ __all__ = [
     "Diagonal",
     "Frame",
     "FunctionOperator",
+    "Gradient",
     "Identity",
     "Operator",
     "PartialDCT",

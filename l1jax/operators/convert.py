@@ -34,9 +34,13 @@ def in_common_precision(given: Any, A: Operator, vector: Any) -> tuple[Operator,
     integer = getattr(getattr(given, "dtype", None), "kind", "f") in "biu"
     dtype = _inputs.floating_dtype(vector, *([] if integer else A._data()))
     dtype = _inputs.with_precision(np.result_type(dtype, A.dtype), dtype)
-    if not all(real_dtype(item.dtype) == real_dtype(dtype) for item in _floating(A)):
-        A = A._in_precision(dtype)
-    return A, dtype
+    return in_precision(A, dtype), dtype
+
+
+def in_precision(A: Operator, dtype: np.dtype) -> Operator:
+    """A with the precision of `dtype`."""
+    same = all(real_dtype(item.dtype) == real_dtype(dtype) for item in _floating(A))
+    return A if same else A._in_precision(dtype)
 
 
 def _floating(A: Operator) -> list[Any]:

@@ -62,7 +62,7 @@ class PartialDCT(PartialTransform):
     def forward(self, x: Array) -> Array:
         signal = self._axes_last(x)
         for axis in self._last_axes:
-            signal = _evens_then_odds(signal, axis)
+            signal = evens_then_odds(signal, axis)
         if _is_packed(signal.shape):
             signal = lax.complex(signal[..., 0::2], signal[..., 1::2])
         spectrum = jnp.fft.fftn(signal, axes=self._last_axes).reshape(-1)
@@ -84,7 +84,7 @@ class PartialDCT(PartialTransform):
         if _is_packed(sides):
             signal = jnp.stack([signal, -values.imag], -1).reshape(sides)
         for axis in self._last_axes:
-            signal = _interleave(signal, axis)
+            signal = interleave(signal, axis)
         return self._axes_back(signal)
 
 
@@ -96,13 +96,14 @@ def _spectrum_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return (*shape[:-1], shape[-1] // 2) if _is_packed(shape) else shape
 
 
-def _evens_then_odds(signal: Array, axis: int) -> Array:
+def evens_then_odds(signal: Array, axis: int) -> Array:
+    """The even entries, and then the odd ones backwards."""
     evens, odds = (lax.slice_in_dim(signal, start, None, 2, axis) for start in (0, 1))
     return jnp.concatenate([evens, jnp.flip(odds, axis)], axis)
 
 
-def _interleave(signal: Array, axis: int) -> Array:
-    """The inverse of `_evens_then_odds`."""
+def interleave(signal: Array, axis: int) -> Array:
+    """The inverse of `evens_then_odds`."""
     length = signal.shape[axis]
     half = (length + 1) // 2
     evens, odds = (lax.slice_in_dim(s, 0, half, 1, axis) for s in (signal, jnp.flip(signal, axis)))

@@ -1,5 +1,6 @@
 """What solvers read from an operator besides its products: columns, and their lengths."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,6 +8,7 @@ from l1jax._numerics import noise_like, real_dtype, real_product
 from l1jax.operators.base import Operator
 from l1jax.operators.convolution import Convolution
 from l1jax.operators.dense import Dense
+from l1jax.operators.repeated import Repeated, one_signal
 from l1jax.operators.sparse import Sparse
 
 # Random products behind an estimate of each column's length. With four, one estimate in 10⁵ is
@@ -16,14 +18,17 @@ PROBES = 4
 
 def is_explicit(A: Operator) -> bool:
     """Whether A's entries can be read."""
-    return isinstance(A, Dense | Sparse)
+    return isinstance(one_signal(A)[0], Dense | Sparse)
 
 
 def column_squares(A: Operator, rows: Array | None = None) -> tuple[Array, int]:
     """The squared length of each column of diag(rows)·A, and the products spent.
 
-    For a matrix-free A they are estimates.
+    For a matrix-free A they are estimates. Joint signals must all have the same `rows`.
     """
+    if isinstance(A, Repeated):
+        squares, products = column_squares(A.operator, _first(rows, A.signals))
+        return jnp.tile(squares, A.signals), products
     (m, n), dtype = A.shape, real_dtype(A.dtype)
     if isinstance(A, Sparse):
         values = A.values if rows is None else A.values * rows[A.rows]
@@ -38,6 +43,8 @@ def column_squares(A: Operator, rows: Array | None = None) -> tuple[Array, int]:
 
 def row_squares(A: Operator, columns: Array | None = None) -> Array:
     """The squared length of each row of A·diag(columns), for an explicit A."""
+    if isinstance(A, Repeated):
+        return jnp.tile(row_squares(A.operator, _first(columns, A.signals)), A.signals)
     if isinstance(A, Sparse):
         values = A.values if columns is None else A.values * columns[A.columns]
         zeros = jnp.zeros(A.shape[0], real_dtype(A.dtype))
@@ -50,6 +57,12 @@ def row_squares(A: Operator, columns: Array | None = None) -> Array:
 def columns_at(A: Operator, indices: Array) -> tuple[Array, int]:
     """Distinct columns of a matrix as rows, and the products spent. Past the end they are zeros."""
     (m, n), count = A.shape, indices.size
+    if isinstance(A, Repeated):
+        signal, index = jnp.divmod(indices, n // A.signals)
+        parts = jax.vmap(lambda one: columns_at(A.operator, one)[0], out_axes=1)(
+            jnp.where(signal == jnp.arange(A.signals)[:, None], index, n)
+        )
+        return parts.reshape(count, m), isinstance(A.operator, Sparse)
     if isinstance(A, Dense):
         # This reads the matrix row by row. Plain indexing walks down each column, a page at a time.
         everywhere = jnp.broadcast_to(jnp.minimum(indices, n - 1), (m, count))
@@ -71,3 +84,7 @@ def gram_line(A: Operator, column: Array, others: Array) -> Array:
     """Entries `others` of AᴴA's `column`. Past the end they are zeros."""
     assert isinstance(A, Convolution)
     return jnp.where(jnp.maximum(column, others) < A.shape[1], A._gram_line(column, others), 0)
+
+
+def _first(scales: Array | None, signals: int) -> Array | None:
+    return None if scales is None else scales[: scales.size // signals]

@@ -43,3 +43,8 @@ def flat_x(A: Operator, value: Any, name: str) -> Any:
 def flat_y(A: Operator, value: Any, name: str) -> Any:
     """The same for an image like Ax. Of a zero-filled transform, the sampled rows are kept."""
     return flatten(_inputs.read(value, name), name, A.shape[0], A._range)
+
+
+def has_matrix(A: Operator) -> bool:
+    """Whether a matrix gives A's products with any x that it takes."""
+    return A.complex_linear or A._real_domain

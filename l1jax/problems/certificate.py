@@ -2,21 +2,17 @@
 
 from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._numerics import divide, inner, norm, real_dtype, roundoff, run_if
-from l1jax._programs import program
-from l1jax._promotion import promoting
-from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, take_trial
+from l1jax._numerics import divide, inner, modulus, norm, real_dtype, roundoff, run_if
+from l1jax._pytree import Pytree, leaf
 from l1jax.operators.entries import column_squares
-from l1jax.operators.structure import flat_x, flat_y
 from l1jax.problems.fidelity import ROUNDINGS, Absolute, Ball
 from l1jax.problems.penalty import Penalty
-from l1jax.problems.problem import Problem, require_problem
+from l1jax.problems.problem import Problem
 
 # A residual counts as zero only if it is also under this share of b's variation about its mean.
 VARIATION = 1e-5
@@ -33,6 +29,7 @@ class Certificate(Pytree):
         primal: ‖x‖₁ + fidelity. For the two `lam` models that is the objective over `lam`.
         dual: the lower bound that `y` gives on the optimal `primal`.
         y: the dual vector, scaled down if need be so that |Aᴴy| ≤ w.
+        z: with `analysis`, the dual vector of Dx. Both are repaired so that Dᴴz = Aᴴy.
     """
 
     gap: Array
@@ -40,6 +37,7 @@ class Certificate(Pytree):
     primal: Array
     dual: Array
     y: Array = leaf(1)
+    z: Array | None = leaf(1, default=None)
 
     @property
     def error(self) -> Array:
@@ -119,7 +117,7 @@ def free_lengths(problem: Problem) -> tuple[Array | None, Any]:
     """The lengths of A's columns if some weight is zero, for `judge`; and the products spent."""
     if problem.weights is None:
         return None, 0
-    A, weights = lax.stop_gradient((problem.A, problem.weights))
+    A, weights = lax.stop_gradient((problem.A, problem.penalty.w))
 
     def measure(_: Any) -> tuple[Array, Array]:
         squares, products = column_squares(A)
@@ -144,59 +142,9 @@ def judge(
         leak = shrink * inner(jnp.where(free, g, 0), x)
         doubt = jnp.maximum(doubt, divide(jnp.abs(found.primal - found.dual + leak), size))
         # A free column in tiny units pulls weakly however much it could explain.
-        cosine = jnp.max(jnp.where(free, divide(penalty.pull(g), lengths), 0)) * divide(1, norm(y))
+        pulls = divide(modulus(penalty.project(g)), lengths)
+        cosine = jnp.max(jnp.where(free, pulls, 0)) * divide(1, norm(y))
         hidden = (infeasibility <= tol) & (size > 0) & (cosine > tol)
         infeasibility = jnp.where(hidden, cosine, infeasibility)
     faked = (found.gap <= tol) & (doubt > tol)
     return found._replace(gap=jnp.where(faked, doubt, found.gap), infeasibility=infeasibility)
-
-
-@promoting
-def certify(problem: Problem, x: Any, y: Any = None, *, tol: Any = None) -> Certificate:
-    """Judge anyone's answer x, with the dual vector y.
-
-    y is the dual vector of ‖x‖₁ + fidelity, as in `Solution.y`; for the lasso, (b − Ax)/lam.
-    Without y it is taken from the residual, which suits all but `BasisPursuit` and `L1L1`.
-    An x that breaks `nonneg`, `real` or an infinite weight has the size of that part, over ‖x‖,
-    counted as infeasibility. A batch of problems takes a row of x and y for each.
-    `tol` is the one that you will hold the result to, by default `solve`'s.
-
-    >>> import l1jax
-    >>> problem = l1jax.BasisPursuit([[1.0, 2.0]], [2.0])
-    >>> print(certify(problem, [0.0, 1.0], [0.5]).gap, certify(problem, [2.0, 0.0], [0.5]).gap)
-    0.0 0.5
-    """
-    m, n = require_problem(problem).A.shape
-    batch = batch_shape(problem)
-
-    def read(value: Any, name: str, length: int) -> Array:
-        value = (flat_x if name == "x" else flat_y)(problem.A, value, name)
-        array = _inputs.vectors(value, name, length, f"A has shape {problem.A.shape}")
-        if array.size == length and batch in ((), (1,)):
-            array = array.reshape(length)
-        elif array.shape[:-1] != batch:
-            raise ValueError(f"{name} has shape {array.shape}, but needs {(*batch, length)}.")
-        return _inputs.to_device(array, _inputs.with_precision(array.dtype, problem.b.dtype))
-
-    precision = real_dtype(problem.b.dtype)
-    tol = _inputs.parameter(default_tol(precision) if tol is None else tol, "tol", precision)
-    return _certify(problem, read(x, "x", n), None if y is None else read(y, "y", m), tol)
-
-
-@program
-def _certify(problem: Problem, x: Array, y: Array | None, tol: Array) -> Certificate:
-    if x.ndim == 2:
-        axes = (batch_axes(problem), 0, 0, 0 if tol.ndim else None)
-        return jax.vmap(_certify, axes)(problem, x, y, tol)
-    problem = take_trial(problem, 0)
-    inside = problem.penalty.project(x)
-    residual = problem.b - problem.A @ x
-    guessed = y is None
-    y = problem.fidelity.gradient(residual) if y is None else y
-    g = problem.adjoint(y)
-    if guessed and problem.fidelity.is_constraint:  # only the direction is known: go to the bound
-        stretch = divide(1, problem.penalty.gauge(g), 1)
-        y, g = stretch * y, stretch * g
-    certificate = judge(problem, x, y, residual, g, tol, free_lengths(problem)[0])
-    outside = divide(norm(x - inside), norm(x))
-    return certificate._replace(infeasibility=jnp.maximum(certificate.infeasibility, outside))

@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import clip_modulus, divide, inner, modulus, norm, phase, roundoff, sqrt
+from l1jax._numerics import divide, inner, norm, roundoff, sqrt
 from l1jax._promotion import promoting_methods
+from l1jax._pytree import Pytree, leaf
+from l1jax.problems.faces import FlatFace, RoundFace
+from l1jax.problems.penalty import Penalty
 
 # Whatever the tolerance, a residual may exceed a positive epsilon by this share of it only, or by
 # this many roundings of b, which is what computing b − Ax can promise.
@@ -45,19 +48,20 @@ class Ball(NamedTuple):
         """lam, or 0."""
         return 0.0 if self.lam is None else self.lam
 
-    def _distance(self, r: Array) -> Array:
+    def distance(self, r: Array) -> Array:
+        """How far r is from where F is zero."""
         return jnp.maximum(norm(r) - self.radius, 0)
 
     def value(self, r: Array) -> Any:
         """F(r), with a constraint counted as 0: see `violation`."""
         if self.lam is None:
             return 0.0
-        squared = inner(r, r) if self.epsilon is None else self._distance(r) ** 2
+        squared = inner(r, r) if self.epsilon is None else self.distance(r) ** 2
         return squared / (2 * self.lam)
 
     def violation(self, r: Array) -> Any:
         """How far r is from where F is finite."""
-        return self._distance(r) if self.lam is None else 0.0
+        return self.distance(r) if self.lam is None else 0.0
 
     def yardstick(self, b: Array, tol: Any) -> Array:
         """What `violation` is measured against: ‖b‖, unless tol·‖b‖ would dwarf epsilon."""
@@ -121,19 +125,36 @@ class Ball(NamedTuple):
             return r * divide(1, norm(r))
         return self._shrink(r, self.radius) / self.lam
 
+    def binds(self, y: Array) -> Any:
+        """Whether F has any effect at a solution with this dual vector."""
+        return (norm(y) > 0) | (self.radius == 0)
+
+    def blur(self, gap: Array, infeasibility: Array) -> Array:
+        """The size, over ‖b‖, of what a solve with these errors may leave in place of zeros."""
+        return jnp.where(self.radius + self.softness == 0, infeasibility, 0)
+
+    def kinks(self, y: Array, r: Array, b_size: Array) -> tuple[Array, Array] | None:
+        """Where F has a kink for each row: r's sizes over `b_size`, and y's slacks over ‖y‖."""
+        return None
+
+    def face(self, y: Array, r: Array, misfits: Any) -> RoundFace:
+        """F* near y. `misfits` marks the rows that are off their kinks."""
+        return RoundFace(self, y)
+
 
 @promoting_methods
-class Absolute(NamedTuple):
-    """F(r) = ‖r‖₁ / nu, so F* is the indicator of |yᵢ| ≤ 1/nu. Its methods are `Ball`'s."""
+class Norms(Pytree):
+    """F(r) = norms(r), so F* is the indicator of their dual set. Its methods are `Ball`'s."""
 
-    nu: Array
+    norms: Penalty
 
-    @property
-    def is_constraint(self) -> bool:
-        return False
+    is_constraint = False
+
+    def distance(self, r: Array) -> Array:
+        return norm(r)
 
     def value(self, r: Array) -> Any:
-        return jnp.sum(modulus(r)) / self.nu
+        return self.norms.value(r)
 
     def violation(self, r: Array) -> Any:
         return 0.0
@@ -145,13 +166,37 @@ class Absolute(NamedTuple):
         return 0.0
 
     def gauge(self, y: Array) -> Any:
-        return self.nu * jnp.max(modulus(y))
+        return self.norms.gauge(y)
 
     def prox_conjugate(self, v: Array, step: Any) -> Array:
-        return clip_modulus(v, 1 / self.nu)
+        return self.norms.project_dual(v)
 
     def prox(self, r: Array, step: Any) -> Array:
-        return r - clip_modulus(r, step / self.nu)
+        return self.norms.prox(r, step)
 
     def gradient(self, r: Array) -> Array:
-        return phase(r) / self.nu
+        return self.norms.finite_w * self.norms.direction(r)
+
+    def binds(self, y: Array) -> Any:
+        return True
+
+    def blur(self, gap: Array, infeasibility: Array) -> Array:
+        return gap
+
+    def kinks(self, y: Array, r: Array, b_size: Array) -> tuple[Array, Array]:
+        slacks = self.norms.w - self.norms.size(y)
+        return divide(self.norms.size(r), b_size), divide(slacks, norm(y), slacks)
+
+    def face(self, y: Array, r: Array, misfits: Any) -> FlatFace:
+        return FlatFace.of(self.norms, y, r, misfits)
+
+
+class Absolute(Norms):
+    """F(r) = ‖r‖₁ / nu."""
+
+    nu: Array = leaf(0)
+
+    @classmethod
+    def of(cls, nu: Array) -> "Absolute":
+        """The fidelity with this nu."""
+        return cls(Penalty(1 / nu, False, False), nu)

@@ -12,13 +12,22 @@ class BasisPursuit(Problem):
     """min ‖x‖₁ subject to Ax = b.
 
     For data without noise.
-    `l1jax.Problem` describes A, b, `weights`, `nonneg` and `real`.
+    `l1jax.Problem` describes A, b and the options.
     """
 
     def __init__(
-        self, A: Any, b: Any, *, weights: Any = None, nonneg: bool = False, real: bool = False
+        self,
+        A: Any,
+        b: Any,
+        *,
+        weights: Any = None,
+        nonneg: bool = False,
+        real: bool = False,
+        groups: Any = None,
+        joint: bool = False,
+        analysis: Any = None,
     ) -> None:
-        super().__init__(A, b, weights, nonneg, real)
+        super().__init__(A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis)
 
     @property
     def fidelity(self) -> Ball:
@@ -29,7 +38,7 @@ class BPDN(Problem):
     """min ‖x‖₁ subject to ‖Ax − b‖₂ ≤ epsilon.
 
     `epsilon` is a norm, not its square: about σ·√m for white noise of deviation σ.
-    `l1jax.Problem` describes A, b, `weights`, `nonneg` and `real`.
+    `l1jax.Problem` describes A, b and the options.
     """
 
     epsilon: Array
@@ -44,8 +53,11 @@ class BPDN(Problem):
         weights: Any = None,
         nonneg: bool = False,
         real: bool = False,
+        groups: Any = None,
+        joint: bool = False,
+        analysis: Any = None,
     ) -> None:
-        super().__init__(A, b, weights, nonneg, real, epsilon=epsilon)
+        super().__init__(A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis, epsilon=epsilon)
 
     @property
     def fidelity(self) -> Ball:
@@ -56,7 +68,7 @@ class Lasso(Problem):
     """min ½‖Ax − b‖₂² + lam·‖x‖₁.
 
     There is no factor 1/m and no intercept. The answer is zero for lam ≥ ‖Aᴴb‖∞.
-    `l1jax.Problem` describes A, b, `weights`, `nonneg` and `real`.
+    `l1jax.Problem` describes A, b and the options.
     """
 
     lam: Array
@@ -71,8 +83,11 @@ class Lasso(Problem):
         weights: Any = None,
         nonneg: bool = False,
         real: bool = False,
+        groups: Any = None,
+        joint: bool = False,
+        analysis: Any = None,
     ) -> None:
-        super().__init__(A, b, weights, nonneg, real, lam=lam)
+        super().__init__(A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis, lam=lam)
 
     @property
     def fidelity(self) -> Ball:
@@ -83,7 +98,7 @@ class L1L1(Problem):
     """min ‖x‖₁ + ‖Ax − b‖₁ / nu.
 
     For data with a few grossly wrong entries. A small enough `nu` gives basis pursuit.
-    `l1jax.Problem` describes A, b, `weights`, `nonneg` and `real`.
+    `l1jax.Problem` describes A, b and the options.
     """
 
     nu: Array
@@ -98,19 +113,22 @@ class L1L1(Problem):
         weights: Any = None,
         nonneg: bool = False,
         real: bool = False,
+        groups: Any = None,
+        joint: bool = False,
+        analysis: Any = None,
     ) -> None:
-        super().__init__(A, b, weights, nonneg, real, nu=nu)
+        super().__init__(A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis, nu=nu)
 
     @property
     def fidelity(self) -> Absolute:
-        return Absolute(self.nu)
+        return Absolute.of(self.nu)
 
 
 class RelaxedBPDN(Problem):
     """min ½·max(‖Ax − b‖₂ − epsilon, 0)² + lam·‖x‖₁.
 
     BPDN with a soft constraint, so it is never infeasible.
-    `l1jax.Problem` describes A, b, `weights`, `nonneg` and `real`.
+    `l1jax.Problem` describes A, b and the options.
     """
 
     epsilon: Array
@@ -127,8 +145,11 @@ class RelaxedBPDN(Problem):
         weights: Any = None,
         nonneg: bool = False,
         real: bool = False,
+        groups: Any = None,
+        joint: bool = False,
+        analysis: Any = None,
     ) -> None:
-        super().__init__(A, b, weights, nonneg, real, epsilon=epsilon, lam=lam)
+        super().__init__(A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis, epsilon=epsilon, lam=lam)
 
     @property
     def fidelity(self) -> Ball:

@@ -1,6 +1,6 @@
-"""The weighted ℓ1 penalty."""
+"""The penalty: a weighted sum of the moduli of entries, or of the norms of groups."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +8,7 @@ from jax import Array
 from l1jax._numerics import clip_modulus, divide, is_complex, modulus, phase, real_product, sqrt
 from l1jax._promotion import promoting_methods
 from l1jax._pytree import Pytree, leaf, static
+from l1jax.problems.groups import Groups
 
 
 @promoting_methods
@@ -16,11 +17,15 @@ class Penalty(Pytree):
 
     Its conjugate is the indicator of the dual set: |gᵢ| ≤ wᵢ, with Re gᵢ in place of gᵢ for real
     x, and only Re gᵢ ≤ wᵢ for nonnegative x.
+
+    With `groups`, the sum is over them, and |·| is a group's ℓ2 norm. Arrays stay as long as x: a
+    group's weight, size or pull is repeated at each of its entries.
     """
 
     weights: Array | None = leaf(1)
     nonneg: bool = static()
     real: bool = static()
+    groups: Groups | None = None
 
     @property
     def w(self) -> Any:
@@ -32,16 +37,46 @@ class Penalty(Pytree):
         """The weights, with 0 in place of infinity: those entries of x are held at zero."""
         return 1.0 if self.weights is None else jnp.where(jnp.isinf(self.weights), 0, self.weights)
 
+    def pool(self, v: Array) -> Array:
+        """The sum of v over each entry's group."""
+        return v if self.groups is None else self.groups.spread(self.groups.sums(v))
+
+    def level_out(self, v: Array) -> Array:
+        """The mean of v over each entry's group. Only such scales commute with the penalty."""
+        if self.groups is None or not jnp.ndim(v):
+            return v
+        return self.groups.spread(self.groups.means(v))
+
+    def total(self, v: Array) -> Array:
+        """The sum of a v that is repeated within groups, with each group counted once."""
+        return jnp.sum(v if self.groups is None else self.groups.means(v))
+
+    def size(self, v: Array) -> Array:
+        """|v|."""
+        if self.groups is None:
+            return modulus(v)
+        return self.groups.spread(sqrt(self.groups.sums(real_product(v, v))))
+
+    def direction(self, v: Array) -> Array:
+        """v/|v|, and 0 at 0."""
+        return phase(v) if self.groups is None else v * divide(1, self.size(v))
+
+    def occupied(self, x: Array) -> Array:
+        """Where |x| is not zero."""
+        return x != 0 if self.groups is None else self.size(x) > 0
+
     def typical_weight(self) -> Any:
-        """The mean of the positive finite weights: the unit that scales default step sizes."""
+        """The usual size of an entry of Aᴴy at its bound: the unit of default step sizes."""
+        share = 1.0 if self.groups is None else (self.groups.count / self.groups.size) ** 0.5
         if self.weights is None:
-            return 1.0
+            return share
         w = self.finite_w
-        return divide(jnp.sum(w), jnp.sum(w > 0, dtype=w.dtype), 1)
+        return divide(share * jnp.sum(w), jnp.sum(w > 0, dtype=w.dtype), 1)
 
     def value(self, x: Array) -> Array:
         """Σ wᵢ|xᵢ| over the finite weights."""
-        return jnp.sum(self.finite_w * modulus(x))
+        shares = modulus(x) if self.groups is None else real_product(self.direction(x), x)
+        return jnp.sum(self.finite_w * shares)
 
     def project(self, x: Array) -> Array:
         """The nearest point at which the penalty is finite."""
@@ -52,7 +87,20 @@ class Penalty(Pytree):
     def prox(self, v: Array, step: Any) -> Array:
         """The proximity operator of step·penalty: soft thresholding. It gives exact zeros."""
         v = self.project(v)
-        return v - clip_modulus(v, step * self.finite_w)
+        return v - self._clip(v, step * self.finite_w)
+
+    def project_dual(self, g: Array) -> Array:
+        """The nearest point of the dual set."""
+        bounded = self.project(g)
+        clipped = self._clip(bounded, self.finite_w)
+        return clipped if bounded is g else (g - bounded) + clipped
+
+    def _clip(self, v: Array, radius: Any) -> Array:
+        if self.groups is None:
+            return clip_modulus(v, radius)
+        size = self.size(v)
+        outside = size > radius
+        return v * jnp.where(outside, radius / jnp.where(outside, size, 1), 1)
 
     def prox_offset(self, origin: Array, offset: Array, g: Array, step: Any, level: Any) -> Array:
         """prox of step·level·penalty at origin + offset + step·g, less the origin.
@@ -60,40 +108,50 @@ class Penalty(Pytree):
         It is accurate relative to the offset, however much larger the origin is.
         """
         v, bound = self.project(origin + offset + step * g), level * self.finite_w
-        moved = offset + step * (self.tangent(g) - bound * phase(v))
-        return jnp.where(modulus(v) > step * bound, moved, -origin)
+        moved = offset + step * (self.tangent(g) - bound * self.direction(v))
+        return jnp.where(self.survives(v, step * bound), moved, -origin)
+
+    def survives(self, v: Array, threshold: Any) -> Array:
+        """Which entries of a v in the domain are not zero after soft thresholding."""
+        over = self.size(v) > threshold
+        return over if self.groups is None else over & (v != 0)
 
     def tangent(self, v: Array) -> Array:
         """The part of v along which an entry of the support may move."""
         return v.real if self.real else v
 
-    def bend(self, x: Array, level: Any) -> Array:
-        """The vector u for which level·penalty has curvature Σ Im(conj(uᵢ)·dxᵢ)² at a complex x."""
-        return phase(x) * sqrt(divide(level * self.finite_w, modulus(x)))
+    def curvature(self, x: Array, bound: Any) -> "Curvature | None":
+        """That of the penalty with weights `bound`, on x's support. None if it is flat there."""
+        if self.groups is None and not is_complex(x):
+            return None
+        return Curvature(self, self.direction(x), divide(bound, self.size(x)))
 
     def misfit(self, x: Array, g: Array, level: Any) -> Array:
         """Each entry's distance from g to the subdifferential of level·penalty at x."""
         bound = level * self.finite_w
-        return jnp.where(x != 0, modulus(self.tangent(g) - bound * phase(x)), self.pull(g) - bound)
+        miss = self.tangent(g) - bound * self.direction(x)
+        if self.groups is None:
+            return jnp.where(x != 0, modulus(miss), self.pull(g) - bound)
+        return self.size(jnp.where(x != 0, miss, self.project(g))) - bound * ~self.occupied(x)
 
     def at(self, indices: Array, scales: Array) -> Self:
         """The penalty on some entries, with scaled weights. An index past the end has weight 1."""
+        part = self if self.groups is None else self._replace(groups=self.groups.at(indices))
         if self.weights is None:
-            return self._replace(weights=scales)
-        return self._replace(
+            return part._replace(weights=scales)
+        return part._replace(
             weights=scales * self.weights.at[indices].get(mode="fill", fill_value=1)
         )
 
-    def project_dual(self, g: Array) -> Array:
-        """The nearest point of the dual set."""
-        return g - self.prox(g, 1.0)
-
     def pull(self, g: Array) -> Array:
         """How hard g pulls each entry away from zero: what the dual set bounds by wᵢ."""
-        return modulus(self.project(g))
+        return self.size(self.project(g))
 
     def gauge(self, g: Array) -> Array:
         """The least s for which g/s meets the bound of every positive weight."""
+        if self.weights is None and self.groups is not None:
+            g = self.project(g)
+            return sqrt(jnp.max(self.groups.sums(real_product(g, g))))
         if self.weights is None and is_complex(g) and not self.real:  # one root, not n
             return sqrt(jnp.max(real_product(g, g)))
         return jnp.max(divide(self.pull(g), self.finite_w))
@@ -108,3 +166,26 @@ class Penalty(Pytree):
         smallest = jnp.min(jnp.where(self.weights > 0, self.weights, jnp.inf))
         largest = jnp.max(jnp.where(self.weights == 0, self.pull(g), 0))
         return largest / jnp.where(jnp.isinf(smallest), 1, smallest)
+
+
+class Curvature(NamedTuple):
+    """A norm is flat along its `direction`, and has the curvature `strength` across it."""
+
+    penalty: Penalty
+    direction: Array
+    strength: Array
+
+    def across(self, v: Array) -> Array:
+        """v without its part along each direction."""
+        return v - self.direction * self.penalty.pool(real_product(self.direction, v))
+
+    def times(self, v: Array) -> Array:
+        """Hv."""
+        return self.strength * self.across(v)
+
+    def root(self, v: Array) -> Array:
+        """A vector, linear in v, whose squared norm is ⟨v, Hv⟩."""
+        if self.penalty.groups is not None:
+            return sqrt(self.strength) * self.across(v)
+        u = self.direction * sqrt(self.strength)
+        return u.real * v.imag - u.imag * v.real

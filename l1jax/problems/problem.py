@@ -13,10 +13,13 @@ from l1jax._programs import program
 from l1jax._promotion import promoting
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static, take_trial
 from l1jax.operators.base import Operator
-from l1jax.operators.convert import as_operator, in_common_precision
-from l1jax.operators.structure import flat_x, flat_y, is_valid, real_domain
+from l1jax.operators.convert import as_operator, in_common_precision, in_precision
+from l1jax.operators.repeated import Repeated
+from l1jax.operators.structure import flat_x, is_valid, real_domain
 from l1jax.problems.fidelity import Absolute, Ball
+from l1jax.problems.groups import Groups
 from l1jax.problems.penalty import Penalty
+from l1jax.problems.reading import read_analysis, read_data, read_joint_data, read_penalty
 
 
 class Problem(Pytree):
@@ -27,6 +30,12 @@ class Problem(Pytree):
     - `weights`: ‖x‖₁ becomes Σ wᵢ|xᵢ|. A weight of 0 frees its entry; infinity holds it at 0.
     - `nonneg`: x is real and x ≥ 0.
     - `real`: x is real although A or b is complex. An A that takes only real x implies it.
+    - `groups`: a block size, or a label from 0 for each entry. The penalty becomes Σ w_g‖x_g‖₂,
+      with one weight for each group.
+    - `joint`: b has shape (signals, m) and x (signals, n), and the signals share one support. The
+      attributes `A` and `b` then stand for all signals, laid end to end.
+    - `analysis`: an operator or a matrix D. The penalty is on Dx, to which `weights` and `groups`
+      then refer.
 
     Where A works on images, b and the weights may be images too, and b may be zero-filled.
 
@@ -39,22 +48,45 @@ class Problem(Pytree):
     nonneg: bool = static()
     real: bool = static()
 
+    groups: Groups | None
+    analysis: Operator | None
+    joint: bool = static()
+
     _scalars: ClassVar[tuple[str, ...]] = ()
 
     @promoting
     def __init__(
-        self, A: Any, b: Any, weights: Any, nonneg: bool, real: bool, **scalars: Any
+        self,
+        A: Any,
+        b: Any,
+        weights: Any,
+        nonneg: bool,
+        real: bool,
+        *,
+        groups: Any = None,
+        joint: bool = False,
+        analysis: Any = None,
+        **scalars: Any,
     ) -> None:
         operator = as_operator(A)
-        data = _read_data(b, operator)
+        data, signals = read_joint_data(b, operator) if joint else (read_data(b, operator), None)
         operator, dtype = in_common_precision(A, operator, data)
-        precision = real_dtype(dtype)
+        precision, D = real_dtype(dtype), None
+        if analysis is not None:
+            D = in_precision(read_analysis(analysis, operator), precision)
+            dtype = np.result_type(dtype, D.dtype)
+        weights, groups = read_penalty(operator, D, weights, groups, signals, precision)
+        if signals is not None:
+            operator, D = Repeated(operator, signals), D and Repeated(D, signals)
         self._set(
             A=operator,
             b=_inputs.finite_array(data, "b", dtype),
-            weights=None if weights is None else _read_weights(weights, operator, precision),
+            weights=weights,
             nonneg=bool(nonneg),
-            real=bool(real or nonneg or real_domain(operator)),
+            real=bool(real or nonneg or real_domain(operator) or (D and real_domain(D))),
+            groups=groups,
+            analysis=D,
+            joint=bool(joint),
         )
         for name, value in scalars.items():
             self._set(**{name: _inputs.parameter(value, name, precision, zero=name == "epsilon")})
@@ -62,8 +94,11 @@ class Problem(Pytree):
 
     @property
     def penalty(self) -> Penalty:
-        """The ℓ1 term, with its proximity operator and its dual set."""
-        return Penalty(self.weights, self.nonneg, self.real)
+        """The ℓ1 term, with its proximity operator and its dual set. With `analysis`, Dx's."""
+        weights, on_x = self.weights, self.analysis is None
+        if weights is not None and self.groups is not None:
+            weights = self.groups.spread(weights)
+        return Penalty(weights, self.nonneg and on_x, self.real and on_x, self.groups)
 
     @property
     def fidelity(self) -> Ball | Absolute:
@@ -88,15 +123,39 @@ class Problem(Pytree):
         x = _inputs.vectors(x, "x", self.A.shape[1], f"A has shape {self.A.shape}")
         return _objective(self, _inputs.to_device(x, _inputs.floating_dtype(x, self.b.real)))
 
+    @property
+    def _unit(self) -> Any:
+        """The model's objective over penalty + fidelity."""
+        return getattr(self, "lam", 1)
+
     def _is_valid(self) -> Array:
         """The checks on values that tracing put off."""
-        valid = jnp.all(jnp.isfinite(self.b)) & is_valid(self.A)
+        return jnp.all(jnp.isfinite(self.b)) & is_valid(self.A) & self._has_valid_options()
+
+    def _has_valid_options(self) -> Array | bool:
+        valid = self.groups is None or self.groups.is_valid()
         if self.weights is not None:
             valid &= jnp.all(self.weights >= 0)
         for name in self._scalars:
             value = getattr(self, name)
             valid &= jnp.isfinite(value) & (value >= 0 if name == "epsilon" else value > 0)
         return valid
+
+    def _rescaled(self, name: str, factor: Array) -> Self:
+        """This problem with one of its scalars multiplied."""
+        return self._replace(**{name: factor * getattr(self, name)})
+
+    def _with_data(self, b: Array) -> Self:
+        """This problem with other measurements, in their precision if that is higher."""
+        dtype = jnp.result_type(b, self.b)
+
+        def convert(node: Any) -> Any:
+            if isinstance(node, Operator):
+                return in_precision(node, dtype)
+            return node.astype(real_dtype(dtype)) if node.dtype.kind == "f" else node
+
+        converted = jax.tree.map(convert, self, is_leaf=lambda node: isinstance(node, Operator))
+        return converted._replace(b=b.astype(dtype))
 
     def _single(self, caller: str) -> Self:
         """This problem without a batch axis. A batch of one is a row vector from a MATLAB file."""
@@ -118,6 +177,8 @@ class Problem(Pytree):
         flags = {
             "complex b": is_complex(self.b) and not is_complex(self.A),
             "weighted": self.weights is not None,
+            f"{getattr(self.groups, 'count', 0)} groups": self.groups is not None,
+            f"analysis={self.analysis!r}": self.analysis is not None,
             "nonneg": self.nonneg,
             "real": self.real and not self.nonneg,
         }
@@ -141,31 +202,11 @@ def _objective(problem: Problem, x: Array) -> Array:
         return _objective(take_trial(problem, 0), x)
     if batch or x.ndim == 2:
         return jax.vmap(_objective, (batch_axes(problem), 0 if x.ndim == 2 else None))(problem, x)
-    value = problem.penalty.value(x)
-    if problem.weights is not None:
-        value = jnp.where(jnp.any(jnp.isinf(problem.weights) & (x != 0)), jnp.inf, value)
+    value = problem.penalty.value(x if problem.analysis is None else problem.analysis @ x)
+    if problem.weights is not None and problem.analysis is None:
+        value = jnp.where(jnp.any(jnp.isinf(problem.penalty.w) & (x != 0)), jnp.inf, value)
     if not problem.fidelity.is_constraint:
         value += problem.fidelity.value(problem.b - problem.A @ x)
-    return value * getattr(problem, "lam", 1)
+    return value * problem._unit
 
 
-def _read_data(b: Any, A: Operator) -> Any:
-    m, n = A.shape
-    data = flat_y(A, b, "b")
-    fits_transposed = m != n and n in (*data.shape[-1:], data.size)
-    hint = "; it would fit the transpose of A" if fits_transposed else ""
-    return _inputs.vectors(data, "b", m, f"A has shape {A.shape}{hint}")
-
-
-def _read_weights(weights: Any, A: Operator, precision: np.dtype) -> Array:
-    n = A.shape[1]
-    array = _inputs.read_real(flat_x(A, weights, "weights"), "weights")
-    if array.ndim == 0:
-        array = array * np.ones(n, precision)
-    array = _inputs.vectors(array, "weights", n, f"A has shape {A.shape}")
-    if not _inputs.is_traced(array) and not np.all(np.asarray(array) >= 0):
-        raise ValueError(
-            "weights has negative or NaN entries, but each must be zero, positive or infinite. "
-            "Give their absolute values."
-        )
-    return _inputs.to_device(array.reshape(n) if array.size == n else array, precision)

@@ -12,7 +12,7 @@ from l1jax import _inputs
 from l1jax._numerics import real_dtype
 from l1jax._promotion import promoting_methods
 from l1jax._pytree import Pytree
-from l1jax.operators.structure import real_domain
+from l1jax.operators.structure import has_matrix
 from l1jax.problems import BPDN, L1L1, BasisPursuit, Lasso, Problem, RelaxedBPDN
 from l1jax.problems.certificate import default_tol
 from l1jax.solvers.status import RUNNING
@@ -85,6 +85,8 @@ class Solver(Pytree):
 
     Class attributes that a subclass may set:
         models: the models that it solves.
+        options: which of "groups" (with "joint") and "analysis" it takes. The first needs only
+            that it keeps to the penalty's methods, and the second that it keeps to the fidelity's.
         check_every: steps between certificates, which cost two products each.
         first_order: whether `step` is a short differentiable update that `unroll` can take.
         self_checking: whether it runs until it halts itself, by its own stricter test.
@@ -95,6 +97,7 @@ class Solver(Pytree):
     """
 
     models: ClassVar[tuple[type[Problem], ...]] = (BasisPursuit, BPDN, Lasso, L1L1, RelaxedBPDN)
+    options: ClassVar[tuple[str, ...]] = ("groups",)
     check_every: ClassVar[int] = 10
     first_order: ClassVar[bool] = True
     self_checking: ClassVar[bool] = False
@@ -138,11 +141,16 @@ class Solver(Pytree):
         """Refuse a problem that this solver cannot do, naming the solvers that can."""
         if not isinstance(problem, self.models):
             model = type(problem).__name__
-            able = [s.__name__ for s in _library_solvers() if isinstance(problem, s.models)]
             raise ValueError(
                 f"{type(self).__name__} cannot solve {model}, only "
                 f"{', '.join(m.__name__ for m in self.models)}. For {model}, use one of "
-                f"{', '.join(sorted(able))}."
+                f"{_able(problem)}."
+            )
+        if missing := _options_of(problem) - set(self.options):
+            option = "joint" if problem.joint and "analysis" not in missing else min(missing)
+            raise ValueError(
+                f"{type(self).__name__} cannot solve a problem with {option}. "
+                f"Use one of {_able(problem)}."
             )
 
     def images(self, state: State) -> tuple[Array, Array] | None:
@@ -185,6 +193,8 @@ class Solver(Pytree):
 
 def starting_point(problem: Problem, x: Array | None, y: Array | None) -> tuple[Array, Array]:
     """x and y in the problem's types, with zero for whichever is not given."""
+    if problem.analysis is not None:
+        raise ValueError("A solver takes analysis through solve, solve_batch or unroll only.")
     x = jnp.zeros(problem.A.shape[1], problem.x_dtype) if x is None else problem.penalty.project(x)
     y = jnp.zeros_like(problem.b) if y is None else y
     return x.astype(problem.x_dtype), y.astype(problem.b.dtype)
@@ -193,16 +203,29 @@ def starting_point(problem: Problem, x: Array | None, y: Array | None) -> tuple[
 def require_factorable(problem: Problem, solver: str, needed: int, max_bytes: int) -> None:
     """Refuse a factorisation that A has no matrix for, or that needs too many bytes."""
     A, instead = problem.A, "use a matrix-free solver such as Auto or DualADM"
-    if not has_matrix(problem):
+    if not has_matrix(A):
         raise ValueError(
             f"{A!r} is linear over the reals only, so {solver} cannot factor it: {instead}."
         )
     _inputs.require_memory(needed, max_bytes, f"{solver}'s factorisation of {A!r}", instead)
 
 
-def has_matrix(problem: Problem) -> bool:
-    """Whether a matrix gives A's products with the problem's x."""
-    return problem.A.complex_linear or real_domain(problem.A)
+def _options_of(problem: Problem) -> set[str]:
+    """Groups of Dx are no concern of a solver: to it, they are part of the fidelity."""
+    if problem.analysis is not None:
+        return {"analysis"}
+    return set() if problem.groups is None else {"groups"}
+
+
+def _able(problem: Problem) -> str:
+    """The library's solvers for this problem."""
+    return ", ".join(
+        sorted(
+            solver.__name__
+            for solver in _library_solvers()
+            if isinstance(problem, solver.models) and _options_of(problem) <= set(solver.options)
+        )
+    )
 
 
 def _library_solvers(base: type[Solver] = Solver) -> list[type[Solver]]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import inner, modulus, norm
+from l1jax._numerics import inner, norm
 from l1jax._pytree import static
 from l1jax.problems import Lasso, Problem, RelaxedBPDN
 from l1jax.solvers import line_search
@@ -58,7 +58,7 @@ class CGD(Solver):
     def step(self, problem: Problem, state: State) -> State:
         (old, size, level, share), penalty = state.work, problem.penalty
         full = penalty.prox(old.x + size * old.g, size * level) - old.x
-        d = jnp.where(modulus(full) >= share * jnp.max(modulus(full)), full, 0)
+        d = jnp.where(penalty.size(full) >= share * jnp.max(penalty.size(full)), full, 0)
         image = problem.A @ d
         value = line_search.merit(problem, level, old.x, old.r)
         slope = level * (penalty.value(old.x + d) - penalty.value(old.x)) - inner(old.g, d)

@@ -43,6 +43,7 @@ class DualADM(Solver):
     gamma: float | Array = 1.618
     y_step: str = static(default="proximal")
 
+    options = ("groups", "analysis")
     requirement = "beta > 0 and 0 < gamma < (1 + √5)/2"
 
     def __post_init__(self) -> None:

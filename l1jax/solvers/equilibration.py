@@ -10,6 +10,7 @@ from l1jax.operators import Diagonal, Operator
 from l1jax.operators.entries import column_squares, is_explicit, row_squares
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Absolute, Ball
+from l1jax.problems.penalty import Penalty
 
 # A sparse matrix's scales are slow to settle.
 SPARSE_PASSES = 20
@@ -25,12 +26,13 @@ class Equilibration(NamedTuple):
         """The scaled problem."""
         if not self.columns.ndim:
             return problem
+        scales = self.columns if problem.groups is None else problem.groups.means(self.columns)
         return problem._replace(
             A=Diagonal(self.rows, unitary=False)
             @ problem.A
             @ Diagonal(self.columns, unitary=False),
             b=self.rows * problem.b,
-            weights=self.columns * problem.penalty.w,
+            weights=scales if problem.weights is None else jnp.where(scales > 0, scales, 1) * problem.weights,
         )
 
 
@@ -39,17 +41,19 @@ def may_be_uneven(A: Operator) -> bool:
     return is_explicit(A) and not A.row_frame
 
 
-def equilibrate(A: Operator, fidelity: Ball | Absolute, passes: int) -> tuple[Equilibration, int]:
+def equilibrate(A: Operator, fidelity: Ball | Absolute, passes: int, penalty: Penalty | None = None) -> tuple[Equilibration, int]:
     """The scales, which are 1 unless A is explicit, and the products spent.
 
     Scaling the rows disturbs the columns, and the reverse, so it takes some `passes` of both.
+    The columns of each of a `penalty`'s groups get one scale.
     """
     one = jnp.ones((), jnp.finfo(A.dtype).dtype)
     if not may_be_uneven(A):
         return Equilibration(one, one), 0
 
     def columns(rows: Array) -> Equilibration:
-        return Equilibration(rows, inverse_lengths(column_squares(A, rows)[0]))
+        squares = column_squares(A, rows)[0]
+        return Equilibration(rows, inverse_lengths(squares if penalty is None else penalty.level_out(squares)))
 
     scales = Equilibration(*(jnp.full(size, one) for size in A.shape))
     if not fidelity.is_constraint:

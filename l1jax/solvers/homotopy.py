@@ -56,6 +56,7 @@ class Homotopy(Solver):
 
     max_bytes: int = static(default=_inputs.MAX_BYTES)
 
+    options = ()
     first_order = False
     check_every = 1000  # only the last step is on the problem's own λ
 

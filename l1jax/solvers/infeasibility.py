@@ -12,6 +12,10 @@ from jax import Array, lax
 
 from l1jax._numerics import divide, inner, norm, roundoff
 from l1jax.problems import Problem
+from l1jax.problems.stacked import Stacked
+
+# An infeasibility that keeps this share of its size while the steps double has stagnated.
+STAGNANT = 0.8
 
 
 class Watch(NamedTuple):
@@ -29,7 +33,7 @@ class Watch(NamedTuple):
 
 def observe(problem: Problem, watch: Watch, y: Array, g: Array) -> tuple[Watch, Array]:
     """The new watch, and whether y or its drift proves the problem infeasible."""
-    if not problem.fidelity.is_constraint:
+    if not problem.fidelity.is_constraint or isinstance(problem, Stacked):  # whose g is not Aᴴy
         return watch._replace(y=y), jnp.array(False)
     gain = jnp.maximum(watch.gain, divide(norm(g), norm(y)))
     directions = jnp.stack([y, y - watch.y]), jnp.stack([g, g - watch.g])
@@ -45,6 +49,16 @@ def _refutes(problem: Problem, d: Array, g: Array, gain: Array) -> Array:
     return (norm(problem.penalty.pull(g)) <= gain * allowed) & (margin > 1000 * eps * norm(d))
 
 
+def is_milestone(checks: Array) -> Array:
+    """Checks 8, 16, 32, …, so that searches cost at most as much as the steps so far."""
+    return (checks >= 8) & (checks & (checks - 1) == 0)
+
+
+def search_budget(due: Array, infeasibility: Array, earlier: Array, steps: Array) -> Array:
+    """The steps to give `search_for_proof`, from the infeasibility now and at the last milestone."""
+    return jnp.where(due & (infeasibility > STAGNANT * earlier), steps // 2, 0)
+
+
 def search_for_proof(
     problem: Problem, start: Array, gain: Array, most: Array, enough: Array
 ) -> tuple[Array, Array]:
@@ -53,6 +67,9 @@ def search_for_proof(
     A drift sharpens only as fast as the solver converges. The residual of these projected
     Barzilai–Borwein steps tends to such a d too. They stop at a violation of `enough`.
     """
+    if isinstance(problem, Stacked):
+        gain, given = problem.norms[0], problem.original
+        problem = given._replace(analysis=None, weights=None, groups=None)
 
     def going(carry: tuple[Array, ...]) -> Array:
         _, r, _, _, steps, found = carry

@@ -44,6 +44,7 @@ class OMP(Solver):
 
     caveat = "OMP does not minimise ‖x‖₁, so this is normal, even when x is the signal sought."
     models = (BasisPursuit, BPDN)
+    options = ()
     first_order = False
     check_every = 1000  # only the last step has a y
 

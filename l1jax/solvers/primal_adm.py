@@ -29,6 +29,7 @@ class PrimalADM(Solver):
     tau: float | Array | None = None
     gamma: float | Array = 1.199
 
+    options = ("groups", "analysis")
     requirement = "beta, tau and gamma positive, and tau·‖A‖² + gamma < 2"
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:

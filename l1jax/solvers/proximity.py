@@ -53,10 +53,16 @@ class Proximity(Solver):
     continuation: bool = static(default=True)
     gauss_seidel: bool = static(default=False)
 
+    options = ("groups", "analysis")
     requirement = "alpha > 0, 0 < beta/alpha < 1/‖A‖², growth ≥ 1, period ≥ 1 and updates ≥ 0"
 
     def require_support(self, problem: Problem) -> None:
         super().require_support(problem)
+        if self.gauss_seidel and (problem.groups or problem.analysis):
+            raise ValueError(
+                "gauss_seidel updates one entry at a time, so it cannot take groups, joint or "
+                "analysis. Use Proximity without gauss_seidel, or Auto."
+            )
         if self.gauss_seidel and not isinstance(problem.A, Dense):
             raise ValueError(
                 f"gauss_seidel needs the columns of an explicit matrix, but A is {problem.A!r}. "

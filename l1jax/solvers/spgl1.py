@@ -157,10 +157,10 @@ def _refine_threshold(penalty: Penalty, sizes: Array, tau: Array, threshold: Arr
     """A Newton step towards the threshold at which soft thresholding leaves the norm τ."""
     w = penalty.finite_w
     kept = jnp.where(sizes > threshold * w, w, jnp.zeros_like(sizes))
-    mass = jnp.sum(kept * w)
+    mass = penalty.total(kept * w)
     # At τ = 0 nothing is kept, and the threshold stays.
     return jnp.maximum(
-        divide(jnp.sum(kept * sizes) - tau, mass, jnp.where(tau > 0, 0, threshold)), 0
+        divide(penalty.total(kept * sizes) - tau, mass, jnp.where(tau > 0, 0, threshold)), 0
     )
 
 

@@ -10,7 +10,7 @@ from l1jax.trials.ensembles import (
 from l1jax.trials.errors import l1_error, max_error, nmse_db, relative_error
 from l1jax.trials.noise import add_impulsive_noise, add_white_noise
 from l1jax.trials.result import SweepResult
-from l1jax.trials.signals import bernoulli_signal, sparse_signal
+from l1jax.trials.signals import bernoulli_signal, group_signal, joint_signal, sparse_signal
 from l1jax.trials.sweeps import sweep
 from l1jax.trials.transition import donoho_tanner
 from l1jax.trials.verdicts import Verdict, recovers
@@ -23,6 +23,8 @@ __all__ = [
     "bernoulli_signal",
     "donoho_tanner",
     "gaussian",
+    "group_signal",
+    "joint_signal",
     "l1_error",
     "max_error",
     "nmse_db",

@@ -24,7 +24,7 @@ from l1jax.problems.problem import require_problem
 from l1jax.solvers import Solver
 from l1jax.solvers.status import Status
 from l1jax.trials.errors import relative_error
-from l1jax.trials.grid import RATIOS, SHAPE, Point
+from l1jax.trials.grid import RATIOS, SHAPE, SIZES, Point
 from l1jax.trials.verdicts.decide import decide, read_trial
 
 # How many leading arguments of each function the sweep itself fills.
@@ -65,12 +65,14 @@ class Experiment(Pytree):
     noise: Callable[..., Any] | None = static()
     problem: Callable[..., Any] | None = static()
     shape: tuple[int, ...] = static(default=())
+    sizes: tuple[tuple[str, int], ...] = static(default=())
 
     def at(self, point: Point) -> "Experiment":
-        """This experiment at a point. Only a new m or n compiles anew."""
+        """This experiment at a point. Only a new shape compiles anew."""
         taken = {name for role in ROLES for name in keywords(getattr(self, role), role)}
         values = {name: point[name] for name in (taken - set(SHAPE)) & point.keys()}
-        return self._replace(values=values, shape=tuple(point[name] for name in SHAPE))
+        sizes = tuple((k, int(values.pop(k))) for k in SIZES if values.get(k, 0.5) % 1 == 0)
+        return self._replace(values=values, shape=tuple(point[k] for k in SHAPE), sizes=sizes)
 
     def require_takers(self, names: Iterable[str]) -> None:
         """Refuse a name in the grid that no function takes, and an argument that it lacks."""
@@ -92,16 +94,18 @@ class Experiment(Pytree):
         matrix_key, signal_key, noise_key = jax.random.split(key, 3)
         A = as_operator(self._call("ensemble", matrix_key, *self.shape))
         x = jnp.asarray(self._call("signal", signal_key, self.shape[1]))
-        if (*batch_shape(A), *A.shape) != self.shape or x.shape != self.shape[1:]:
+        if (*batch_shape(A), *A.shape) != self.shape or x.shape[-1:] != self.shape[1:] or x.ndim > 2:
             raise ValueError(
                 f"For (m, n) = {self.shape}, the ensemble gave {A!r} and the signal has shape "
-                f"{x.shape}. They must give one m×n operator and one vector of length n."
+                f"{x.shape}. They must give one m×n operator and one vector of length n, "
+                "or rows of that length for joint signals."
             )
         if self.solver is None:
             return Data(A, x, None)
-        clean = A @ x
+        clean = (A @ x.T).T
         b = clean if self.noise is None else self._call("noise", noise_key, clean)
-        return Data(A, x, require_problem(self._call("problem", A, b, epsilon=norm(b - clean))))
+        given = {"epsilon": norm(b - clean)} | ({"joint": True} if x.ndim == 2 else {})
+        return Data(A, x.ravel(), require_problem(self._call("problem", A, b, **given)))
 
     def run(self, index: Array) -> Outcome:
         """The outcome of trial `index`."""
@@ -129,8 +133,8 @@ class Experiment(Pytree):
     def _call(self, role: str, *leading: Any, **defaults: Any) -> Any:
         function = getattr(self, role)
         taken = keywords(function, role)
-        offered = {name: value for name, value in defaults.items() if taken.get(name)}
-        offered |= {**self.values, **dict(zip(SHAPE, self.shape, strict=True))}
+        offered = {name: value for name, value in defaults.items() if taken.get(name) or name == "joint"}
+        offered |= {**self.values, **dict(self.sizes), **dict(zip(SHAPE, self.shape, strict=True))}
         return function(*leading, **{name: offered[name] for name in taken if name in offered})
 
     def _request(self, problem: Problem) -> Request:

@@ -29,6 +29,24 @@ def sparse_signal(key: Array, n: int, k: Any, *, theta: Any = None, dtype: Any =
 
 
 @promoting
+def group_signal(key: Array, n: int, k: Any, groups: int, *, dtype: Any = None) -> Array:
+    """A vector in consecutive blocks of length `groups`, of which exactly k are standard normal."""
+    width = _inputs.count(groups, "groups")
+    if n % width:
+        raise ValueError(f"groups={width} does not divide n={n}. Give a block size that does.")
+    return joint_signal(key, n // width, k, width, dtype=dtype).T.ravel()
+
+
+@promoting
+def joint_signal(key: Array, n: int, k: Any, signals: int, *, dtype: Any = None) -> Array:
+    """An array of shape (signals, n), of which exactly k columns are standard normal."""
+    dtype = _inputs.default_float() if dtype is None else dtype
+    where_key, value_key = jax.random.split(key)
+    values = jax.random.normal(value_key, (_inputs.count(signals, "signals"), n), dtype)
+    return jnp.where(random_subset(where_key, n, k), values, 0)
+
+
+@promoting
 def bernoulli_signal(key: Array, shape: Any, density: Any, *, dtype: Any = None) -> Array:
     """An array whose entries are standard normal with probability `density`, and otherwise zero."""
     dtype = _inputs.default_float() if dtype is None else dtype

@@ -11,7 +11,7 @@ from l1jax import _inputs
 _THRESHOLDS = np.linspace(1e-6, 8, 16_001)
 
 
-def donoho_tanner(delta: Any, signals: str = "real") -> np.ndarray:
+def donoho_tanner(delta: Any, signals: str = "real", *, size: int = 1) -> np.ndarray:
     """The ρ = k/m under which basis pursuit recovers most signals, as n grows with m/n = `delta`.
 
     This is the weak transition for Gaussian matrices, and `signals` is "real", "nonneg" or
@@ -21,22 +21,30 @@ def donoho_tanner(delta: Any, signals: str = "real") -> np.ndarray:
 
     for a standard normal g with d real coordinates (g in place of |g| for "nonneg").
 
+    With `size`, k counts groups of that many consecutive entries, and "nonneg" is refused. For
+    that many joint signals, multiply the result by `size`. That is only an upper estimate, since it
+    holds for a different matrix on each signal.
+
     >>> print(donoho_tanner(0.5).round(3))
     0.386
     """
-    from scipy.special import ndtr  # slow to import, and seldom needed
+    from scipy.special import gammaincc, gammaln  # slow to import, and seldom needed
 
     signals = _inputs.choice(signals, "signals", ("real", "nonneg", "complex"))
     delta = np.asarray(_inputs.read_real(delta, "delta"), float)
     if not np.all((delta > 0) & (delta <= 1)):
         raise ValueError("delta is m/n, and must lie in (0, 1]. Divide m by n.")
-    tau = _THRESHOLDS
-    density, tail = np.exp(-(tau**2) / 2) / np.sqrt(2 * np.pi), ndtr(-tau)
-    one_sided = (1 + tau**2) * tail - tau * density
-    d, excess = {
-        "real": (1, 2 * one_sided),
-        "nonneg": (1, one_sided),
-        "complex": (2, np.sqrt(8 * np.pi) * (density - tau * tail)),
-    }[signals]
+    size, parts = _inputs.count(size, "size"), 2 if signals == "complex" else 1
+    if signals == "nonneg" and size > 1:
+        raise ValueError('There is no curve for "nonneg" groups. Give size=1, or "real" signals.')
+    d = size * parts
+    tau = _THRESHOLDS + np.sqrt(d - 1) * _THRESHOLDS / _THRESHOLDS[-1]
+
+    def moment(power: int) -> np.ndarray:
+        """E |g|ᵖ over |g| > τ."""
+        ratio = np.exp(gammaln((d + power) / 2) - gammaln(d / 2))
+        return 2 ** (power / 2) * ratio * gammaincc((d + power) / 2, tau**2 / 2)
+
+    excess = (moment(2) - 2 * tau * moment(1) + tau**2 * moment(0)) / (1 + (signals == "nonneg"))
     sparsity = [np.max((d * ratio - excess) / (d + tau**2 - excess)) for ratio in delta.flat]
-    return np.reshape(sparsity, delta.shape) / delta
+    return np.reshape(sparsity, delta.shape) / (delta * size)

@@ -1,4 +1,4 @@
-"""Which entries of x, and for ℓ1/ℓ1 which residuals, are nonzero at a solution.
+"""Which entries of x, and under a sum of norms which residuals, are nonzero at a solution.
 
 Many solvers end with small values where the solution has zeros. By complementarity, either an
 entry or the slack in its dual bound vanishes: so the larger of the two, in units of ‖b‖ and ‖y‖,
@@ -10,11 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import modulus, noise_like, norm, real_product, roundoff, sqrt
+from l1jax._numerics import divide, noise_like, norm, real_product, roundoff, sqrt
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Dense, Operator
 from l1jax.problems import Problem
-from l1jax.problems.fidelity import Absolute
 from l1jax.solvers.status import Status
 
 # Basis pursuit and ℓ1/ℓ1 can have many dual solutions, and at some of them a zero entry has no
@@ -28,7 +27,7 @@ class ActiveSet(NamedTuple):
     """What a small change of the problem leaves as it is."""
 
     support: Array  # where x is nonzero, or free to be
-    misfits: Array | None  # for ℓ1/ℓ1, where the residual is nonzero
+    misfits: Array | None  # where the residual is off a kink of the fidelity, if that has any
     moving: Array  # false if the solve failed, or b is inside the ball: then nothing is active
     lengths: Array  # of A's columns, the unit of each entry of x
 
@@ -36,27 +35,27 @@ class ActiveSet(NamedTuple):
 def find_active_set(problem: Problem, solution: Solution) -> ActiveSet:
     """The active set of one problem's solution."""
     x, y, penalty, fidelity = solution.x, solution.y, problem.penalty, problem.fidelity
-    b_size, y_size, lengths = norm(problem.b), norm(y), _column_lengths(problem.A)
+    b_size, lengths = norm(problem.b), penalty.level_out(_column_lengths(problem.A))
     moving = (solution.status != Status.INVALID) & (solution.status != Status.INFEASIBLE)
-    if isinstance(fidelity, Absolute):
-        noise = solution.gap
-    else:
-        moving &= (y_size > 0) | (fidelity.radius == 0)
-        noise = jnp.where(fidelity.radius + fidelity.softness == 0, solution.infeasibility, 0)
-    floor = b_size * jnp.clip(NOISE_FACTOR * noise, 4 * roundoff(y), SURELY_ACTIVE)
+    moving &= fidelity.binds(y)
+    noise = fidelity.blur(solution.gap, solution.infeasibility)
+    floor = jnp.clip(NOISE_FACTOR * noise, 4 * roundoff(y), SURELY_ACTIVE)
 
     def exceeds(size: Array, slack: Array) -> Array:
-        return moving & (size > floor) & (size * y_size >= slack * b_size)
+        return moving & (size > floor) & (size >= slack)
 
-    g = problem.adjoint(y)
-    slack = penalty.w - (g if problem.nonneg else modulus(g))
-    support = exceeds(lengths * modulus(x), slack / lengths)
+    def is_active(sizes: Array, slacks: Array) -> Array:
+        return exceeds(divide(lengths * sizes, b_size), divide(slacks / lengths, norm(y), slacks))
+
+    g, grouped = problem.adjoint(y), penalty.groups is not None
+    pull = g if problem.nonneg and not grouped else penalty.size(penalty.project(g))
+    support = is_active(penalty.size(x), penalty.w - pull)
+    if problem.nonneg and grouped:
+        support &= is_active(x, -g)
     if not problem.nonneg:
         support |= moving & (penalty.w == 0)
-    misfits = None
-    if isinstance(fidelity, Absolute):
-        misfits = exceeds(modulus(problem.b - problem.A @ x), 1 / fidelity.nu - modulus(y))
-    return ActiveSet(support, misfits, moving, lengths)
+    kinks = fidelity.kinks(y, problem.b - problem.A @ x, b_size)
+    return ActiveSet(support, None if kinks is None else exceeds(*kinks), moving, lengths)
 
 
 def _column_lengths(A: Operator) -> Array:

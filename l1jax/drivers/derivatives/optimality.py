@@ -6,9 +6,7 @@ by some (f, g), and the solution follows by
     [ −H   A_Sᴴ ] [dx]   [f]
     [ A_S   C   ] [dy] = [g]
 
-H is the curvature of the modulus: w/|x| across the phase of a complex entry, and otherwise 0. C is
-that of F*: lam·I + (epsilon/‖y‖)·(I − ŷŷᴴ) with ŷ = y/‖y‖. For ℓ1/ℓ1, a row with a nonzero residual
-r has |y| fixed at 1/nu, and C = nu·|r| across its phase; C is 0 on the other rows.
+H is the penalty's `Curvature`, and C that of F* on the fidelity's `Face`.
 
 Where C = 0 the matrix can be singular. Its pseudo-inverse then gives the limit of the lasso's
 derivative as lam → 0: least squares on the support.
@@ -24,13 +22,13 @@ from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 
 from l1jax._krylov import conjugate_residuals, least_squares
-from l1jax._numerics import divide, inner, is_complex, modulus, norm, phase, real_product, roundoff
+from l1jax._numerics import divide, inner, is_complex, norm, roundoff
 from l1jax._pytree import select
 from l1jax.drivers.derivatives.active_set import ActiveSet
 from l1jax.operators import Dense
 from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
-from l1jax.problems.fidelity import Absolute
+from l1jax.problems.faces import RoundFace
 
 Pair = tuple[Array, Array]  # a vector like x, and one like y
 
@@ -54,25 +52,14 @@ class Conditions:
     def __init__(self, problem: Problem, x: Array, y: Array, active: ActiveSet) -> None:
         self.problem, self.active, self.y = problem, active, y
         self.x = self._on_support(x)
-        self.signs = phase(self.x)
-        self.x_curvature = divide(problem.penalty.finite_w, modulus(self.x))
-        fidelity = problem.fidelity
-        if isinstance(fidelity, Absolute):
-            self.direction = jnp.where(active.misfits, phase(y), 0)  # type: ignore[arg-type]
-            self.y_curvature = fidelity.nu * real_product(self.direction, problem.b - problem.A @ x)
-        else:
-            self.direction = y * divide(1, norm(y))
-            self.ball_curvature = divide(fidelity.radius, norm(y))
-            self.y_curvature = fidelity.softness + self.ball_curvature
+        self.signs = problem.penalty.direction(self.x)
+        self.curvature = problem.penalty.curvature(self.x, problem.penalty.finite_w)
+        self.face = problem.fidelity.face(y, problem.b - problem.A @ x, active.misfits)
 
     def violation(self, changed: Problem) -> tuple[Pair, Array]:
         """Quantities whose derivatives in `changed` are (f, g), and the part of dy it forces."""
-        fidelity, y = changed.fidelity, self.y
-        g = changed.b - changed.A @ self.x
-        if isinstance(fidelity, Absolute):
-            y = y + self.direction * (1 / fidelity.nu - 1 / self.problem.fidelity.nu)  # type: ignore[union-attr]
-        else:
-            g = g - fidelity.radius * self.direction - fidelity.softness * y
+        y, residual = self.face.respond(changed.fidelity)
+        g = changed.b - changed.A @ self.x - residual
         return (changed.penalty.finite_w * self.signs - changed.adjoint(y), g), y
 
     def solve(self, rhs: Pair, tol: Array) -> Pair:
@@ -87,7 +74,7 @@ class Conditions:
         def invert(pair: Pair) -> Pair:
             A = self.problem.A
             large = isinstance(A, Dense) and A.matrix.size >= GATHER_FROM_ENTRIES
-            function = _invert_on_few_columns if large else _invert
+            function = _invert_on_few_columns if large and not self.problem.groups else _invert
             return function(self.problem, self.x, self.y, self.active, pair, tol)
 
         result = lax.custom_linear_solve(
@@ -104,19 +91,22 @@ class Conditions:
     def _restrict(self, pair: Pair) -> Pair:
         """Project on the directions in which x and y are free to move."""
         dx, dy = pair
-        if self.active.misfits is not None:
-            dy = _across(self.direction, dy)
-        return self._on_support(dx), jnp.where(self.active.moving, dy, 0)
+        return self._on_support(dx), jnp.where(self.active.moving, self.face.restrict(dy), 0)
 
     def _bend(self, dx: Array) -> Any:
         """H·dx."""
-        return self.x_curvature * _across(self.signs, dx) if is_complex(dx) else 0
+        return 0 if self.curvature is None else self.curvature.times(dx)
+
+    def _damp(self, factor: Array, dx: Array) -> Array:
+        """(I + factor·H)^(−½)·dx."""
+        if self.curvature is None:
+            return dx
+        kept = lax.rsqrt(1 + factor * self.curvature.strength)
+        return dx - (1 - kept) * self.curvature.across(dx)
 
     def _multiply(self, pair: Pair) -> Pair:
         dx, dy = self._restrict(pair)
-        g = self.problem.A @ dx + self.y_curvature * dy
-        if self.active.misfits is None:
-            g -= self.ball_curvature * inner(self.direction, dy) * self.direction
+        g = self.problem.A @ dx + self.face.times(dy)
         return self._restrict((self.problem.adjoint(dy) - self._bend(dx), g))
 
     def _invert(self, rhs: Pair, tol: Array) -> Pair:
@@ -124,26 +114,25 @@ class Conditions:
         most = ITERATIONS_PER_ENTRY * (jnp.sum(self.active.support) + SPARE_ENTRIES)
         definite = jnp.maximum(DEFINITE_MARGIN * tol, floor)
         indefinite = jnp.maximum(INDEFINITE_MARGIN * tol, floor)
-        if "lam" in self.problem._scalars:
-            return self._eliminate_dy(rhs, definite, most)
-        if "epsilon" not in self.problem._scalars:
+        face = self.face
+        if not isinstance(face, RoundFace) or all(value is None for value in face.ball):
             return self._pseudo_inverse(rhs, indefinite, most)
-        curved = self.y_curvature > 0  # otherwise epsilon = 0, and this is basis pursuit
+        if not face.ball.is_constraint:
+            return self._eliminate_dy(face, rhs, definite, most)
+        curved = face.stiffness > 0  # otherwise epsilon = 0, and this is basis pursuit
         return select(
             curved,
-            self._eliminate_dy(rhs, definite, most * curved),
+            self._eliminate_dy(face, rhs, definite, most * curved),
             self._pseudo_inverse(rhs, indefinite, most * ~curved),
         )
 
-    def _eliminate_dy(self, rhs: Pair, tol: Array, most: Array) -> Pair:
+    def _eliminate_dy(self, face: RoundFace, rhs: Pair, tol: Array, most: Array) -> Pair:
         """Solve for C = cI − κŷŷᴴ with c > 0, through the positive definite N = cH + A_SᴴA_S."""
-        (f, g), problem, c = rhs, self.problem, self.y_curvature
+        (f, g), problem, c = rhs, self.problem, face.stiffness
 
         def scale(dx: Array) -> Array:
             lengths = self.active.lengths
-            return (
-                self._on_support(_damp(self.signs, c * self.x_curvature / lengths**2, dx)) / lengths
-            )
+            return self._on_support(self._damp(c / lengths**2, dx)) / lengths
 
         def matrix(z: Array) -> Array:
             dx = scale(z)
@@ -155,13 +144,13 @@ class Conditions:
             return unit * scale(conjugate_residuals(matrix, v * divide(1, unit), tol, most))
 
         dx = inverse(problem.adjoint(g) - c * f)
-        if "epsilon" in problem._scalars:
+        if face.ball.epsilon is not None:
             # The rank-one term adds the unknown ν = κ·Re⟨ŷ, dy⟩, which acts as g + νŷ would.
-            a = problem.adjoint(self.direction)
-            response, kappa = inverse(a), self.ball_curvature
+            a = problem.adjoint(face.direction)
+            response, kappa = inverse(a), face.roundness
             stiffness = c - kappa + kappa * inner(a, response)
-            nu = divide(kappa, stiffness) * (inner(self.direction, g) - inner(a, dx))
-            dx, g = dx + nu * response, g + nu * self.direction
+            nu = divide(kappa, stiffness) * (inner(face.direction, g) - inner(a, dx))
+            dx, g = dx + nu * response, g + nu * face.direction
         return dx, (g - problem.A @ dx) * divide(1, c)
 
     def _pseudo_inverse(self, rhs: Pair, tol: Array, most: Array) -> Pair:
@@ -171,8 +160,8 @@ class Conditions:
         ratio = jnp.where(ratio > 0, ratio, 1)
 
         def scale(pair: Pair) -> Pair:
-            dx = _damp(self.signs, self.x_curvature * ratio / lengths**2, pair[0]) / lengths
-            dy = pair[1] * lax.rsqrt(1 + jnp.abs(self.y_curvature) / ratio)
+            dx = self._damp(ratio / lengths**2, pair[0]) / lengths
+            dy = pair[1] * lax.rsqrt(1 + jnp.abs(self.face.stiffness) / ratio)
             return dx * jnp.sqrt(ratio), dy * lax.rsqrt(ratio)
 
         rhs = scale(rhs)
@@ -211,16 +200,6 @@ def _invert_batch(size: int, batched: Any, *arguments: Any) -> tuple[Pair, tuple
     """A batch shares its products with the whole matrix; a copy for each trial would be huge."""
     axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched))
     return jax.vmap(_invert, axes)(*arguments), (True, True)
-
-
-def _across(phases: Array, v: Array) -> Array:
-    """Each entry of v without its component along the given phase, which may be 0."""
-    return v - phases * real_product(phases, v)
-
-
-def _damp(phases: Array, curvature: Array, v: Array) -> Array:
-    """v with its components across the phases divided by √(1 + curvature)."""
-    return v - (1 - lax.rsqrt(1 + curvature)) * _across(phases, v) if is_complex(v) else v
 
 
 def _split(pair: Pair) -> Any:

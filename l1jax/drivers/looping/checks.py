@@ -8,14 +8,17 @@ from jax import Array
 from l1jax._numerics import run_if
 from l1jax._pytree import select
 from l1jax.drivers.request import Request
-from l1jax.problems.certificate import judge
+from l1jax.problems.judging import Judge
 from l1jax.solvers import State
-from l1jax.solvers.infeasibility import Watch, observe, search_for_proof
+from l1jax.solvers.infeasibility import (
+    Watch,
+    is_milestone,
+    observe,
+    search_budget,
+    search_for_proof,
+)
 from l1jax.solvers.patience import has_stalled, is_still
 from l1jax.solvers.status import RUNNING, Status
-
-# An infeasibility that keeps this share of its size while the steps double has stagnated.
-STAGNANT = 0.8
 
 
 class Answer(NamedTuple):
@@ -80,10 +83,10 @@ def open_ledger(request: Request, state: State, products: Array | int) -> Ledger
 
 
 def check(
-    request: Request, lengths: Array | None, ledger: Ledger, state: State, settled: Array | bool
+    request: Request, judge: Judge, ledger: Ledger, state: State, settled: Array | bool
 ) -> Ledger:
     """The ledger after judging this state. `settled` says that `stop="change"` is satisfied."""
-    found = _examine(request, lengths, ledger, state)
+    found = _examine(request, judge, ledger, state)
     first_loss = jnp.where(ledger.checks == 0, found.loss, ledger.first_loss)
     improved = _improves(request, ledger, state, found, found.loss > first_loss)
     best = select(improved, found.latest, ledger.best)
@@ -108,7 +111,7 @@ def stops_by_change(request: Request) -> bool:
     return request.stop == "change" and request.solver.first_order
 
 
-def _examine(request: Request, lengths: Array | None, ledger: Ledger, state: State) -> _Findings:
+def _examine(request: Request, judge: Judge, ledger: Ledger, state: State) -> _Findings:
     problem, x, y = request.problem, state.x, state.y
     products: Array | int = 0
     if (images := request.solver.images(state)) is None:
@@ -118,12 +121,12 @@ def _examine(request: Request, lengths: Array | None, ledger: Ledger, state: Sta
             y = jnp.where(ledger.checks == 0, problem.fidelity.gradient(residual), y)
         images, products = (residual, problem.adjoint(y)), 1 + nonzero.astype(jnp.int32)
     residual, g = images
-    found = judge(problem, x, y, residual, g, request.tol, lengths)
+    found, spent = judge.certificate(problem, x, y, residual, g, request.tol)
     loss = problem.fidelity.violation(residual) if problem.fidelity.is_constraint else found.primal
     # A NaN or an infinity anywhere in A shows in g, even at y = 0.
     broken = jnp.isnan(found.error + jnp.sum(0 * g.real))
     return _Findings(
-        Answer(x, found.y, found.gap, found.infeasibility), loss, broken, y, g, products
+        Answer(x, found.y, found.gap, found.infeasibility), loss, broken, y, g, products + spent
     )
 
 
@@ -152,11 +155,8 @@ def _keep_vigil(
     watch, proven = observe(problem, watch, found.y, found.g)
     infeasibility, steps = found.latest.infeasibility, jnp.int32(0)
     if problem.fidelity.is_constraint and request.solver.first_order:
-        # Milestones at checks 8, 16, 32, … cost at most as much as the steps so far.
-        due = (ledger.checks >= 8) & (ledger.checks & (ledger.checks - 1) == 0)
-        due &= infeasibility > request.tol
-        stagnant = due & (infeasibility > STAGNANT * milestone) & ~proven
-        most = jnp.where(stagnant, state.steps // 2, 0)
+        due = is_milestone(ledger.checks) & (infeasibility > request.tol)
+        most = search_budget(due & ~proven, infeasibility, milestone, state.steps)
         shown, steps = search_for_proof(problem, state.x, watch.gain, most, found.loss / 2)
         proven, milestone = proven | shown, jnp.where(due, infeasibility, milestone)
     infeasible = proven & (infeasibility > request.tol)

@@ -16,7 +16,7 @@ from l1jax._programs import SOLVER, program
 from l1jax.drivers.looping.checks import Ledger, check, open_ledger, stops_by_change
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
-from l1jax.problems.certificate import free_lengths
+from l1jax.problems.judging import Judge
 from l1jax.solvers import State
 from l1jax.solvers.status import RUNNING
 
@@ -36,7 +36,7 @@ class Constants(NamedTuple):
     """What `begin` computed once."""
 
     fixed: Any
-    lengths: Array | None  # for the certificate
+    judge: Judge
 
 
 @program
@@ -44,10 +44,10 @@ def begin(request: Request) -> tuple[Run, Constants]:
     """The run before its first check, and its constants."""
     state = request.solver.init(request.problem, request.x, request.y)
     state = state._replace(tol=jnp.asarray(request.tol), max_steps=jnp.asarray(request.max_steps))
-    lengths, products = free_lengths(request.problem)
+    judge, products = Judge.of(request.problem)
     ledger = open_ledger(request, state, products)
     run = Run(state._replace(fixed=None), ledger, state.products + ledger.products)
-    return run, Constants(state.fixed, lengths)
+    return run, Constants(state.fixed, judge)
 
 
 def advance(request: Request, constants: Constants, run: Run) -> Run:
@@ -71,7 +71,7 @@ def advance(request: Request, constants: Constants, run: Run) -> Run:
     state, _, settled = lax.while_loop(
         unfinished, step, (run.state, jnp.int32(0), jnp.array(False))
     )
-    ledger = check(request, constants.lengths, run.ledger, state, settled)
+    ledger = check(request, constants.judge, run.ledger, state, settled)
     return Run(state._replace(halt=jnp.int32(RUNNING)), ledger, state.products + ledger.products)
 
 
@@ -83,7 +83,7 @@ def finish(request: Request, constants: Constants, run: Run) -> Run:
     def stage(run: Run) -> Run:
         started = seen(run.ledger.checks) > 0
         state = when(started, lambda state: _step(request, constants, state), run.state)
-        ledger, products = _check(request, constants.lengths, run.ledger, state)
+        ledger, products = _check(request, constants.judge, run.ledger, state)
         return Run(state._replace(halt=np.int32(RUNNING)), ledger, products)
 
     return repeat(lambda run: seen(run.ledger.status) == RUNNING, stage, run)
@@ -117,9 +117,9 @@ def _step(request: Request, constants: Constants, state: State) -> State:
 
 @program
 def _check(
-    request: Request, lengths: Array | None, ledger: Ledger, state: State
+    request: Request, judge: Judge, ledger: Ledger, state: State
 ) -> tuple[Ledger, Array]:
-    ledger = check(request, lengths, ledger, state, False)
+    ledger = check(request, judge, ledger, state, False)
     return ledger, state.products + ledger.products
 
 

@@ -14,6 +14,8 @@ from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Dense, Frame
 from l1jax.operators.structure import on_host
+from l1jax.problems import Problem
+from l1jax.problems.stacked import Stacked
 from l1jax.solvers.status import PASSED_ON
 
 # A pass over the largest takes about as long as a dispatch. Sides lie between the popular sizes,
@@ -30,7 +32,7 @@ def solve_eagerly(request: Request) -> Solution:
     if opening is None or first is None:
         return loop.run_to_end(request)
     found = _at_once(first)
-    if isinstance(request.problem.A, Dense):
+    if _is_paddable(request.problem):
         m, n = request.problem.A.shape
         x, y = jax.device_put((np.asarray(found.x)[:n], np.asarray(found.y)[:m]))
         found = found._replace(x=x, y=y)
@@ -41,12 +43,19 @@ def solve_eagerly(request: Request) -> Solution:
 _at_once = program(loop.run_to_end, size=COMPOSITE // 2)
 
 
+def _is_paddable(problem: Problem) -> bool:
+    return isinstance(problem.A, Dense) and problem.groups is None
+
+
 def _compact(request: Request) -> Request | None:
     """The request as the one program takes it, or None if it is not small."""
     A = request.problem.A
-    if not isinstance(A, Dense):
+    if isinstance(request.problem, Stacked):  # whose first stage is long
+        return None
+    if not _is_paddable(request.problem):
         largest = max(*A.shape, *(np.size(leaf) for leaf in jax.tree.leaves(A)))
         return request if largest <= SMALL and not on_host(A) else None
+    assert isinstance(A, Dense)
     fitting = (s for s in SHAPES if A.shape[0] <= s[0] and A.shape[1] <= s[1])
     if (shape := next(fitting, None)) is None or next(iter(A.matrix.devices())).platform != "cpu":
         return None

@@ -12,16 +12,11 @@ from jax import Array, lax
 from l1jax._programs import is_staged, program
 from l1jax._promotion import promoting
 from l1jax._pytree import Pytree, batch_axes, batch_shape, take_trial
-from l1jax._transfer import cores
+from l1jax._transfer import cores, on_cpu
 
 Batch = TypeVar("Batch", bound=Pytree)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-def on_cpu() -> bool:
-    """Whether computations go to a CPU by default."""
-    return jax.default_backend() == "cpu"
 
 
 def workers() -> int:

@@ -18,10 +18,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._flow import in_pieces, pulse, repeat, seen
-from l1jax._numerics import divide, inner, is_complex, modulus, norm, phase, sqrt
+from l1jax._numerics import divide, inner, modulus, norm, real_product
 from l1jax._programs import SOLVER, program
 from l1jax._pytree import select
 from l1jax.operators import Dense
+from l1jax.operators.repeated import one_signal
 from l1jax.problems import Problem
 from l1jax.problems.certificate import estimate
 from l1jax.solvers.auto.model import Model, Units
@@ -114,7 +115,7 @@ def _start(problem: Problem, job: Job, noise: Array) -> tuple[Setting, Carry]:
     model, scaling = Model.of(problem)
     penalty, fidelity = model.penalty, model.fidelity
     squares, measuring = model.squared_columns()
-    rows = model.row_count()
+    rows, (A, _) = model.row_count(), one_signal(problem.A)
     x, r, g, lifting = model.lift(job.point)
     setting = Setting(
         units=model.units,
@@ -123,9 +124,7 @@ def _start(problem: Problem, job: Job, noise: Array) -> tuple[Setting, Carry]:
         chance=jnp.mean(jnp.sqrt(squares)) / (rows**0.5 * penalty.typical_weight()),
         noise=jnp.maximum(noise, model.rounding * norm(model.b)),
         tol=job.tol,
-        budget=jnp.minimum(
-            job.budget, 100 + min(problem.A.shape) if isinstance(problem.A, Dense) else MOST_STEPS
-        ),
+        budget=jnp.minimum(job.budget, 100 + min(A.shape) if isinstance(A, Dense) else MOST_STEPS),
         products=jnp.int32(scaling + measuring + lifting),
     )
     # A warm start of a model with epsilon is already near its λ.
@@ -196,7 +195,7 @@ def _step(model: Model, setting: Setting, carry: Carry) -> Carry:
     lam, searching = carry.following, _is_searching(model, setting, carry)
     dx, bound = _proximal_step(model, carry, carry.length / setting.squares, searching)
     change, x = Move(dx, -model.forward(dx)), carry.point + dx
-    bend = phase(x) * sqrt(divide(bound, modulus(x))) if is_complex(x) else None
+    bend = model.penalty.curvature(x, bound)
     move = extrapolate(change, carry.move, setting.squares, carry.length, bend)
     r = carry.r + move.r
     g = model.adjoint(r)
@@ -208,7 +207,8 @@ def _step(model: Model, setting: Setting, carry: Carry) -> Carry:
     error = estimate(model, x, r / lam, carry.r + change.r, g / lam, setting.tol).error
     # Progress is a fall in λ, or in the error once λ has settled.
     measure = lam * jnp.where(searching, 1, jnp.minimum(error, 1))
-    better = (measure < carry.mark / 2) & (count <= setting.rows)
+    better = measure < carry.mark / 2
+    better &= (count <= setting.rows) | (~searching & (model.penalty.groups is not None))
     hopeless = _is_compressible(model, setting, r, lam, count)
     return Carry(
         point=carry.point + move.x,
@@ -245,13 +245,12 @@ def _proximal_step(
     """The change in x, and the bound on each entry's correlation that it aims at."""
     penalty = model.penalty
     v = penalty.project(carry.point + length * carry.g)
-    pull, bound = modulus(v), carry.following * penalty.finite_w
+    pull, bound = penalty.size(v), carry.following * penalty.finite_w
     if model.fidelity.is_constraint:
         fade = jnp.clip((FADE[1] - divide(pull, length * bound)) / (FADE[1] - FADE[0]), 0, 1)
         bound = jnp.where(searching, fade, 1) * bound
-    return jnp.where(
-        pull > length * bound, length * (carry.g - bound * phase(v)), -carry.point
-    ), bound
+    moved = length * (carry.g - bound * penalty.direction(v))
+    return jnp.where(penalty.survives(v, length * bound), moved, -carry.point), bound
 
 
 def _steer(
@@ -260,6 +259,8 @@ def _steer(
     """The next λ, and the size of the support."""
     active, spread = (x != 0).astype(lam.dtype), model.penalty.finite_w**2 / setting.squares
     count = jnp.sum(active)
+    if model.penalty.groups is not None:  # a group's entries share its weight
+        spread *= real_product(*[model.penalty.direction(x)] * 2)
     dual = jnp.sqrt(length * (inner(active, spread) if spread.ndim else count * spread))
     correlation = lam * model.penalty.gauge(g / lam)
     following = next_threshold(
@@ -276,7 +277,7 @@ def _steer(
 
 def _without_noise(model: Model, setting: Setting, x: Array) -> Array:
     least = NOISE * setting.floor / setting.squares * model.penalty.finite_w
-    return jnp.where(modulus(x) > least, x, 0)
+    return jnp.where(model.penalty.size(x) > least, x, 0)
 
 
 def _turn_to_proof(model: Model, setting: Setting, carry: Carry) -> Carry:

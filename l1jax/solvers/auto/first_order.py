@@ -73,7 +73,7 @@ def _start(
     x, y, residual, _ = job.point
     y = estimate(problem, *job.point, job.tol).y
     x = jnp.where(norm(residual) <= norm(problem.b), x, 0)
-    scales, scaling = equilibrate(problem.A, problem.fidelity, SPARSE_PASSES)
+    scales, scaling = equilibrate(problem.A, problem.fidelity, SPARSE_PASSES, problem.penalty)
     x, y = x / scales.columns, y / scales.rows
     work, products = (momentum.start if smooth else halpern.start)(scales.apply(problem), x, y)
     course = _Course(

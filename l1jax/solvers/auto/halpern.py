@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, norm, phase, sqrt
+from l1jax._numerics import divide, inner, norm, sqrt
 from l1jax._pytree import select
 from l1jax.operators.norm import spectral_norm
 from l1jax.problems import Problem
@@ -71,7 +71,7 @@ def step(problem: Problem, state: Halpern) -> Halpern:
     z, anchor = state.z, state.anchor
     tau, sigma = state.balance / state.norm, 1 / (state.balance * state.norm)
     shrunk = problem.penalty.prox(state.origin + z.x + tau * z.g, tau)
-    descent = z.g - problem.penalty.finite_w * phase(shrunk)
+    descent = z.g - problem.penalty.finite_w * problem.penalty.direction(shrunk)
     x = jnp.where(shrunk != 0, z.x + tau * descent, -state.origin)
     Ax = problem.A @ x
     y = problem.fidelity.prox_conjugate(z.y + sigma * (state.residual - 2 * Ax + z.Ax), sigma)
@@ -80,9 +80,7 @@ def step(problem: Problem, state: Halpern) -> Halpern:
     dx, dy = (x - z.x) / tau, (y - z.y) * state.norm
     residual = sqrt(inner(dx, dx) + inner(dy, dy) + 2 * inner(dx, output.g - z.g))
     first = jnp.where(state.cycle == 0, residual, state.first_residual)
-    rising = (residual <= NECESSARY * first) & (residual > state.last_residual)
-    overdue = state.cycle >= OVERDUE * state.steps + 10
-    restart = (state.cycle > 0) & ((residual <= SUFFICIENT * first) | rising | overdue)
+    restart = is_restart_due(residual, first, state.last_residual, state.cycle, state.steps)
 
     pull = 1 / (state.cycle + 2).astype(tau.dtype)
     blended = jax.tree.map(lambda t, v, a: (1 - pull) * (2 * t - v) + pull * a, output, z, anchor)
@@ -98,6 +96,13 @@ def step(problem: Problem, state: Halpern) -> Halpern:
         cycle=jnp.where(restart, 0, state.cycle + 1),
         steps=state.steps + 1,
     )
+
+
+def is_restart_due(residual: Array, first: Array, last: Array, cycle: Array, steps: Array) -> Array:
+    """From the fixed-point residual now, at the cycle's start and last time."""
+    rising = (residual <= NECESSARY * first) & (residual > last)
+    overdue = cycle >= OVERDUE * steps + 10
+    return (cycle > 0) & ((residual <= SUFFICIENT * first) | rising | overdue)
 
 
 def answer(problem: Problem, state: Halpern) -> tuple[Array, Array, Array, Array]:

@@ -7,8 +7,9 @@ from jax import Array
 
 from l1jax._numerics import divide, inner, modulus, noise_like, norm, roundoff
 from l1jax._pytree import Pytree, leaf
-from l1jax.operators import Dense, Sparse
-from l1jax.operators.entries import column_squares, columns_at, row_squares
+from l1jax.operators import Dense, Operator, Sparse
+from l1jax.operators.entries import column_squares, columns_at, is_explicit, row_squares
+from l1jax.operators.repeated import one_signal
 from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.fidelity import Ball
 from l1jax.problems.penalty import Penalty
@@ -26,6 +27,7 @@ class Units(NamedTuple):
     rows: Array
     unit: Array
     b: Array  # the model's
+    squares: Array | None = None  # of the columns' lengths, levelled out within groups
 
 
 class Model(Pytree):
@@ -44,12 +46,37 @@ class Model(Pytree):
         A, fidelity = problem.A, problem.fidelity
         if fidelity.is_constraint and may_be_uneven(A):
             if isinstance(A, Sparse) and isinstance(problem, BasisPursuit):
-                (rows, _), products = equilibrate(A, fidelity, SPARSE_PASSES)
+                (rows, _), products = equilibrate(A, fidelity, SPARSE_PASSES, problem.penalty)
             else:
                 rows, products = row_scales(A, fidelity), 1
         unit = jnp.max(modulus(rows * problem.b))
         unit = jnp.where(unit > 0, unit, 1)
-        return cls(problem, Units(rows, unit, rows * problem.b / unit)), products
+        model = cls(problem, Units(rows, unit, rows * problem.b / unit))
+        if model.penalty.groups is None:
+            return model, products
+        squares, spent = model.squared_columns()
+        squares = jnp.broadcast_to(squares, model.size)
+        return cls(problem, model.units._replace(squares=squares)), products + spent
+
+    @property
+    def layers(self) -> int:
+        """How many joint signals share each column of a working set."""
+        return shared_columns(self.problem)[1]
+
+    @property
+    def single(self) -> "Model":
+        """The model of the first of those signals, for its columns and products."""
+        (A, layers), (rows, unit, b, squares) = shared_columns(self.problem), self.units
+        if layers == 1 or squares is None:
+            return self
+        (m, n), problem = A.shape, self.problem
+        units = Units(rows[:m] if rows.ndim else rows, unit, b[:m], squares[:n])
+        return Model(problem._replace(A=A, b=problem.b[:m], weights=None, groups=None), units)
+
+    def scale_squares(self, indices: Array, own: Array) -> Array:
+        """The squared lengths by which to scale these columns, given their `own`."""
+        squares = self.units.squares
+        return own if squares is None else squares.at[indices].get(mode="fill", fill_value=1)
 
     @property
     def nu(self) -> Array | None:
@@ -76,7 +103,8 @@ class Model(Pytree):
         if self.nu is None:
             return own
         weights = None if own.weights is None else jnp.pad(own.weights, (0, m), constant_values=1)
-        return Lifted(weights, own.nonneg, own.real, jnp.arange(n + m) >= n)
+        groups = own.groups and own.groups.with_singles(m)
+        return Lifted(weights, own.nonneg, own.real, groups, jnp.arange(n + m) >= n)
 
     @property
     def fidelity(self) -> Ball:
@@ -108,6 +136,8 @@ class Model(Pytree):
     def squared_columns(self) -> tuple[Array, int]:
         """Each column's squared norm, or their mean if A is matrix-free; and the products spent."""
         A, (m, n), rows = self.problem.A, self.problem.A.shape, self.units.rows
+        if self.units.squares is not None:
+            return self.units.squares, 0
         if A.row_frame:
             squares, products = A.exact_norm() ** 2 * (m / n), 0  # type: ignore[operator]
         elif may_be_uneven(A):
@@ -120,7 +150,7 @@ class Model(Pytree):
         squares = jnp.where(squares > 0, squares, typical)
         if self.nu is not None:
             squares = jnp.append(jnp.broadcast_to(squares, n), jnp.full(m, self.nu**2))
-        return squares, products
+        return self.penalty.level_out(squares), products
 
     def row_count(self) -> Array | int:
         """The number of rows, less any of zeros in a dense matrix, which may be padding."""
@@ -131,7 +161,7 @@ class Model(Pytree):
 
     def lift(self, point: Point) -> tuple[Array, Array, Array, int]:
         """The point's x and residual r in this model, a first Aᴴr, and the products spent."""
-        rows, unit, _ = self.units
+        rows, unit, *_ = self.units
         x, r = point.x / unit, rows * point.residual / unit
         if self.nu is None and not rows.ndim:  # y is along r at a cold start and near a solution
             return x, r, point.g * divide(norm(r), norm(point.y)), 0
@@ -144,10 +174,16 @@ class Model(Pytree):
         return x.astype(problem.x_dtype), self.units.rows * y
 
 
+def shared_columns(problem: Problem) -> tuple[Operator, int]:
+    """The matrix whose columns a working set takes, and the signals that share each of them."""
+    shares = is_explicit(problem.A) and isinstance(problem.fidelity, Ball)
+    return one_signal(problem.A) if shares and problem.groups else (problem.A, 1)
+
+
 class Lifted(Penalty):
     """A penalty whose `nonneg` and `real` do not bind the entries marked `slack`."""
 
-    slack: Array = leaf(1)
+    slack: Array = leaf(1, default=None)
 
     def project(self, x: Array) -> Array:
         return jnp.where(self.slack, x, super().project(x))

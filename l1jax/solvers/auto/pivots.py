@@ -59,7 +59,7 @@ class _Path(NamedTuple):
 def suits(problem: Problem) -> bool:
     """Whether this batch is a lasso or BPDN with one small real matrix."""
     A, fidelity = problem.A, problem.fidelity
-    if not isinstance(A, Dense) or batch_shape(A) or is_complex(problem.b):
+    if not isinstance(A, Dense) or batch_shape(A) or is_complex(problem.b) or problem.groups:
         return False
     one_scalar = isinstance(fidelity, Ball) and (fidelity.lam is None) != (fidelity.epsilon is None)
     return one_scalar and min(A.shape) <= MOST_ROWS and A.matrix.size <= MOST_ENTRIES

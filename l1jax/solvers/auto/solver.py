@@ -10,6 +10,7 @@ from jax import Array
 
 from l1jax._flow import enter, seen, when
 from l1jax.problems import Problem
+from l1jax.problems.stacked import Stacked
 from l1jax.solvers.auto import descent, pivots, stages
 from l1jax.solvers.auto.point import Job, Point
 from l1jax.solvers.base import Solver, State, starting_point
@@ -35,6 +36,7 @@ class Auto(Solver):
     One call of `step` runs a whole stage, and adds that stage's iterations to `steps`.
     """
 
+    options = ("groups", "analysis")
     check_every = 1
     first_order = False
     self_checking = True
@@ -63,7 +65,9 @@ class Auto(Solver):
         return (_First(), _Sequel()) if type(self) is Auto else None
 
     def side_by_side(self, problem: Problem) -> Solver | None:
-        return _Descent() if type(self) is Auto else None
+        if type(self) is not Auto:
+            return None
+        return _First() if isinstance(problem, Stacked) else _Descent()
 
     def shortcut(self, problem: Problem) -> Callable[..., tuple[Array, Array, Array]] | None:
         return pivots.follow_paths if type(self) is Auto and pivots.suits(problem) else None

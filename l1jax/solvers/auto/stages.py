@@ -6,12 +6,23 @@ from typing import NamedTuple
 
 from l1jax.operators import Dense, Operator, Sparse
 from l1jax.operators.entries import is_explicit
+from l1jax.operators.structure import has_matrix
 from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.fidelity import Ball
-from l1jax.solvers.auto import descent, first_order, interior, sets, whitening
+from l1jax.problems.repair import is_small
+from l1jax.problems.stacked import Stacked
+from l1jax.solvers.auto import (
+    descent,
+    first_order,
+    interior,
+    multipliers,
+    sets,
+    splitting,
+    whitening,
+)
+from l1jax.solvers.auto.model import shared_columns
 from l1jax.solvers.auto.point import Job
 from l1jax.solvers.auto.sets import ladder
-from l1jax.solvers.base import has_matrix
 from l1jax.solvers.interior_point.form import workspace_bytes
 
 # The memory that the interior-point method may take: for a dense matrix; for a sparse one, which is
@@ -46,11 +57,12 @@ def _may_be_coherent(problem: Problem) -> bool:
 
 def _is_factorable(problem: Problem) -> bool:
     most = max(_explicit_bytes(problem.A), OPERATOR_BYTES * _may_be_coherent(problem))
-    return has_matrix(problem) and workspace_bytes(problem) <= most
+    fits = has_matrix(problem.A) and workspace_bytes(problem) <= most
+    return fits and problem.groups is None
 
 
-def _is_small(problem: Problem) -> bool:
-    return math.prod(problem.A.shape) <= CACHED_ENTRIES
+def _is_cached(problem: Problem) -> bool:
+    return math.prod(shared_columns(problem)[0].shape) <= CACHED_ENTRIES
 
 
 def _is_linear(problem: Problem) -> bool:
@@ -59,15 +71,16 @@ def _is_linear(problem: Problem) -> bool:
 
 
 def _starts_on_sparse_sets(problem: Problem) -> bool:
-    return isinstance(problem.A, Sparse) and not _is_small(problem) and not _is_linear(problem)
+    return isinstance(problem.A, Sparse) and not _is_cached(problem) and not _is_linear(problem)
 
 
 def _starts_on_sets(problem: Problem) -> bool:
-    if not isinstance(problem.A, Dense):
+    A, _ = shared_columns(problem)
+    if not isinstance(A, Dense):
         return _starts_on_sparse_sets(problem)
     narrow = ladder.is_whole(problem, ladder.SIZES[0])
-    tall = problem.A.shape[0] > ladder.SIZES[0]
-    return not _is_small(problem) or (narrow and (tall or not _is_linear(problem)))
+    tall = A.shape[0] > ladder.SIZES[0]
+    return not _is_cached(problem) or (narrow and (tall or not _is_linear(problem)))
 
 
 def _needs_descent(problem: Problem) -> bool:
@@ -76,7 +89,7 @@ def _needs_descent(problem: Problem) -> bool:
 
 def _needs_sets_later(problem: Problem) -> bool:
     """A small linear program that defeats the descent is quicker done by the interior point."""
-    quicker = _is_small(problem) and _is_linear(problem)
+    quicker = _is_cached(problem) and _is_linear(problem) and problem.groups is None
     return is_explicit(problem.A) and _needs_descent(problem) and not quicker
 
 
@@ -87,7 +100,7 @@ def _is_cheap_to_factor(problem: Problem) -> bool:
 
 
 def _needs_operator_sets(problem: Problem) -> bool:
-    return _may_be_coherent(problem) and has_matrix(problem) and not _is_cheap_to_factor(problem)
+    return _may_be_coherent(problem) and has_matrix(problem.A) and not _is_cheap_to_factor(problem)
 
 
 def _needs_first_order(problem: Problem) -> bool:
@@ -101,8 +114,18 @@ def _can_be_whitened(problem: Problem) -> bool:
     return fits and _needs_operator_sets(problem)
 
 
-def _is_not_factorable(problem: Problem) -> bool:
-    return not _is_factorable(problem)
+def _needs_multipliers(problem: Problem) -> bool:
+    """Whether there are groups, which the interior point cannot take, on a small hard matrix."""
+    hard = is_explicit(problem.A) or _may_be_coherent(problem)
+    return problem.groups is not None and hard and is_small(problem)
+
+
+def _needs_halpern(problem: Problem) -> bool:
+    return not _is_factorable(problem) and not _needs_multipliers(problem)
+
+
+def _is_large(problem: Problem) -> bool:
+    return not is_small(problem)
 
 
 def _some_first_order(problem: Problem, job: Job) -> Job:
@@ -128,10 +151,17 @@ STAGES = (
     Stage("working sets", _operator_sets, _needs_operator_sets, sets.workspace),
     Stage("whitened descent", whitening.descend, _can_be_whitened, whitening.workspace),
     Stage("interior point", interior.iterate_interior, _is_factorable, workspace_bytes),
-    Stage("Halpern iteration", first_order.iterate, _is_not_factorable, descent.workspace),
+    Stage("multipliers", multipliers.iterate, _needs_multipliers, multipliers.workspace),
+    Stage("Halpern iteration", first_order.iterate, _needs_halpern, descent.workspace),
+)
+ANALYSIS_STAGES = (
+    Stage("splitting", splitting.iterate, _is_large, descent.workspace),
+    Stage("splitting", splitting.iterate_briefly, is_small, descent.workspace),
+    Stage("multipliers", multipliers.iterate, is_small, multipliers.workspace),
 )
 
 
 def plan(problem: Problem) -> list[Stage]:
     """The stages for this problem, in order."""
-    return [stage for stage in STAGES if stage.applies(problem)]
+    table = ANALYSIS_STAGES if isinstance(problem, Stacked) else STAGES
+    return [stage for stage in table if stage.applies(problem)]

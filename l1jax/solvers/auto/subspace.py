@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._numerics import divide, inner, matmul
+from l1jax.problems.penalty import Curvature
 
 
 class Move(NamedTuple):
@@ -30,7 +31,7 @@ class Overlaps(NamedTuple):
 
 
 def extrapolate(
-    step: Move, previous: Move, squares: Array, length: Array, bend: Array | None = None
+    step: Move, previous: Move, squares: Array, length: Array, bend: Curvature | None = None
 ) -> Move:
     """The best combination of a proximal step, of size length/squares, and the previous move."""
     own, other = (weighted(step.x, move.x, squares) / length for move in (step, previous))
@@ -38,13 +39,13 @@ def extrapolate(
     return jax.tree.map(lambda u, v: mix[0] * u + mix[1] * v, step, previous)
 
 
-def bent(bend: Array | None, step: Array, previous: Array) -> Overlaps | None:
-    """The overlaps under the penalty's curvature, which is `Penalty.bend` for complex x."""
+def bent(bend: Curvature | None, step: Array, previous: Array) -> Overlaps | None:
+    """The overlaps under the penalty's curvature."""
     if bend is None:
         return None
     # As dot products, so that each vector is computed once.
-    u, v = (bend.real * move.imag - bend.imag * move.real for move in (step, previous))
-    return Overlaps(matmul(u, u), matmul(u, v), matmul(v, v))
+    u, v = bend.root(step), bend.root(previous)
+    return Overlaps(*(matmul(p.conj(), q).real for p, q in ((u, u), (u, v), (v, v))))
 
 
 def coefficients(

@@ -9,9 +9,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
+from l1jax._cholesky import factorise
 from l1jax._numerics import matmul, roundoff, run_if
 from l1jax.solvers.interior_point.cones import Cones, Scaling, half_lines
-from l1jax.solvers.interior_point.form import Block, Form, factorise, lower_product
+from l1jax.solvers.interior_point.form import Block, Form, lower_product
 
 # A Cholesky pivot under this many machine epsilons calls for QR, which is ten times dearer.
 LEAST_PIVOT = 1000

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from l1jax._cholesky import factorise
 from l1jax._numerics import (
     divide,
     einsum,
@@ -119,7 +120,7 @@ def cone_form(problem: Problem) -> Form:
     costs = jnp.where(jnp.isinf(costs), 1, costs / unit)
     radius, softness = fidelity.radius / size, fidelity.softness * unit / size
 
-    matrix, b, basis = _orthogonal_rows(matrix, b)
+    matrix, b, basis, gram = _orthogonal_rows(matrix, b)
     row_norms = jnp.sqrt(jnp.sum(matrix**2, 1))
     outside = norm(jnp.where(row_norms == 0, b, 0))
     unreachable = fidelity.is_constraint & (outside >= radius)
@@ -128,8 +129,7 @@ def cone_form(problem: Problem) -> Form:
     radius = jnp.where(unreachable, 0, radius)
 
     ridge = jnp.minimum(divide(radius + softness, norm(b)), 1) ** 2
-    factor, scale = factorise(lower_product(matrix) + ridge * jnp.eye(len(b), dtype=dtype))
-    start = matmul(scale * cho_solve((factor, True), scale * b), matrix)
+    start = matmul(factorise(gram + ridge * jnp.eye(len(b), dtype=dtype)).solve(b), matrix)
     pad = int(fidelity.epsilon is not None)
     return Form(
         matrix=jnp.pad(matrix, ((pad, 0), (0, 0))),
@@ -159,22 +159,6 @@ def lower_product(matrix: Array, weighted: Callable[[Array], Array] = lambda row
     return jnp.vstack([strip(index, weighted(part)) for index, part in enumerate(parts)])
 
 
-def factorise(gram: Array) -> tuple[Array, Array]:
-    """L and s with LLᵀ ≈ diag(s)·gram·diag(s), regularised no more than it takes to succeed."""
-    diagonal = gram.diagonal()
-    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-    on_diagonal = jnp.eye(len(gram), dtype=bool)
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = carry[1]
-        shifted = jnp.where(on_diagonal, 1 + shift, scale[:, None] * gram * scale)
-        return lax.linalg.cholesky(shifted, symmetrize_input=False), 30 * shift
-
-    first = (jnp.full_like(gram, jnp.nan), jnp.asarray(8 * roundoff(gram), gram.dtype))
-    factor, _ = lax.while_loop(lambda c: jnp.isnan(c[0][-1, -1]) & (c[1] < 1), attempt, first)
-    return factor, scale
-
-
 def _real_system(A: Array, b: Array, blocks: list[Block]) -> tuple[Array, Array]:
     if not is_complex(A):
         return A, b
@@ -186,8 +170,8 @@ def _real_system(A: Array, b: Array, blocks: list[Block]) -> tuple[Array, Array]
     return jnp.vstack([A.real, A.imag]), jnp.append(b.real, b.imag)
 
 
-def _orthogonal_rows(matrix: Array, b: Array) -> tuple[Array, Array, Array]:
-    """UᵀM, Uᵀb and U, for an orthogonal U that makes an ill-conditioned M's rows orthogonal.
+def _orthogonal_rows(matrix: Array, b: Array) -> tuple[Array, ...]:
+    """UᵀM, Uᵀb, U and UᵀMMᵀU, for an orthogonal U that decouples an ill-conditioned M's rows.
 
     Cholesky's accuracy does not depend on the rows' lengths, so this does what whitening would,
     and leaves ‖Mx − b‖ unchanged. Rows that depend on others become zero.
@@ -195,23 +179,23 @@ def _orthogonal_rows(matrix: Array, b: Array) -> tuple[Array, Array, Array]:
     rows, columns = matrix.shape
     eps = roundoff(matrix)
 
-    def rotate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def rotate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         basis, values, directions = jnp.linalg.svd(carry[0], full_matrices=False)
         values = jnp.where(values > 2 * eps * max(rows, columns) ** 0.5 * values[0], values, 0)
-        return values[:, None] * directions, basis
+        return values[:, None] * directions, basis, jnp.diag(values**2)
 
     if rows > columns:  # one zero row stands for everything outside M's range
-        matrix, basis = rotate((matrix, matrix))
+        matrix, basis, gram = rotate((matrix,))
         outside = b
         for _ in range(2):
             outside = outside - matmul(basis, matmul(outside, basis))
         basis = jnp.column_stack([basis, outside * divide(1, norm(outside))])
-        return jnp.pad(matrix, ((0, 1), (0, 0))), matmul(b, basis), basis
+        return jnp.pad(matrix, ((0, 1), (0, 0))), matmul(b, basis), basis, jnp.pad(gram, (0, 1))
 
     # Two steps of inverse iteration measure the smallest eigenvalue of the scaled Gram matrix.
     gram = lower_product(matrix)
     factor, probe = factorise(gram)[0], noise_like(rows, matrix.dtype)
     growth = norm(cho_solve((factor, True), cho_solve((factor, True), probe))) / norm(probe)
     poor = ~(growth < eps**-0.5)
-    matrix, basis = run_if(poor, rotate, (matrix, jnp.eye(rows, dtype=matrix.dtype)))
-    return matrix, matmul(b, basis), basis
+    matrix, basis, gram = run_if(poor, rotate, (matrix, jnp.eye(rows, dtype=matrix.dtype), gram))
+    return matrix, matmul(b, basis), basis, gram

@@ -48,10 +48,12 @@ class InteriorPoint(Solver):
     max_bytes: int = static(default=_inputs.MAX_BYTES)
 
     check_every = 1
+    options = ()
     first_order = False
     self_checking = True
 
     def require_support(self, problem: Problem) -> None:
+        super().require_support(problem)
         require_factorable(problem, "InteriorPoint", workspace_bytes(problem), self.max_bytes)
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:

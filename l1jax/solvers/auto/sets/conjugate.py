@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, is_complex
+from l1jax._numerics import divide, inner
 from l1jax._programs import program
 from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic, times
 from l1jax.solvers.auto.sets.sparse import SparseGram
@@ -45,7 +45,7 @@ def first_order(gram: Array | SparseGram, quadratic: Quadratic, *, brief: bool) 
             inner(change, image), inner(change, carry.image), inner(carry.move, carry.image)
         )
         squared = inner(change, change)
-        bend = penalty.bend(origin + d, level) if is_complex(d) else None
+        bend = penalty.curvature(origin + d, level * penalty.finite_w)
         own, other = coefficients(
             squared / carry.length,
             inner(change, carry.move) / carry.length,

@@ -8,6 +8,7 @@ from l1jax.operators import Dense, Sparse
 from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
+from l1jax.solvers.auto.model import shared_columns
 from l1jax.solvers.auto.sets.sparse import ENTRIES_PER_PLACE
 
 # Multiples of 120, because OpenBLAS starts threads to factor 128 columns, and they then spin on
@@ -29,13 +30,16 @@ TALL, TALL_COLUMNS = 8, 480
 
 def sizes(problem: Problem) -> tuple[int, ...]:
     """The sizes for this problem, from the smallest."""
-    m, n = problem.A.shape
+    A, _ = shared_columns(problem)
+    m, n = A.shape
     n += 0 if isinstance(problem.fidelity, Ball) else m
     if is_whole(problem, 120) or (is_whole(problem, TALL_COLUMNS) and m >= TALL * n):
         return (_at_least(n),)
-    last = _at_least(min(n, HEADROOM * m * (2 if is_complex(problem.b) else 1)))
+    rank = m * (2 if is_complex(problem.b) else 1)
+    # With groups, the rank limits how many groups a solution needs, and not how many columns.
+    last = _at_least(min(n, HEADROOM * rank) if problem.groups is None else n)
     first = min(last, 240 if min(FIRST_SQUARE * n, m * m / 2) >= 240**2 else 120)
-    most = MOST_BYTES if isinstance(problem.A, Dense) else SPARSE_BYTES[is_staged()]
+    most = MOST_BYTES if isinstance(A, Dense) else SPARSE_BYTES[is_staged()]
     return _thinned(
         [s for s in SIZES if first <= s <= last and _bytes(problem, s) <= most] or [SIZES[0]]
     )
@@ -60,8 +64,8 @@ def _thinned(rungs: list[int]) -> tuple[int, ...]:
 
 def is_whole(problem: Problem, size: int) -> bool:
     """Whether a set of this size is all of a dense matrix."""
-    plain = isinstance(problem.A, Dense) and isinstance(problem.fidelity, Ball)
-    return plain and problem.A.shape[1] <= size
+    A, _ = shared_columns(problem)
+    return isinstance(A, Dense) and isinstance(problem.fidelity, Ball) and A.shape[1] <= size
 
 
 def workspace(problem: Problem) -> int:
@@ -74,7 +78,6 @@ def _at_least(count: float) -> int:
 
 
 def _bytes(problem: Problem, size: int) -> int:
-    side = size * (2 if is_complex(problem.b) else 1)
-    return (
-        2 * size * problem.A.shape[0] * is_explicit(problem.A) + 4 * side**2
-    ) * problem.b.dtype.itemsize
+    (A, layers), side = shared_columns(problem), size * (2 if is_complex(problem.b) else 1)
+    matrices = 4 + (layers if problem.nonneg and layers > 1 else 0)
+    return (2 * size * A.shape[0] * is_explicit(A) + matrices * side**2) * problem.b.dtype.itemsize

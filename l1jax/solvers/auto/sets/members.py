@@ -128,7 +128,7 @@ class Members(NamedTuple):
         part, products = model.columns(indices)
         columns = _put(self.columns, part.astype(self.columns.dtype), first)
         strip = einsum("im,jm->ij", columns, part.conj()).conj()
-        squares = jnp.sum(real_product(part, part), 1)
+        squares = model.scale_squares(indices, jnp.sum(real_product(part, part), 1))
         return self._replace(columns=columns)._with_strip(indices, strip, squares, first), products
 
     def _with_strip(self, indices: Array, strip: Array, squares: Array, first: Array) -> Self:
@@ -165,9 +165,8 @@ class Applied(Members):
 
         strip = lax.map(line, indices).T
         squares = jnp.maximum(_cut(strip, first, indices.size).diagonal().real, 0)
-        return self._with_strip(
-            indices, strip, squares, first
-        ), 0 if looked_up else 2 * indices.size
+        members = self._with_strip(indices, strip, model.scale_squares(indices, squares), first)
+        return members, 0 if looked_up else 2 * indices.size
 
 
 class Whole(NamedTuple):
@@ -183,8 +182,9 @@ class Whole(NamedTuple):
         matrix = matrix * rows[:, None] if rows.ndim else matrix
         gram = _gram(matrix)
         gram = jnp.pad((gram if is_complex(x) else gram.real).astype(x.dtype), (0, size - x.size))
-        scales = divide(1, jnp.sqrt(gram.diagonal().real), 1)
-        return cls(jnp.arange(size, dtype=jnp.int32), scales, gram * scales[:, None] * scales)
+        indices = jnp.arange(size, dtype=jnp.int32)
+        scales = divide(1, jnp.sqrt(model.scale_squares(indices, gram.diagonal().real)), 1)
+        return cls(indices, scales, gram * scales[:, None] * scales)
 
     def gather(self, values: Array) -> Array:
         return jnp.pad(values, (0, self.scales.size - values.size))

@@ -17,10 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, matmul, norm, roundoff
+from l1jax._numerics import divide, inner, norm, roundoff
 from l1jax._programs import program
 from l1jax._pytree import select
-from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic, solve_on_support
+from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic, times
+from l1jax.solvers.auto.sets.systems import solve_on_support
 
 MOST_STEPS = 50
 # A proximal step is accepted once eᴴGe is under this share of ‖z − x‖²/σ. Then σ grows this much.
@@ -60,8 +61,8 @@ def second_order(
         x, sigma = select(close, (found.d, jnp.minimum(GROWTH * sigma, largest)), (x, sigma))
         z = proximal(x, g, sigma)
         e = z - u
-        direction = e - solve_on_support(gram, quadratic, origin + z, 1 / sigma, matmul(gram, e))
-        image = matmul(gram, direction)
+        direction = e - solve_on_support(gram, quadratic, origin + z, 1 / sigma, times(gram, e))
+        image = times(gram, direction)
 
         def slope(t: Array) -> Array:
             return inner(u + t * direction - proximal(x, g - t * image, sigma), image)
@@ -70,7 +71,7 @@ def second_order(
         t = _root(lengths, jax.vmap(slope)(lengths))
         u, g = u + t * direction, g - t * image
         z = proximal(x, g, sigma)
-        pull = c - matmul(gram, z)
+        pull = c - times(gram, z)
         still = norm(z - found.d) <= ROUNDINGS * roundoff(z) * norm(z)
         found = Offset(z, pull, quadratic.excess(z, pull), found.steps + 1)
         return _Carry(found, x, u, g, sigma, still)

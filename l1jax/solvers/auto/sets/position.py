@@ -15,6 +15,7 @@ from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto.model import Model, Units
 from l1jax.solvers.auto.point import Job, Point, claim
 from l1jax.solvers.auto.sets.ladder import HEADROOM
+from l1jax.solvers.auto.sets.layers import by_column
 from l1jax.solvers.auto.sets.sparse import Catalogue
 
 # λ stays above this share of the best correlation outside the set: the second if few columns
@@ -86,7 +87,7 @@ def start(
         Catalogue.of(problem.A) if sparse and isinstance(problem.A, Sparse) else None,
         largest,
     )
-    level, count = model.penalty.gauge(g), _places(setting, (x != 0) | (model.penalty.w == 0))
+    level, count = model.penalty.gauge(g), _places(model, setting, _kept(model, x))
     # A warm start of a model with epsilon is already near its λ.
     near = jnp.any(x != 0) & (model.fidelity.epsilon is not None)
     unknown = jnp.full_like(job.tol, jnp.inf)
@@ -131,7 +132,8 @@ def assess(
     idle = jnp.where(better, 0, position.idle + jnp.where(result.failed, FAILURE, 1))
     need = jnp.where(idle == RESTLESS, jnp.maximum(need, result.size + 1), need)
     going = ~solved & (job.budget > 0) & (idle < PATIENCE) & jnp.isfinite(found.error)
-    full = (count >= FULL * largest) & (x.size > largest) & (HEADROOM * _rank(r) > largest)
+    full = (count >= FULL * largest) & (x.size > model.layers * largest)
+    full &= HEADROOM * _rank(r) > largest if problem.groups is None else True
     going &= ~(full & (setting.catalogue is None))
     if model.fidelity.is_constraint:
         rank = _rank(r)
@@ -140,7 +142,8 @@ def assess(
             & (setting.catalogue is None)
             & (count >= CROWDED * rank)
         )
-        going &= (found.gap < UNREACHABLE) & ~(crowded & (rank > FEW_ROWS))
+        crowded &= (rank > FEW_ROWS) & (problem.groups is None)
+        going &= (found.gap < UNREACHABLE) & ~crowded
     error = jnp.where(closer, found.error, position.error)
     mark, need = jnp.where(better, measure, position.mark), jnp.where(going, need, 0)
     return job, Position(x, residual, g, level, target, share, error, mark, idle, need)
@@ -181,15 +184,20 @@ def _offer(
 
 def _in_problem(model: Model, x: Array, residual: Array, r: Array, g: Array, level: Array) -> Point:
     """The point with y = r/λ, for no further product."""
-    problem, (rows, unit, _) = model.problem, model.units
+    problem, (rows, unit, *_) = model.problem, model.units
     n = problem.A.shape[1]
     residual = residual if model.nu is None else residual + model.nu * x[n:]
     g = g[:n].real if problem.real else g[:n]
     return Point(*model.restore(x, r / level), unit * residual / rows, g / level)
 
 
-def _places(setting: Setting, flags: Array) -> Array:
-    """How many places the flagged columns take."""
+def _kept(model: Model, x: Array) -> Array:
+    return model.penalty.occupied(x) | (model.penalty.w == 0)
+
+
+def _places(model: Model, setting: Setting, flags: Array) -> Array:
+    """How many places the flagged entries' columns take."""
+    flags = by_column(model, flags)
     return jnp.sum(
         flags if setting.catalogue is None else jnp.where(flags, setting.catalogue.costs, 0),
         -1,
@@ -201,10 +209,10 @@ def _demand(
     model: Model, setting: Setting, x: Array, g: Array, level: Array, target: Array
 ) -> tuple[Array, ...]:
     """The places that the next round needs, how far λ may fall in it, and the support's size."""
-    ratios = jnp.where(x == 0, divide(model.penalty.pull(g), model.penalty.finite_w), 0)
-    kept = (x != 0) | (model.penalty.w == 0)
+    kept = _kept(model, x)
+    ratios = jnp.where(kept, 0, divide(model.penalty.pull(g), model.penalty.finite_w))
     flags = jnp.stack([kept, ratios > level, ratios > jnp.maximum(target, level / 2)])
-    count, missing, coming = _places(setting, flags)
+    count, missing, coming = _places(model, setting, flags)
     share, least, most = ROOM if setting.catalogue is None else SPARSE_ROOM
     need = count + 1 + jnp.clip(share * coming, least * count, most * count)
     fall = jnp.where(missing <= count / 10, BOLD, CAUTIOUS).astype(level.dtype)

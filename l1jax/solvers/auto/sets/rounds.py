@@ -23,6 +23,7 @@ from l1jax.solvers.auto.model import Model, Units
 from l1jax.solvers.auto.point import Job, Point
 from l1jax.solvers.auto.sets import ladder
 from l1jax.solvers.auto.sets.conjugate import first_order
+from l1jax.solvers.auto.sets.layers import by_column, layered, penalty_on
 from l1jax.solvers.auto.sets.members import Applied, Members, Whole
 from l1jax.solvers.auto.sets.newton import second_order
 from l1jax.solvers.auto.sets.position import Position, Result, Setting, assess, start
@@ -127,7 +128,8 @@ def _grow(
     kind: Any = Whole if ladder.is_whole(problem, size) else Members
     kind = kind if is_explicit(problem.A) else Applied
     kind = kind if setting.catalogue is None else SparseMembers
-    return kind.grown(Model(problem, setting.units), old, size, x)
+    model = Model(problem, setting.units)
+    return kind.grown(model.single, old, size, x[: x.size // model.layers])
 
 
 @program(size=2, donate=(4,))
@@ -138,7 +140,7 @@ def _choose(
     model, (x, r, g, *_) = Model(problem, setting.units), position
     penalty = model.penalty
     ratios = divide(penalty.pull(g), penalty.finite_w)
-    scores = jnp.where((x != 0) | (penalty.w == 0), jnp.inf, ratios)
+    scores = by_column(model, jnp.where(penalty.occupied(x) | (penalty.w == 0), jnp.inf, ratios))
     if isinstance(members, Whole):
         level = position.target if _is_lasso(model.fidelity) else _next_level(position, 0)
         products = jnp.int32(0)
@@ -148,24 +150,24 @@ def _choose(
         level, products = _next_level(position, cutoff), jnp.int32(0)
         members = members.refilled(model, setting.catalogue, scores, cutoff, level)
     else:
-        new = members.nominate(scores, jnp.sum(x != 0))
+        new = members.nominate(scores, jnp.sum(by_column(model, x != 0)))
         level = _next_level(position, new.excluded.astype(ratios.dtype))
-        members, products = members.admit(model, new, level)
+        members, products = members.admit(model.single, new, level)
 
     violation = jnp.max(ratios) / level - 1
-    whole = x.size <= members.indices.size
+    whole = scores.size <= members.indices.size
     last = (level == position.target) & ((violation < NEAR) | whole | (position.idle > 1))
     goal = jnp.where(
         last, 0, LOOSE * jnp.minimum(violation, 1 if model.fidelity.is_constraint else 3)
     )
-    part = penalty.at(members.indices, members.scales)
-    c = members.adjoint(model, r) * members.scales
+    part, view = penalty_on(model, members.indices, members.scales), layered(model, members)
+    c = view.adjoint(model, r) * view.scales
     quadratic = Quadratic(
         c=c if is_complex(x) else c.real,
-        origin=members.gather(x) / members.scales,
+        origin=view.gather(x) / view.scales,
         penalty=part,
         level=level,
-        slack=jnp.maximum(goal, 0.3 * job.tol) * level * _yardsticks(penalty, part, members.scales),
+        slack=jnp.maximum(goal, 0.3 * job.tol) * level * _yardsticks(penalty, part, view.scales),
         budget=job.budget,
     )
     return members, quadratic, inner(r, r), products
@@ -205,20 +207,20 @@ def _expand(
 ) -> Result:
     """The round's result at full length. A product with the set counts as its share of one."""
     model, size = Model(problem, units), members.indices.size
-
+    view = layered(model, members)
     d, level, target = (found.d, quadratic.level, position.target) if line is None else line[:3]
     offsets = [d, line.fit] if line is not None and model.fidelity.is_constraint else [d]
-    xs = [(quadratic.origin + offset) * members.scales for offset in offsets]
+    xs = [(quadratic.origin + offset) * view.scales for offset in offsets]
     # In the problem's own unit, so that these are the residuals of the very x that is returned.
-    moved, *images = members.forward(model, [d * members.scales, *(units.unit * x for x in xs)])
+    moved, *images = view.forward(model, [d * view.scales, *(units.unit * x for x in xs)])
     (x, residual), *fit = (
         (
-            members.scatter(x, jnp.zeros_like(position.x)),
+            view.scatter(x, jnp.zeros_like(position.x)),
             (units.rows * problem.b - image) / units.unit,
         )
         for x, image in zip(xs, images, strict=True)
     )
-    share = min(size / position.x.size, 1)
+    share = min(view.scales.size / position.x.size, 1)
     return Result(
         x=x,
         residual=residual,

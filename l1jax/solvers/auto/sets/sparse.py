@@ -133,7 +133,8 @@ class SparseMembers(NamedTuple):
         values = jnp.where(stored, gather(entries, A.values), 0)
         values = values * gather(rows, scaling) if scaling.ndim else values
         gram = SparseGram(values, rows.ravel(), jnp.where(stored[0], owners, places), A.shape[0])
-        scales = divide(1, jnp.sqrt(gram.column_sums(real_product(values, values))), 1)
+        squares = model.scale_squares(indices, gram.column_sums(real_product(values, values)))
+        scales = divide(1, jnp.sqrt(squares), 1)
         return type(self)(
             indices, scales, gram._replace(values=values * gather(gram.owners, scales))
         )

@@ -12,8 +12,9 @@ from jax import Array
 from l1jax._numerics import inner, modulus, real_product, roundoff, sqrt
 from l1jax._programs import program
 from l1jax.problems.fidelity import Ball
-from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic, solve_on_support
+from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic
 from l1jax.solvers.auto.sets.sparse import SparseGram
+from l1jax.solvers.auto.sets.systems import solve_on_support
 
 # The line is trusted while λ changes by at most this factor.
 REACH = 2
@@ -49,8 +50,10 @@ def follow(
 
     ahead = d + (1 - target / level) * move
     trusted = (target * REACH > level) & (target < level * REACH)
-    unsigned = False if penalty.nonneg else penalty.w == 0
-    trusted &= jnp.all((real_product(origin + ahead, x) >= 0) | unsigned)
-    least = jnp.maximum(VANISHING * modulus(x), 4 * roundoff(x) * jnp.max(modulus(x)))
-    fit = jnp.where(modulus(penalty.project(x + move)) > least, d + move, -origin)
+    if penalty.nonneg:
+        trusted &= jnp.all(real_product(origin + ahead, x) >= 0)
+    else:
+        trusted &= jnp.all((penalty.pool(real_product(origin + ahead, x)) >= 0) | (penalty.w == 0))
+    least = jnp.maximum(VANISHING * penalty.size(x), 4 * roundoff(x) * jnp.max(modulus(x)))
+    fit = jnp.where(penalty.survives(penalty.project(x + move), least), d + move, -origin)
     return Tangent(jnp.where(trusted, ahead, d), jnp.where(trusted, target, level), target, fit)

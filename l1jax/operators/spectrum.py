@@ -1,0 +1,75 @@
+"""Solves with DᴴD where a fast transform makes it diagonal: for gradients and tight frames."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from l1jax._numerics import divide
+from l1jax._pytree import Pytree
+from l1jax.operators.algebra import Scaled
+from l1jax.operators.base import Operator
+from l1jax.operators.gradient import Gradient
+from l1jax.operators.poisson import Poisson
+from l1jax.operators.repeated import Repeated
+
+# A gradient along some axes only has a constant for each slice. Each costs two products with A.
+MOST_CONSTANTS = 16
+
+
+class Spectrum(Pytree):
+    """DᴴD is `gain` times that of a gradient, or with no axes, `gain` times I."""
+
+    gain: Array
+    gradient: Gradient
+
+    @property
+    def has_few_constants(self) -> bool:
+        """Whether `null_basis` spans D's null space."""
+        return not self.gradient.axes or math.prod(self._slices) <= MOST_CONSTANTS
+
+    @property
+    def _slices(self) -> tuple[int, ...]:
+        D = self.gradient
+        return tuple(1 if axis in D.axes else side for axis, side in enumerate(D.signal_shape))
+
+    def null_basis(self) -> Array:
+        """Orthonormal rows that D maps to zero."""
+        shape, count = self.gradient.signal_shape, math.prod(self._slices)
+        if not self.gradient.axes or not self.has_few_constants:
+            return jnp.zeros((0, math.prod(shape)), self.gain.dtype)
+        units = jnp.eye(count, dtype=self.gain.dtype) * (count / math.prod(shape)) ** 0.5
+        return jnp.broadcast_to(units.reshape(count, *self._slices), (count, *shape)).reshape(count, -1)
+
+    def inverse(self, shift: Array) -> "Inverse":
+        """(DᴴD + shift·I)⁻¹."""
+        if not self.gradient.axes:
+            return Inverse(divide(1, self.gain + shift), None)
+        gain = jnp.where(self.gain > 0, self.gain, 1)
+        return Inverse(1 / gain, Poisson.of(self.gradient, shift / gain))
+
+
+class Inverse(NamedTuple):
+    """A multiple of a Poisson solve, or of I."""
+
+    factor: Array
+    poisson: Poisson | None
+
+    def __call__(self, v: Array) -> Array:
+        return self.factor * (v if self.poisson is None else self.poisson.solve(v))
+
+
+def spectrum_of(D: Operator) -> Spectrum | None:
+    """D's spectrum, if it is known."""
+    if D.column_frame:
+        return Spectrum(jnp.asarray(D.exact_norm()) ** 2, Gradient(D.shape[1])._replace(axes=()))
+    if isinstance(D, Gradient):
+        return Spectrum(jnp.asarray(np.ones((), D.dtype)), D)
+    if not isinstance(D, Scaled | Repeated) or (inner := spectrum_of(D.operator)) is None:
+        return None
+    if isinstance(D, Scaled):
+        return inner._replace(gain=inner.gain * jnp.abs(D.scale).astype(inner.gain.dtype) ** 2)
+    shape, axes = inner.gradient.signal_shape, [axis + 1 for axis in inner.gradient.axes]
+    return inner._replace(gradient=inner.gradient._replace(signal_shape=(D.signals, *shape), axes=tuple(axes)))

@@ -1,0 +1,94 @@
+"""The certificate of min penalty(Dx) + F(b − Ax).
+
+Any y, and any z with |z| ≤ w and Dᴴz = Aᴴy (or Dᴴz ≥ Aᴴy if x ≥ 0), give the lower bound
+Re⟨b, y⟩ − F*(y). No iterate meets that equation, so y and z are repaired before they are scaled.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax._numerics import divide, inner, norm, roundoff
+from l1jax.problems.certificate import Certificate
+from l1jax.problems.repair import Repair
+from l1jax.problems.stacked import Stacked
+
+# A product with D or Dᴴ is taken to be exact to this many roundings of ‖D‖ times its argument.
+ROUNDINGS = 8
+
+
+class Images(NamedTuple):
+    """x, y and z, with their products."""
+
+    x: Array
+    y: Array
+    z: Array
+    residual: Array  # b − Ax
+    Dx: Array
+    defect: Array  # Aᴴy − Dᴴz
+
+    @classmethod
+    def of(cls, problem: Stacked, x: Array, dual: Array, residual: Array, g: Array) -> "Images":
+        """From the stacked problem's vectors."""
+        r, scaled = problem.split(residual)
+        return cls(x, *problem.split(dual), r, scaled / problem.scale**2, g)
+
+
+def judge_analysis(
+    problem: Stacked, repair: Repair, point: Images, tol: Array
+) -> tuple[Certificate, int]:
+    """The certificate, with the repaired y and z; and the products spent."""
+    given, (x, _, _, residual, Dx, _), eps = problem.original, point, roundoff(problem.b)
+    penalty, fidelity, b = given.penalty, given.fidelity, given.b
+    y, z, leftover, products = _repaired(problem, repair, point)
+    primal = penalty.value(Dx) + fidelity.value(residual)
+    noise = ROUNDINGS * eps * problem.norms[1] * norm(x)  # in Dx
+    vanishes = _vanishes(problem, point, noise)
+    shrink = 1 / jnp.maximum(jnp.maximum(penalty.gauge(z), fidelity.gauge(y)), 1)
+    shrink, size = jnp.where(vanishes, 0, shrink), jnp.where(vanishes, 0, primal)
+    y, z, leftover = shrink * y, shrink * z, shrink * leftover
+    dual = inner(b, y) - fidelity.conjugate(y)
+
+    violation = fidelity.violation(residual)
+    # What is left of the defect takes at most its norm times that of the solution off the bound.
+    reach = problem.norms[0] * norm(y) + problem.norms[1] * norm(z)
+    excess = jnp.maximum(norm(leftover) - ROUNDINGS * eps * reach, 0)
+    infeasibilities = [
+        divide(violation, fidelity.yardstick(b, tol), violation),
+        excess * jnp.maximum(divide(1, reach), divide(norm(x), size)),
+        penalty.free_violation(z),
+    ]
+    leak = inner(leftover, x)
+    if penalty.weights is not None:
+        leak += inner(jnp.where(penalty.w == 0, z, 0), Dx)
+        held = jnp.maximum(norm(jnp.where(jnp.isinf(penalty.w), Dx, 0)) - noise, 0)
+        infeasibilities.append(divide(held, norm(Dx)))
+
+    gap = divide(jnp.abs(primal - dual), size)
+    rounding = jnp.where(jnp.any(x != 0), eps * jnp.maximum(norm(divide(b * y, size)), 1), 0)
+    doubt = jnp.maximum(rounding, divide(jnp.abs(primal - dual + leak), size))
+    gap = jnp.where((gap <= tol) & (doubt > tol), doubt, gap)
+    infeasibility = jnp.max(jnp.stack([jnp.asarray(v, gap.dtype) for v in infeasibilities]))
+    return Certificate(gap, infeasibility, primal, dual, y, z), products
+
+
+def _repaired(problem: Stacked, repair: Repair, point: Images) -> tuple[Array, Array, Array, int]:
+    """y and z, the defect that they still have, and the products spent."""
+    defect = point.defect
+    if problem.nonneg:  # where x is at its bound, a negative defect is that bound's multiplier
+        rate = divide(problem.norms[1] * norm(point.z), norm(point.x))
+        defect += jnp.maximum(-defect - rate * point.x, 0)
+    changes = repair.mend(problem, defect)
+    if isinstance(changes.z, Array):
+        pull = problem.original.analysis.H @ changes.z  # type: ignore[union-attr]
+        defect -= pull.real if problem.real else pull
+    return point.y + changes.y, point.z + changes.z, defect + changes.g, changes.products
+
+
+def _vanishes(problem: Stacked, point: Images, noise: Array) -> Array:
+    """Whether the objective is zero to within rounding, which y = 0 then certifies."""
+    given = problem.original
+    fidelity, blur = given.fidelity, ROUNDINGS * roundoff(given.b) * norm(given.b)
+    flat = norm(jnp.where(given.penalty.finite_w > 0, point.Dx, 0)) <= noise
+    return flat & (fidelity.distance(point.residual) <= blur)

@@ -1,0 +1,176 @@
+"""An analysis problem, restated so that solvers and drivers need to know nothing of D.
+
+    min penalty(Dx) + F(b − Ax)   is   min (F ⊕ penalty/s)([b; 0] − [A; −sD]·x)
+
+The new penalty on x has zero weights, and only keeps x real or nonnegative. The new dual vector
+is [y; z/s]. The scale s = ‖A‖/‖D‖ makes the two blocks alike, whatever their units.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from l1jax._numerics import is_complex, norm
+from l1jax._programs import program
+from l1jax._promotion import promoting_methods
+from l1jax._pytree import batch_axes, batch_shape, leaf
+from l1jax.operators.algebra import Scaled
+from l1jax.operators.base import Operator
+from l1jax.operators.norm import spectral_norm
+from l1jax.operators.stack import VStack
+from l1jax.problems.faces import JoinedFace
+from l1jax.problems.fidelity import Absolute, Ball, Norms
+from l1jax.problems.problem import Problem
+
+# Dx is measured against its own norm, unless that is under this share of ‖b‖, and so may be noise.
+FAINTEST = 1e-3
+
+
+@promoting_methods
+class Joined(NamedTuple):
+    """One fidelity on the first m rows, and norms on the rest. Its methods are `Ball`'s."""
+
+    first: Ball | Absolute
+    second: Norms
+    m: int
+
+    @property
+    def is_constraint(self) -> bool:
+        return self.first.is_constraint
+
+    def value(self, r: Array) -> Any:
+        return self.first.value(r[: self.m]) + self.second.value(r[self.m :])
+
+    def violation(self, r: Array) -> Any:
+        return self.first.violation(r[: self.m])
+
+    def yardstick(self, b: Array, tol: Any) -> Any:
+        return self.first.yardstick(b, tol)
+
+    def conjugate(self, y: Array) -> Any:
+        return self.first.conjugate(y[: self.m])
+
+    def gauge(self, y: Array) -> Any:
+        return jnp.maximum(self.first.gauge(y[: self.m]), self.second.gauge(y[self.m :]))
+
+    def prox_conjugate(self, v: Array, step: Any) -> Array:
+        return self._each("prox_conjugate", v, step)
+
+    def prox(self, r: Array, step: Any) -> Array:
+        return self._each("prox", r, step)
+
+    def gradient(self, r: Array) -> Array:
+        return self._each("gradient", r)
+
+    def binds(self, y: Array) -> Any:
+        return True
+
+    def blur(self, gap: Array, infeasibility: Array) -> Array:
+        return jnp.maximum(gap, infeasibility)
+
+    def kinks(self, y: Array, r: Array, b_size: Array) -> tuple[Array, Array]:
+        m, unit = self.m, jnp.maximum(norm(r[self.m :]), FAINTEST * b_size)
+        first = self.first.kinks(y[:m], r[:m], b_size) or (jnp.zeros_like(y[:m].real),) * 2
+        sizes, slacks = map(jnp.append, first, self.second.kinks(y[m:], r[m:], unit))
+        return sizes, slacks
+
+    def face(self, y: Array, r: Array, misfits: Any) -> JoinedFace:
+        firsts, seconds = zip(*((v[: self.m], v[self.m :]) for v in (y, r, misfits)), strict=True)
+        return JoinedFace(self.first.face(*firsts), self.second.face(*seconds))
+
+    def _each(self, method: str, v: Array, *arguments: Any) -> Array:
+        first, second = (getattr(part, method) for part in (self.first, self.second))
+        return jnp.append(first(v[: self.m], *arguments), second(v[self.m :], *arguments))
+
+
+class Stacked(Problem):
+    """The restated problem."""
+
+    model: Problem  # the original one, without A, b and D
+    norms: Array = leaf(1)  # of A and of D, neither 0
+    products: Array = leaf(0)  # spent on finding them
+
+    @property
+    def original(self) -> Problem:
+        """The problem as it was given."""
+        A, scaled = self.A.parts()
+        return self.model._replace(A=A, b=self.b[..., : A.shape[0]], analysis=scaled.parts()[0])
+
+    @property
+    def scale(self) -> Array:
+        """s."""
+        return self.norms[..., 0] / self.norms[..., 1]
+
+    @property
+    def fidelity(self) -> Joined:  # type: ignore[override]
+        problem = self.original
+        norms = problem.penalty._replace(weights=problem.penalty.w / self.scale)
+        return Joined(problem.fidelity, Norms(norms), problem.A.shape[0])
+
+    def objective(self, x: Any) -> Array:
+        return self.original.objective(x)
+
+    def split(self, dual: Array) -> tuple[Array, Array]:
+        """y and z, from this problem's dual vector or a batch of them."""
+        A, scaled = self.A.parts()
+        y, v = dual[..., : A.shape[0]], dual[..., A.shape[0] :]
+        v = v.real if self.real and not is_complex(scaled) else v
+        return y, self.scale[..., None] * v
+
+    def join(self, y: Array, z: Array) -> Array:
+        """The inverse of `split`."""
+        z = z / self.scale[..., None]
+        batch = jnp.broadcast_shapes(y.shape[:-1], z.shape[:-1])
+        parts = [jnp.broadcast_to(v, (*batch, v.shape[-1])) for v in (y, z)]
+        return jnp.concatenate(parts, -1).astype(self.b.dtype)
+
+    def _has_valid_options(self) -> Array | bool:
+        return self.model._has_valid_options()
+
+    def _rescaled(self, name: str, factor: Array) -> Self:
+        return self._replace(model=self.model._rescaled(name, factor))
+
+
+def restate(problem: Problem) -> Problem:
+    """The problem as solvers get it."""
+    if problem.analysis is None:
+        return problem
+    norms, scale, products = _measure(VStack((problem.A, problem.analysis)))
+    b, weights = _padded(problem.b, shape=problem.analysis.shape)
+    stacked = object.__new__(Stacked)
+    stacked._set(
+        A=VStack((problem.A, Scaled(problem.analysis, scale))),
+        b=b,
+        weights=weights,
+        nonneg=problem.nonneg,
+        real=problem.real,
+        groups=None,
+        analysis=None,
+        joint=problem.joint,
+        model=problem._replace(A=None, b=None, analysis=None),
+        norms=norms,
+        products=products,
+    )
+    return stacked
+
+
+def as_given(problem: Problem) -> Problem:
+    """The inverse of `restate`."""
+    return problem.original if isinstance(problem, Stacked) else problem
+
+
+@program
+def _measure(pair: Operator) -> tuple[Array, Array, Array]:
+    if batch_shape(pair):
+        return jax.vmap(_measure, (batch_axes(pair),))(pair)
+    found = [spectral_norm(part) for part in lax.stop_gradient(pair).parts()]
+    norms = jnp.stack([jnp.where(each.upper > 0, each.upper, 1) for each in found])
+    return norms, -norms[0] / norms[1], jnp.int32(found[0].products)
+
+
+@program
+def _padded(b: Array, *, shape: tuple[int, int]) -> tuple[Array, Array]:
+    widths = [(0, 0)] * (b.ndim - 1) + [(0, shape[0])]
+    return jnp.pad(b, widths), jnp.zeros(shape[1], b.real.dtype)

@@ -1,0 +1,207 @@
+"""The proximal method of multipliers, with semismooth Newton steps on all of x.
+
+It is the last resort for a small problem with groups or analysis. It knows the penalty and the
+fidelity only by their proximity operators, whose derivatives JAX supplies. Each round solves
+
+    μ⁺(x) − Aᴴy⁺(x) + ρ(x − centre) = 0
+    y⁺(x) = prox of σF* at y + σ(b − Ax),   μ⁺(x) = projection of μ + σ‖A‖²x on the dual set
+
+which is the gradient of a strongly convex function. Then x, y⁺ and μ⁺ become the next centre, y
+and μ, and σ grows (Rockafellar, 1976). The number of steps hardly depends on A's conditioning.
+"""
+
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from l1jax._cholesky import factorise
+from l1jax._flow import in_pieces, pulse
+from l1jax._numerics import divide, inner, is_complex, matmul, norm, roundoff
+from l1jax._programs import SOLVER, program
+from l1jax._pytree import select
+from l1jax.operators.structure import as_matrix
+from l1jax.problems import Problem
+from l1jax.problems.judging import Judge
+from l1jax.solvers.auto.point import Job, Point
+from l1jax.solvers.equilibration import Equilibration, equilibrate
+from l1jax.solvers.infeasibility import Watch, observe
+from l1jax.solvers.status import RUNNING, Status
+
+T_ = lambda k, d: float(os.environ.get(k, d))
+# A round ends once a Newton step promises under this share of what the round has moved.
+ACCURACY = T_("ACC", 0.01)
+# σ then grows by this factor, up to this power of the machine epsilon times its natural unit.
+GROWTH, LARGEST = T_("GROW", 4), -0.6
+# It gives up after this many steps without halving the error.
+PATIENCE = 150
+BISECTIONS = 30
+
+
+class _Given(NamedTuple):
+    problem: Problem
+    judge: Judge
+    scales: Equilibration
+    matrix: Array  # of the scaled problem, with a column for each real unknown
+    length: Array  # about its norm
+    unit: Array  # of σ
+    tol: Array
+    budget: Array
+
+
+class _Carry(NamedTuple):
+    centre: Array
+    y: Array
+    mu: Array
+    d: Array  # x − centre
+    sigma: Array
+    watch: Watch
+    best: tuple[Array, Array]
+    error: Array
+    mark: Array  # the last marked progress, and the steps since
+    idle: Array
+    steps: Array
+    halt: Array
+
+
+def iterate(problem: Problem, job: Job) -> Job:
+    """The stage, after which there is nothing left to try."""
+    (*constants, carry) = _start(problem, job)
+    carry = in_pieces(_advance, _Given(problem, *constants), carry)
+    return _conclude(problem, job, carry)
+
+
+def workspace(problem: Problem) -> int:
+    """Roughly the bytes that the stage needs."""
+    m, n = problem.A.shape
+    n *= 2 if problem.x_dtype.kind == "c" else 1
+    return 4 * n * (m + n) * problem.b.dtype.itemsize
+
+
+def _unknowns(v: Array) -> Array:
+    return jnp.concatenate([v.real, v.imag], -1) if is_complex(v) else v
+
+
+def _like(x: Array, unknowns: Array) -> Array:
+    return lax.complex(*jnp.split(unknowns, 2, -1)) if is_complex(x) else unknowns
+
+
+@program(size=SOLVER)
+def _start(problem: Problem, job: Job) -> tuple:
+    judge, _ = Judge.of(problem)
+    found, _ = judge.certificate(problem, *job.point, job.tol)
+    scales, _ = equilibrate(problem.A, problem.fidelity, 2, problem.penalty)
+    scaled = scales.apply(problem)
+    x = jnp.where(norm(job.point.residual) <= norm(problem.b), job.point.x, 0) / scales.columns
+    y = jnp.nan_to_num(found.y) / scales.rows
+    matrix = as_matrix(scaled.A).astype(problem.b.dtype)
+    length = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(matrix) ** 2, 0)))
+    length = jnp.where(length > 0, length, 1)
+    matrix = jnp.hstack([matrix, 1j * matrix]) if is_complex(x) else matrix
+    unit = divide(jnp.maximum(norm(y), scaled.penalty.typical_weight() / length * (problem.groups is not None)), norm(scaled.b))
+    unit = jnp.where(unit > 0, unit, 1)
+    unknown, zero = jnp.full_like(job.tol, jnp.inf), jnp.int32(0)
+    carry = _Carry(
+        centre=x,
+        y=y,
+        mu=scaled.penalty.project_dual(scaled.adjoint(y)),
+        d=jnp.zeros_like(x),
+        sigma=T_("S0", 3) * unit,
+        watch=Watch.start(x, y),
+        best=(job.point.x, job.point.y),
+        error=jnp.nan_to_num(found.error, nan=jnp.inf),
+        mark=unknown,
+        idle=zero,
+        steps=zero,
+        halt=jnp.int32(RUNNING),
+    )
+    return judge, scales, matrix, length, unit, job.tol, job.budget, carry
+
+
+@program(size=SOLVER)
+def _advance(given: _Given, carry: _Carry, allowance: Array) -> tuple[_Carry, Array]:
+    start = carry.steps
+
+    def going(carry: _Carry) -> Array:
+        return (carry.halt == RUNNING) & (carry.steps < given.budget)
+
+    carry = lax.while_loop(
+        lambda c: going(c) & (c.steps - start < allowance), lambda c: _step(given, c), carry
+    )
+    return carry, pulse(going(carry), carry.steps, carry.error)
+
+
+def _step(given: _Given, carry: _Carry) -> _Carry:
+    """A Newton step with an exact search, and the end of the round if it was a short one."""
+    problem, matrix, (centre, y, mu, d, sigma, *_) = given.scales.apply(given.problem), given.matrix, carry
+    sigma_x = sigma * given.length**2
+    rho = sigma_x * jnp.maximum((T_("RHO", 0.1) * given.unit / sigma) ** 2, 10 * roundoff(sigma))
+
+    def image(v: Array) -> Array:
+        return matmul(matrix, _unknowns(v).astype(matrix.dtype))
+
+    def new_y(v: Array) -> Array:
+        return problem.fidelity.prox_conjugate(v, sigma)
+
+    # The centre's terms round in the same way all through a round.
+    v = (y + sigma * (problem.b - image(centre))) - sigma * image(d)
+    u = (mu + sigma_x * centre) + sigma_x * d
+    (pull, bend), (push, turn) = jax.linearize(new_y, v), jax.linearize(problem.penalty.project_dual, u)
+    gradient = _unknowns(push + rho * d) - matmul(pull.conj(), matrix).real
+    identity = jnp.eye(gradient.size, dtype=gradient.dtype)
+    hessian = sigma * matmul(jax.vmap(bend)(matrix.T).conj(), matrix).real
+    hessian += sigma_x * _unknowns(jax.vmap(turn)(_like(d, identity))) + rho * identity
+    move = _like(d, -factorise(hessian).solve(gradient))
+    change = image(move)
+
+    def duals(t: Array) -> tuple[Array, Array]:
+        return new_y(v - t * sigma * change), problem.penalty.project_dual(u + t * sigma_x * move)
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        t = (bracket[0] + bracket[1]) / 2
+        pull, push = duals(t)
+        rising = inner(push + rho * (d + t * move), move) > inner(pull, change)
+        return select(rising, (bracket[0], t), (t, bracket[1]))
+
+    t = lax.fori_loop(0, BISECTIONS, halve, (0 * sigma, 0 * sigma + 2))[1]
+    d, (pull, push) = d + t * move, duals(t)
+    moved = norm(pull - y) ** 2 / sigma + norm(push - mu) ** 2 / sigma_x + rho * norm(d) ** 2
+    ends = -inner(gradient, _unknowns(move)) <= ACCURACY * moved
+    larger = jnp.minimum(GROWTH * sigma, given.unit * roundoff(sigma) ** LARGEST)
+    onward = centre + d, pull, push, jnp.zeros_like(d), larger
+    x = problem.penalty.prox(centre + d + mu / sigma_x, 1 / sigma_x)
+    if os.environ.get("V"):
+        jax.debug.print("   t {:.2e} sigma {:.1e} dec {:.1e} moved {:.1e} err {:.1e}", t, sigma / given.unit, -inner(gradient, _unknowns(move)), moved, carry.error)
+    carry = _Carry(*select(ends, onward, (centre, y, mu, d, sigma)), *carry[5:])
+    return _review(given, carry, given.scales.columns * x, given.scales.rows * pull)
+
+
+def _review(given: _Given, carry: _Carry, x: Array, y: Array) -> _Carry:
+    problem, tol = given.problem, given.tol
+    point = Point.of(problem, x.astype(problem.x_dtype), y)
+    found, _ = given.judge.certificate(problem, *point, tol)
+    best, error = select(found.error < carry.error, (point[:2], found.error), (carry.best, carry.error))
+    progress = found.error < carry.mark / 2
+    idle = jnp.where(progress, 0, carry.idle + 1)
+    watch, proven = observe(problem, carry.watch, y, point.g)
+    halt = jnp.where((idle >= PATIENCE) | jnp.isnan(found.error), Status.STALLED, RUNNING)
+    halt = jnp.where(proven & (found.infeasibility > tol), Status.INFEASIBLE, halt)
+    return carry._replace(
+        watch=watch,
+        best=best,
+        error=error,
+        mark=jnp.where(progress, found.error, carry.mark),
+        idle=idle,
+        steps=carry.steps + 1,
+        halt=jnp.where(error <= 0.9 * tol, Status.CONVERGED, halt).astype(jnp.int32),
+    )
+
+
+@program
+def _conclude(problem: Problem, job: Job, carry: _Carry) -> Job:
+    """A is copied once, and each step's certificate takes about four products."""
+    halt = jnp.where(carry.halt == Status.CONVERGED, Status.STALLED, carry.halt)
+    products = 2 * min(problem.A.shape) + 4 * carry.steps + 2
+    return job.after(Point.of(problem, *carry.best), carry.steps, products, halt)
