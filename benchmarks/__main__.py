@@ -13,6 +13,8 @@ NAMES = (
     "peers",
     "real",
     "signals",
+    "groups",
+    "variation",
     "first_calls",
     "trials",
     "derivatives",

@@ -3,7 +3,7 @@
 import functools
 import logging
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,31 +13,10 @@ from pylops.optimization.cls_sparsity import FISTA
 from scipy.sparse.linalg import LinearOperator, svds
 
 import l1jax
+from benchmarks.contest import COUNTS, TOLERANCES, Rival, cheapest, row
 from benchmarks.peers import signals
 from benchmarks.peers.signals import Signal
-from benchmarks.timing import print_table, race
-
-TOLERANCES = [float(tol) for tol in 10 ** np.arange(-0.5, -7, -0.25)]
-COUNTS = np.unique(np.geomspace(5, 20_000, 60).astype(int)).tolist()
-
-Rival = Callable[[Any], np.ndarray]
-
-
-def _cheapest(rival: Rival, settings: Iterable[Any], good: Callable[[np.ndarray], bool]) -> Any:
-    """The call at the first good setting, by bisection."""
-    settings, low, high = list(settings), -1, 4
-    while not good(rival(settings[high])):
-        low, high = high, high + 6
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if good(rival(settings[middle])) else (middle, high)
-    return functools.partial(rival, settings[high])
-
-
-def _row(name: str, calls: dict[str, Any]) -> list[str]:
-    times = race(calls, 3)
-    ours = times.pop("l1jax")
-    return [name, f"{1e3 * ours:.0f}", ", ".join(f"{k} {t / ours:.1f}" for k, t in times.items())]
+from benchmarks.timing import print_table
 
 
 def _scipy(signal: Signal) -> LinearOperator:
@@ -59,8 +38,8 @@ def _photograph() -> list[str]:
         return max(abs(np.abs(x).sum() / optimum - 1), residual) <= 1e-3
 
     optimum = np.abs(ours(1e-4)).sum()
-    calls = {"l1jax": _cheapest(ours, TOLERANCES, good), "spgl1": _cheapest(theirs, COUNTS, good)}
-    return _row("the README's photograph", calls)
+    calls = {"l1jax": cheapest(ours, TOLERANCES, good), "spgl1": cheapest(theirs, COUNTS, good)}
+    return row("the README's photograph", calls)
 
 
 def _pylops(signal: Signal, lam: float) -> Rival:
@@ -112,14 +91,14 @@ def _lasso(name: str, signal: Signal, share: float, accuracy: float) -> list[str
         return objective(x) <= (1 + accuracy) * optimum
 
     optimum = objective(ours(accuracy / 10))
-    calls = {"PyLops": _cheapest(_pylops(signal, lam), COUNTS, good)}
+    calls = {"PyLops": cheapest(_pylops(signal, lam), COUNTS, good)}
     if signal.parts is None:
-        calls["SigPy"] = _cheapest(_sigpy(signal, lam), COUNTS, good)
-        calls["l1jax"] = _cheapest(ours, TOLERANCES, good)
+        calls["SigPy"] = cheapest(_sigpy(signal, lam), COUNTS, good)
+        calls["l1jax"] = cheapest(ours, TOLERANCES, good)
     else:  # ours are certified too
         calls["our FISTA"] = functools.partial(ours, accuracy, l1jax.solvers.FISTA(restart=True))
         calls["l1jax"] = functools.partial(ours, accuracy)
-    return _row(f"{name}; {share}", calls)
+    return row(f"{name}; {share}", calls)
 
 
 def _rows() -> Iterable[list[str]]:

@@ -12,6 +12,7 @@ import l1jax
 from l1jax import operators as op
 from l1jax import trials
 from l1jax.drivers.scheduling import chunks, schedule
+from l1jax.operators import poisson
 from l1jax.trials.verdicts import decide, factor
 
 PLATFORMS = ("cuda", "tpu")
@@ -26,6 +27,7 @@ OPERATORS = {
     "PartialFFT": lambda: op.PartialFFT(8, ROWS),
     "Wavelet": lambda: op.Wavelet((8, 131), "bior2.2", 2),
     "UndecimatedWavelet": lambda: op.UndecimatedWavelet((8, 8), "db2"),
+    "Gradient": lambda: op.Gradient((2, 4)),
     "Sampling": lambda: op.Sampling(8, ROWS),
     "vstack": lambda: op.vstack([op.Dense(MATRIX), op.Identity(8)]),
     "algebra": lambda: (op.PartialFFT(8, ROWS) - MATRIX).T[:3],
@@ -41,7 +43,7 @@ OPERATORS = {
 
 @pytest.fixture(autouse=True)
 def _as_on_an_accelerator(monkeypatch):
-    for module in (chunks, schedule, decide, factor):
+    for module in (chunks, schedule, decide, factor, poisson):
         monkeypatch.setattr(module, "on_cpu", lambda: False)
     with jax.enable_x64(False):
         yield
@@ -76,8 +78,10 @@ def test_operators_lower(name):
         (l1jax.solve, lambda: l1jax.BasisPursuit(MATRIX, MATRIX[:, 0])),
         (l1jax.solve, lambda: l1jax.BPDN(op.PartialDCT(64, ROWS), MATRIX[:, 0], 0.1)),
         (l1jax.solve_batch, lambda: l1jax.Lasso(MATRIX, MATRIX.T, 0.1)),
+        (l1jax.solve, lambda: l1jax.Lasso(MATRIX, MATRIX.T, 0.1, joint=True)),
+        (l1jax.solve, lambda: l1jax.Lasso(MATRIX, MATRIX[:, 0], 1, analysis=op.Gradient((2, 4)))),
     ],
-    ids=["matrix", "transform", "batch"],
+    ids=["matrix", "transform", "batch", "joint", "variation"],
 )
 def test_drivers_lower(driver, problem):
     problem = problem()

@@ -1,6 +1,7 @@
 """Checks a claim of convergence in double precision, with NumPy and Clarabel alone."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -68,6 +69,12 @@ class Audit:
         size = np.linalg.norm(y)
         return max(np.vdot(self.b, y).real - self.epsilon * size - self.lam * size**2 / 2, 0)
 
+    def penalty(self, x: Any) -> tuple[Any, list[Any]]:
+        """The penalty of a CVXPY expression, and the constraints that it implies."""
+        import cvxpy as cp
+
+        return self.w @ cp.abs(x), []
+
     def clarabel(self) -> np.ndarray | None:
         """Another solver's x, if it finds one. It sees unit columns and a unit b."""
         import cvxpy as cp
@@ -75,8 +82,10 @@ class Audit:
         lengths, size = np.linalg.norm(self.A, axis=0), np.linalg.norm(self.b)
         lengths[lengths == 0] = 1
         z = cp.Variable(len(lengths), complex=not self.instance.real)
-        r, costs = self.A / lengths @ z - self.b / size, self.w / lengths
-        objective, constraints = costs @ cp.abs(z), [z >= 0] if self.instance.nonneg else []
+        r = self.A / lengths @ z - self.b / size
+        objective, constraints = self.penalty(cp.multiply(z, 1 / lengths))
+        constraints += [z >= 0] if self.instance.nonneg else []
+        unit = np.mean(self.w[np.isfinite(self.w)]) * np.mean(1 / lengths) or 1
         if self.nu:
             objective += cp.sum(cp.abs(r)) / self.nu
         elif self.lam:
@@ -88,7 +97,7 @@ class Audit:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
-                cp.Problem(cp.Minimize(objective / (costs.mean() or 1)), constraints).solve(
+                cp.Problem(cp.Minimize(objective / unit), constraints).solve(
                     cp.CLARABEL
                 )
             except cp.SolverError:

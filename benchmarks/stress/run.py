@@ -9,11 +9,13 @@ import numpy as np
 import scipy.sparse
 
 import l1jax
+from benchmarks.stress import structures
 from benchmarks.stress.audit import Audit
 from benchmarks.stress.problems import MATRICES, Instance, Setting, draw, settings
+from benchmarks.stress.structures import STRUCTURES
 from benchmarks.timing import print_table
 
-PROBLEMS = 20_000
+PROBLEMS, STRUCTURED_PROBLEMS = 20_000, 4_000
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 STATUSES = ("CONVERGED", "INFEASIBLE", "STALLED", "MAX_STEPS")
 
@@ -31,7 +33,7 @@ def _apply(x: Any, matrix: Any) -> Any:
     return matrix @ x
 
 
-def solve(instance: Instance) -> l1jax.Solution:
+def solve(instance: Instance, **structure: Any) -> l1jax.Solution:
     """With defaults, in the setting's form."""
     A, (model, option, _, form) = instance.A, instance.setting
     if form == "sparse":  # every entry is stored, so that all have one structure
@@ -39,7 +41,7 @@ def solve(instance: Instance) -> l1jax.Solution:
     elif form == "operator":
         A = l1jax.operators.FunctionOperator(_apply, A.shape, args=(A,))
     options = {"weights": instance.weights, "nonneg": instance.nonneg, "real": option == "real"}
-    problem = getattr(l1jax, model)(A, instance.b, **instance.scalars, **options)
+    problem = getattr(l1jax, model)(A, instance.b, **instance.scalars, **options, **structure)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", l1jax.ConvergenceWarning)
         return l1jax.solve(
@@ -51,11 +53,17 @@ def results(setting: Setting, count: int, seed: int = 0) -> Iterator[Result]:
     """Solve and audit `count` problems of a setting."""
     for index in range(count):
         key = (seed, index, *"".join(setting).encode())
-        instance = draw(setting, key)
-        solution, verdict = solve(instance), ""
+        if setting.form in STRUCTURES:
+            structured = structures.draw(setting, key)
+            instance, solution = structured.instance, solve(structured.instance, **structured.options)
+            z = None if solution.z is None else np.asarray(solution.z) * np.ones(1)
+            audit: Audit = structures.StructuredAudit(structured, z)
+        else:
+            instance = draw(setting, key)
+            solution, audit = solve(instance), Audit(instance)
+        x, y, verdict = np.asarray(solution.x), np.asarray(solution.y), ""
         if solution.converged:
-            x, y = np.asarray(solution.x), np.asarray(solution.y)
-            verdict = Audit(instance).verdict(x, y, TOLERANCES[setting.precision])
+            verdict = audit.verdict(x, y, TOLERANCES[setting.precision])
         yield Result(instance, key[:2], l1jax.Status(int(solution.status)).name, verdict)
 
 
@@ -63,6 +71,7 @@ def _row(result: Result) -> tuple[str, str]:
     form = result.instance.setting.form
     others = {"operator": "any, matrix-free", "DualADM": "any, by `DualADM`"}
     others["InteriorPoint"] = "any, by `InteriorPoint`"
+    others |= {structure: f"any, with {structure}" for structure in STRUCTURES}
     return result.instance.setting.precision, others.get(form, result.instance.kind)
 
 
@@ -72,8 +81,9 @@ def main(seed: int = 0) -> None:
         collections.Counter
     )
     wrong = []
-    for setting in settings():
-        for result in results(setting, PROBLEMS // len(settings()), seed):
+    plans = (settings(), PROBLEMS), (structures.settings(), STRUCTURED_PROBLEMS)
+    for setting, count in [(each, total // len(some)) for some, total in plans for each in some]:
+        for result in results(setting, count, seed):
             tally[_row(result)].update(["problems", result.status, result.verdict])
             wrong += [(setting, result.seed)] * (result.verdict == "wrong")
     order = {kind: index for index, kind in enumerate(MATRICES)}

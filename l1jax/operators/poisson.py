@@ -104,4 +104,6 @@ def _invert(parts: Array, axis: int, periodic: bool, side: int) -> Array:
     spectrum = lax.complex(*jnp.split(parts, 2, axis))
     if periodic:
         return jnp.fft.irfft(spectrum, side, axis)
-    return interleave(jnp.fft.irfft(spectrum * _twiddles(parts, axis, side).conj(), side, axis), axis)
+    return interleave(
+        jnp.fft.irfft(spectrum * _twiddles(parts, axis, side).conj(), side, axis), axis
+    )

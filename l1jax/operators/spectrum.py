@@ -41,7 +41,9 @@ class Spectrum(Pytree):
         if not self.gradient.axes or not self.has_few_constants:
             return jnp.zeros((0, math.prod(shape)), self.gain.dtype)
         units = jnp.eye(count, dtype=self.gain.dtype) * (count / math.prod(shape)) ** 0.5
-        return jnp.broadcast_to(units.reshape(count, *self._slices), (count, *shape)).reshape(count, -1)
+        return jnp.broadcast_to(units.reshape(count, *self._slices), (count, *shape)).reshape(
+            count, -1
+        )
 
     def inverse(self, shift: Array) -> "Inverse":
         """(DᴴD + shift·I)⁻¹."""
@@ -72,4 +74,6 @@ def spectrum_of(D: Operator) -> Spectrum | None:
     if isinstance(D, Scaled):
         return inner._replace(gain=inner.gain * jnp.abs(D.scale).astype(inner.gain.dtype) ** 2)
     shape, axes = inner.gradient.signal_shape, [axis + 1 for axis in inner.gradient.axes]
-    return inner._replace(gradient=inner.gradient._replace(signal_shape=(D.signals, *shape), axes=tuple(axes)))
+    return inner._replace(
+        gradient=inner.gradient._replace(signal_shape=(D.signals, *shape), axes=tuple(axes))
+    )

@@ -81,8 +81,7 @@ def _repaired(problem: Stacked, repair: Repair, point: Images) -> tuple[Array, A
         defect += jnp.maximum(-defect - rate * point.x, 0)
     changes = repair.mend(problem, defect)
     if isinstance(changes.z, Array):
-        pull = problem.original.analysis.H @ changes.z  # type: ignore[union-attr]
-        defect -= pull.real if problem.real else pull
+        defect -= problem.pull(changes.z)
     return point.y + changes.y, point.z + changes.z, defect + changes.g, changes.products
 
 

@@ -95,7 +95,8 @@ def read_groups(value: Any, length: int, reason: str, count: int | None) -> Grou
     if _inputs.is_traced(array):
         return Groups(jnp.where(array % 1 == 0, array, -1).astype(np.int32), count or length)
     labels = np.asarray(array)
-    if not np.all((labels >= 0) & (labels <= length) & (labels == np.floor(labels))):
+    whole = labels.dtype.kind != "f" or np.all(labels == np.floor(labels))
+    if not (whole and labels.min() >= 0 and labels.max() <= length):
         raise ValueError(
             f"groups must hold whole numbers from 0 to G − 1 for G groups, but runs from "
             f"{labels.min()} to {labels.max()}. Relabel it with "
@@ -108,7 +109,9 @@ def _simplest(labels: np.ndarray) -> Groups:
     """Regular labels become reshapes, which are many times as fast as scatters."""
     count, length = int(labels.max()) + 1, labels.shape[-1]
     if labels.ndim == 1 and length % count == 0:
-        if np.all(labels.reshape(count, -1) == np.arange(count)[:, None]):
+        if labels[length // count - 1] == 0 and np.all(
+            labels.reshape(count, -1) == np.arange(count)[:, None]
+        ):
             return Groups(None, count, width=length // count)
         if np.all(labels.reshape(-1, count) == np.arange(count)):
             return Groups(None, count, layers=length // count)

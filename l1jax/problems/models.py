@@ -57,7 +57,17 @@ class BPDN(Problem):
         joint: bool = False,
         analysis: Any = None,
     ) -> None:
-        super().__init__(A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis, epsilon=epsilon)
+        super().__init__(
+            A,
+            b,
+            weights,
+            nonneg,
+            real,
+            groups=groups,
+            joint=joint,
+            analysis=analysis,
+            epsilon=epsilon,
+        )
 
     @property
     def fidelity(self) -> Ball:
@@ -87,7 +97,9 @@ class Lasso(Problem):
         joint: bool = False,
         analysis: Any = None,
     ) -> None:
-        super().__init__(A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis, lam=lam)
+        super().__init__(
+            A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis, lam=lam
+        )
 
     @property
     def fidelity(self) -> Ball:
@@ -117,7 +129,9 @@ class L1L1(Problem):
         joint: bool = False,
         analysis: Any = None,
     ) -> None:
-        super().__init__(A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis, nu=nu)
+        super().__init__(
+            A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis, nu=nu
+        )
 
     @property
     def fidelity(self) -> Absolute:
@@ -149,7 +163,18 @@ class RelaxedBPDN(Problem):
         joint: bool = False,
         analysis: Any = None,
     ) -> None:
-        super().__init__(A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis, epsilon=epsilon, lam=lam)
+        super().__init__(
+            A,
+            b,
+            weights,
+            nonneg,
+            real,
+            groups=groups,
+            joint=joint,
+            analysis=analysis,
+            epsilon=epsilon,
+            lam=lam,
+        )
 
     @property
     def fidelity(self) -> Ball:

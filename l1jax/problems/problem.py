@@ -208,5 +208,3 @@ def _objective(problem: Problem, x: Array) -> Array:
     if not problem.fidelity.is_constraint:
         value += problem.fidelity.value(problem.b - problem.A @ x)
     return value * problem._unit
-
-

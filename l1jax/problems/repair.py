@@ -71,7 +71,7 @@ class ThroughD(NamedTuple):
     def mend(self, problem: Stacked, defect: Array) -> Changes:
         along = -matmul(self.null, defect)
         dy, dg = matmul(along, self.images), matmul(along, self.pulls)
-        return Changes(dy, problem.original.analysis @ self.inverse(defect + dg), dg, 0)  # type: ignore[operator]
+        return Changes(dy, problem.D @ self.inverse(defect + dg), dg, 0)
 
 
 class ThroughBoth(NamedTuple):
@@ -107,7 +107,7 @@ def prepare_repair(problem: Stacked) -> tuple[Repair, int]:
     given = problem.original
     if given.A.column_frame:
         return ThroughA(), 0
-    spectrum = spectrum_of(given.analysis)  # type: ignore[arg-type]
+    spectrum = spectrum_of(problem.D)
     if spectrum is not None and (spectrum.has_few_constants or not is_small(problem)):
         repair = ThroughD.of(problem, spectrum)
         return repair, 2 * len(repair.null)

@@ -95,8 +95,13 @@ class Stacked(Problem):
     @property
     def original(self) -> Problem:
         """The problem as it was given."""
-        A, scaled = self.A.parts()
-        return self.model._replace(A=A, b=self.b[..., : A.shape[0]], analysis=scaled.parts()[0])
+        A = self.A.parts()[0]
+        return self.model._replace(A=A, b=self.b[..., : A.shape[0]], analysis=self.D)
+
+    @property
+    def D(self) -> Operator:
+        """The analysis operator."""
+        return self.A.parts()[1].parts()[0]
 
     @property
     def scale(self) -> Array:
@@ -112,11 +117,14 @@ class Stacked(Problem):
     def objective(self, x: Any) -> Array:
         return self.original.objective(x)
 
+    def pull(self, z: Array) -> Array:
+        """Dᴴz as a vector like x."""
+        return (self.D.H @ z).real if self.real else self.D.H @ z
+
     def split(self, dual: Array) -> tuple[Array, Array]:
         """y and z, from this problem's dual vector or a batch of them."""
-        A, scaled = self.A.parts()
-        y, v = dual[..., : A.shape[0]], dual[..., A.shape[0] :]
-        v = v.real if self.real and not is_complex(scaled) else v
+        y, v = dual[..., : -self.D.shape[0]], dual[..., -self.D.shape[0] :]
+        v = v.real if self.real and not is_complex(self.D) else v
         return y, self.scale[..., None] * v
 
     def join(self, y: Array, z: Array) -> Array:

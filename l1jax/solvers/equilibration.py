@@ -32,7 +32,9 @@ class Equilibration(NamedTuple):
             @ problem.A
             @ Diagonal(self.columns, unitary=False),
             b=self.rows * problem.b,
-            weights=scales if problem.weights is None else jnp.where(scales > 0, scales, 1) * problem.weights,
+            weights=scales
+            if problem.weights is None
+            else jnp.where(scales > 0, scales, 1) * problem.weights,
         )
 
 
@@ -41,7 +43,9 @@ def may_be_uneven(A: Operator) -> bool:
     return is_explicit(A) and not A.row_frame
 
 
-def equilibrate(A: Operator, fidelity: Ball | Absolute, passes: int, penalty: Penalty | None = None) -> tuple[Equilibration, int]:
+def equilibrate(
+    A: Operator, fidelity: Ball | Absolute, passes: int, penalty: Penalty | None = None
+) -> tuple[Equilibration, int]:
     """The scales, which are 1 unless A is explicit, and the products spent.
 
     Scaling the rows disturbs the columns, and the reverse, so it takes some `passes` of both.
@@ -53,7 +57,9 @@ def equilibrate(A: Operator, fidelity: Ball | Absolute, passes: int, penalty: Pe
 
     def columns(rows: Array) -> Equilibration:
         squares = column_squares(A, rows)[0]
-        return Equilibration(rows, inverse_lengths(squares if penalty is None else penalty.level_out(squares)))
+        return Equilibration(
+            rows, inverse_lengths(squares if penalty is None else penalty.level_out(squares))
+        )
 
     scales = Equilibration(*(jnp.full(size, one) for size in A.shape))
     if not fidelity.is_constraint:

@@ -94,7 +94,11 @@ class Experiment(Pytree):
         matrix_key, signal_key, noise_key = jax.random.split(key, 3)
         A = as_operator(self._call("ensemble", matrix_key, *self.shape))
         x = jnp.asarray(self._call("signal", signal_key, self.shape[1]))
-        if (*batch_shape(A), *A.shape) != self.shape or x.shape[-1:] != self.shape[1:] or x.ndim > 2:
+        if (
+            (*batch_shape(A), *A.shape) != self.shape
+            or x.shape[-1:] != self.shape[1:]
+            or x.ndim > 2
+        ):
             raise ValueError(
                 f"For (m, n) = {self.shape}, the ensemble gave {A!r} and the signal has shape "
                 f"{x.shape}. They must give one m×n operator and one vector of length n, "
@@ -133,7 +137,9 @@ class Experiment(Pytree):
     def _call(self, role: str, *leading: Any, **defaults: Any) -> Any:
         function = getattr(self, role)
         taken = keywords(function, role)
-        offered = {name: value for name, value in defaults.items() if taken.get(name) or name == "joint"}
+        offered = {
+            name: value for name, value in defaults.items() if taken.get(name) or name == "joint"
+        }
         offered |= {**self.values, **dict(self.sizes), **dict(zip(SHAPE, self.shape, strict=True))}
         return function(*leading, **{name: offered[name] for name in taken if name in offered})
 

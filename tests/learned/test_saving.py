@@ -66,11 +66,12 @@ def test_version_1_files_keep_their_meaning(name):
         (1, "real_operators", "operator_outputs"),
         (1, "complex_operators", "operator_outputs"),
         (2, "operators", "outputs"),
+        (3, "variation", "outputs"),
     ],
 )
 def test_saved_operators_keep_their_meaning(version, name, recorded):
     folder = HERE / f"version_{version}"
-    assert _files.read(folder / f"{name}.npz", "network", 2)[0] == version
+    assert _files.read(folder / f"{name}.npz", "network", 99)[0] == version
     with np.load(folder / f"{recorded}.npz") as outputs:
         actual = load(folder / f"{name}.npz")(outputs["b"])
         assert outputs[name].any()
@@ -90,7 +91,7 @@ def test_bad_files_are_refused(tmp_path):
     good, path = HERE / "version_1" / "alista.npz", tmp_path / "net"
     _, header, arrays = _files.read(good, "network", 1)
     for contents, message in [
-        (("network", 3, header, arrays), "Upgrade l1jax"),
+        (("network", 99, header, arrays), "Upgrade l1jax"),
         (("sweep", 1, header, arrays), "not a network"),
         (("network", 1, header, {}), "no network"),
         (("network", 1, header | {"class": "os.system"}, arrays), "needs the class os.system"),

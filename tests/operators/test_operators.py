@@ -16,6 +16,7 @@ from l1jax import operators as op
 from l1jax.operators.base import Frame
 from l1jax.operators.convert import as_operator
 from tests.reference import draw
+from tests.structured import differences
 
 RNG = np.random.default_rng(0)
 
@@ -62,6 +63,10 @@ def convolution(taps, shape, mode, complex_=False):
     )
 
 
+def gradient(shape, periodic=False):
+    return lambda: (op.Gradient(shape, periodic=periodic), differences(shape, periodic))
+
+
 def dct(signal, axes=None):
     return scipy.fft.dctn(signal, axes=axes, norm="ortho")
 
@@ -85,6 +90,8 @@ CASES = {
     **{f"dct {s}": partial(op.PartialDCT, dct, s) for s in (1, 2, 17, 18, 32, (4, 6), (6, 5))},
     **{f"fft {s}": partial(op.PartialFFT, fft, s) for s in (13, (4, 6))},
     **{f"wht {s}": partial(op.PartialWHT, wht, s) for s in (1, 8, 512)},
+    "gradient": gradient((3, 4, 2)),
+    "periodic gradient": gradient((5, 4), periodic=True),
     "haar": wavelet(8, "haar", 3),
     "db2": wavelet(24, "db2", 2),
     "db3": wavelet(16, "db3", 3),

@@ -116,9 +116,7 @@ def _step(request: Request, constants: Constants, state: State) -> State:
 
 
 @program
-def _check(
-    request: Request, judge: Judge, ledger: Ledger, state: State
-) -> tuple[Ledger, Array]:
+def _check(request: Request, judge: Judge, ledger: Ledger, state: State) -> tuple[Ledger, Array]:
     ledger = check(request, judge, ledger, state, False)
     return ledger, state.products + ledger.products
 

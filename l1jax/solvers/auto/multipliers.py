@@ -10,7 +10,6 @@ which is the gradient of a strongly convex function. Then x, y⁺ and μ⁺ beco
 and μ, and σ grows (Rockafellar, 1976). The number of steps hardly depends on A's conditioning.
 """
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -30,11 +29,12 @@ from l1jax.solvers.equilibration import Equilibration, equilibrate
 from l1jax.solvers.infeasibility import Watch, observe
 from l1jax.solvers.status import RUNNING, Status
 
-T_ = lambda k, d: float(os.environ.get(k, d))
 # A round ends once a Newton step promises under this share of what the round has moved.
-ACCURACY = T_("ACC", 0.01)
-# σ then grows by this factor, up to this power of the machine epsilon times its natural unit.
-GROWTH, LARGEST = T_("GROW", 4), -0.6
+ACCURACY = 0.01
+# In its natural unit σ starts at this, and grows by that factor up to that power of the roundoff.
+FIRST, GROWTH, LARGEST = 3, 4, -0.6
+# In such units, ρ is this squared over σ. A larger one shortens the steps that x can take.
+PROXIMITY = 0.1
 # It gives up after this many steps without halving the error.
 PATIENCE = 150
 BISECTIONS = 30
@@ -100,7 +100,12 @@ def _start(problem: Problem, job: Job) -> tuple:
     length = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(matrix) ** 2, 0)))
     length = jnp.where(length > 0, length, 1)
     matrix = jnp.hstack([matrix, 1j * matrix]) if is_complex(x) else matrix
-    unit = divide(jnp.maximum(norm(y), scaled.penalty.typical_weight() / length * (problem.groups is not None)), norm(scaled.b))
+    unit = divide(
+        jnp.maximum(
+            norm(y), scaled.penalty.typical_weight() / length * (problem.groups is not None)
+        ),
+        norm(scaled.b),
+    )
     unit = jnp.where(unit > 0, unit, 1)
     unknown, zero = jnp.full_like(job.tol, jnp.inf), jnp.int32(0)
     carry = _Carry(
@@ -108,7 +113,7 @@ def _start(problem: Problem, job: Job) -> tuple:
         y=y,
         mu=scaled.penalty.project_dual(scaled.adjoint(y)),
         d=jnp.zeros_like(x),
-        sigma=T_("S0", 3) * unit,
+        sigma=FIRST * unit,
         watch=Watch.start(x, y),
         best=(job.point.x, job.point.y),
         error=jnp.nan_to_num(found.error, nan=jnp.inf),
@@ -135,9 +140,13 @@ def _advance(given: _Given, carry: _Carry, allowance: Array) -> tuple[_Carry, Ar
 
 def _step(given: _Given, carry: _Carry) -> _Carry:
     """A Newton step with an exact search, and the end of the round if it was a short one."""
-    problem, matrix, (centre, y, mu, d, sigma, *_) = given.scales.apply(given.problem), given.matrix, carry
+    problem, matrix, (centre, y, mu, d, sigma, *_) = (
+        given.scales.apply(given.problem),
+        given.matrix,
+        carry,
+    )
     sigma_x = sigma * given.length**2
-    rho = sigma_x * jnp.maximum((T_("RHO", 0.1) * given.unit / sigma) ** 2, 10 * roundoff(sigma))
+    rho = sigma_x * jnp.maximum((PROXIMITY * given.unit / sigma) ** 2, 10 * roundoff(sigma))
 
     def image(v: Array) -> Array:
         return matmul(matrix, _unknowns(v).astype(matrix.dtype))
@@ -148,7 +157,10 @@ def _step(given: _Given, carry: _Carry) -> _Carry:
     # The centre's terms round in the same way all through a round.
     v = (y + sigma * (problem.b - image(centre))) - sigma * image(d)
     u = (mu + sigma_x * centre) + sigma_x * d
-    (pull, bend), (push, turn) = jax.linearize(new_y, v), jax.linearize(problem.penalty.project_dual, u)
+    (pull, bend), (push, turn) = (
+        jax.linearize(new_y, v),
+        jax.linearize(problem.penalty.project_dual, u),
+    )
     gradient = _unknowns(push + rho * d) - matmul(pull.conj(), matrix).real
     identity = jnp.eye(gradient.size, dtype=gradient.dtype)
     hessian = sigma * matmul(jax.vmap(bend)(matrix.T).conj(), matrix).real
@@ -172,8 +184,6 @@ def _step(given: _Given, carry: _Carry) -> _Carry:
     larger = jnp.minimum(GROWTH * sigma, given.unit * roundoff(sigma) ** LARGEST)
     onward = centre + d, pull, push, jnp.zeros_like(d), larger
     x = problem.penalty.prox(centre + d + mu / sigma_x, 1 / sigma_x)
-    if os.environ.get("V"):
-        jax.debug.print("   t {:.2e} sigma {:.1e} dec {:.1e} moved {:.1e} err {:.1e}", t, sigma / given.unit, -inner(gradient, _unknowns(move)), moved, carry.error)
     carry = _Carry(*select(ends, onward, (centre, y, mu, d, sigma)), *carry[5:])
     return _review(given, carry, given.scales.columns * x, given.scales.rows * pull)
 
@@ -182,7 +192,9 @@ def _review(given: _Given, carry: _Carry, x: Array, y: Array) -> _Carry:
     problem, tol = given.problem, given.tol
     point = Point.of(problem, x.astype(problem.x_dtype), y)
     found, _ = given.judge.certificate(problem, *point, tol)
-    best, error = select(found.error < carry.error, (point[:2], found.error), (carry.best, carry.error))
+    best, error = select(
+        found.error < carry.error, (point[:2], found.error), (carry.best, carry.error)
+    )
     progress = found.error < carry.mark / 2
     idle = jnp.where(progress, 0, carry.idle + 1)
     watch, proven = observe(problem, carry.watch, y, point.g)

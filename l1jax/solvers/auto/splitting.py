@@ -9,7 +9,6 @@ Unless a fast transform inverts M, ‖D‖²·I stands for DᴴD. At each restar
 the ratio of how far its dual vector and its image of x have gone. `halpern.py` has the iteration.
 """
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._flow import in_pieces, pulse
-from l1jax._numerics import divide, norm, sqrt
+from l1jax._numerics import divide, matmul, norm, sqrt
 from l1jax._programs import SOLVER, program
 from l1jax._pytree import select
 from l1jax.operators.spectrum import Inverse, spectrum_of
@@ -30,8 +29,15 @@ from l1jax.solvers.infeasibility import is_milestone, search_budget, search_for_
 from l1jax.solvers.patience import has_stalled
 from l1jax.solvers.status import RUNNING, Status
 
-T_ = lambda k, d: float(os.environ.get(k, d))
-BLOCK = int(T_("BLOCK", 10))  # steps between certificates and restarts
+BLOCK = 10  # steps between certificates and restarts
+# The first σ_z, in units of z's bound over the first Dx, which counts as at least this share of
+# ‖D‖‖x‖. Then the first σ_y‖A‖² over σ_z‖D‖², and σ_μ over σ_y‖A‖².
+FIRST_SIZE, FAINTEST, FIRST_RATIO, BOUND_RATIO = 4, 1e-3, 0.5, 0.5
+# A restart takes this power of each σ's correction. A larger one adapts sooner, but oscillates.
+ADAPTATION = 0.4
+# σ_z aims at these multiples of its ratio. A larger σ_z favours x over z: that pays only if the
+# certificate can leave z as it is.
+BIAS, DENOISING_BIAS = 0.7, 3
 # Before Newton's method takes over, it takes this many steps and that many for each unknown, which
 # costs about as much; but at most this share of the steps that are left.
 BRIEF, BRIEF_PER_UNKNOWN, BRIEF_SHARE = 400, 4, 0.8
@@ -92,32 +98,49 @@ def _run(problem: Stacked, job: Job, brief: bool) -> Job:
 
 @program(size=2)
 def _start(problem: Stacked, job: Job, *, brief: bool) -> tuple[Repair, Array, _Course]:
-    given, (repair, products) = problem.original, prepare_repair(problem)
-    (x, dual, _, g), (A_norm, D_norm), (y, z) = job.point, problem.norms, problem.split(job.point.y)
-    cold, back = ~jnp.any(x != 0), given.adjoint(given.b)
-    guess = back / A_norm**2
-    if isinstance(repair, ThroughD):  # fit the constants, which may be most of b
-        constant = jnp.conj(repair.pulls @ guess.conj()) * 0
-        constant = (repair.images.conj() @ given.b)
-        constant = (constant.real if problem.real else constant) @ repair.null
-        guess = constant + given.adjoint(given.b - given.A @ constant) / A_norm**2
-        products += 2
-    x, y, z = select(cold, (guess, 0 * y, 0 * z), (x, y, z))
-    rough = norm(given.analysis @ x)  # type: ignore[operator]
-    rough = jnp.maximum(rough, T_("FAINT", 1e-3) * D_norm * norm(guess))
-    sigma = divide(T_("SZ", 4) * given.penalty.typical_weight() * z.size**0.5, rough, 1)
-    sigma_y = sigma * T_("SY", 1) / 8 * (D_norm / A_norm) ** 2
-    softness = getattr(given.fidelity, "softness", 0)
-    sizes = _Sizes(sigma_y / (1 + sigma_y * softness), sigma)
+    repair, products = prepare_repair(problem)
+    (x, dual, _, g), cold = job.point, ~jnp.any(job.point.x != 0)
+    guess, spent = _first_guess(problem, repair)
+    y, z = problem.split(jnp.where(cold, 0, dual))
     mu = jnp.where(cold, 0, jnp.maximum(-g, 0)) if problem.nonneg else None
-    start, zero = _Vectors(x, y, z, mu), jnp.int32(0)
-    unknown = jnp.full_like(job.tol, jnp.inf)
+    start = _Vectors(jnp.where(cold, guess, x), y, z, mu)
+    unknown, zero = jnp.full_like(job.tol, jnp.inf), jnp.int32(0)
     course = _Course(
-        start, start, start, sizes, zero, unknown, unknown, unknown, zero, unknown, zero,
-        jnp.int32(products + 1), jnp.int32(RUNNING),
+        point=start,
+        output=start,
+        anchor=start,
+        sizes=_first_sizes(problem, start.x),
+        cycle=zero,
+        first=unknown,
+        last=unknown,
+        best_error=unknown,
+        best_step=zero,
+        milestone=unknown,
+        steps=zero,
+        products=zero + products + spent,
+        halt=jnp.int32(RUNNING),
     )
     most = jnp.minimum(BRIEF + BRIEF_PER_UNKNOWN * x.size, jnp.ceil(BRIEF_SHARE * job.budget))
     return repair, most.astype(jnp.int32) if brief else job.budget, course
+
+
+def _first_guess(problem: Stacked, repair: Repair) -> tuple[Array, int]:
+    """A gradient step from the best constant, which may be most of b; and the products spent."""
+    given, step = problem.original, problem.norms[0] ** -2
+    if not isinstance(repair, ThroughD):
+        return step * given.adjoint(given.b), 1
+    constant = matmul(matmul(repair.images.conj(), given.b), repair.null)
+    constant = constant.real if problem.real else constant
+    return constant + step * given.adjoint(given.b - given.A @ constant), 2
+
+
+def _first_sizes(problem: Stacked, x: Array) -> _Sizes:
+    given, (A_norm, D_norm) = problem.original, problem.norms
+    rough = jnp.maximum(norm(problem.D @ x), FAINTEST * D_norm * norm(x))
+    bound = given.penalty.typical_weight() * problem.D.shape[0] ** 0.5
+    z = divide(FIRST_SIZE * bound, rough, 1)
+    y = FIRST_RATIO * z * (D_norm / A_norm) ** 2
+    return _Sizes(y / (1 + y * getattr(given.fidelity, "softness", 0)), z)
 
 
 @program(size=SOLVER)
@@ -153,35 +176,34 @@ def _advance(given: _Given, course: _Course, allowance: Array) -> tuple[_Course,
 
 
 def _defect(problem: Stacked, y: Array, z: Array) -> Array:
-    given = problem.original
-    pull = given.analysis.H @ z  # type: ignore[union-attr]
-    return given.adjoint(y) - (pull.real if problem.real else pull)
+    return problem.original.adjoint(y) - problem.pull(z)
 
 
 def _bound_size(problem: Stacked, sizes: _Sizes) -> Any:
     """σ_μ."""
-    return T_("MU", 0.5) * sizes.y * problem.norms[0] ** 2 if problem.nonneg else 0
+    return BOUND_RATIO * sizes.y * problem.norms[0] ** 2 if problem.nonneg else 0
 
 
 def _inverse_metric(problem: Stacked, sizes: _Sizes) -> Inverse:
     """M⁻¹."""
-    (A_norm, D_norm), spectrum = problem.norms, spectrum_of(problem.original.analysis)  # type: ignore[arg-type]
+    (A_norm, D_norm), spectrum = problem.norms, spectrum_of(problem.D)
     shift = (sizes.y * A_norm**2 + _bound_size(problem, sizes)) / sizes.z
-    inverse = Inverse(1 / (D_norm**2 + shift), None) if spectrum is None else spectrum.inverse(shift)
+    inverse = (
+        Inverse(1 / (D_norm**2 + shift), None) if spectrum is None else spectrum.inverse(shift)
+    )
     return inverse._replace(factor=inverse.factor / sizes.z)
 
 
 def _step(problem: Stacked, sizes: _Sizes, inverse: Inverse, point: _Vectors) -> _Vectors:
     """T, for two products."""
     given, (x, y, z, mu) = problem.original, point
-    assert given.analysis is not None
     g, sigma_mu = _defect(problem, y, z), _bound_size(problem, sizes)
     move = inverse(g if mu is None else g + mu)
     ahead = x + 2 * move
     return _Vectors(
         x + move,
         given.fidelity.prox_conjugate(y + sizes.y * (given.b - given.A @ ahead), sizes.y),
-        given.penalty.project_dual(z + sizes.z * (given.analysis @ ahead)),
+        given.penalty.project_dual(z + sizes.z * (problem.D @ ahead)),
         None if mu is None else jnp.maximum(mu - sigma_mu * ahead, 0),
     )
 
@@ -191,7 +213,7 @@ def _review(given: _Given, course: _Course) -> _Course:
     problem, (x, y, z, _), tol = given.problem, course.output, given.tol
     original, x = problem.original, problem.penalty.project(x)
     residual = original.b - original.A @ x
-    images = Images(x, y, z, residual, original.analysis @ x, _defect(problem, y, z))  # type: ignore[operator]
+    images = Images(x, y, z, residual, problem.D @ x, _defect(problem, y, z))
     found, products = judge_analysis(problem, given.repair, images, tol)
     better = found.error < course.best_error
     best_step = jnp.where(better, course.steps, course.best_step)
@@ -205,8 +227,6 @@ def _review(given: _Given, course: _Course) -> _Course:
         proven, steps = search_for_proof(problem, x, problem.norms[0], most, violation / 2)
         halt = jnp.where(proven, Status.INFEASIBLE, halt)
         milestone, products = jnp.where(due, violation, milestone), products + 2 * steps
-    if os.environ.get("V"):
-        jax.debug.print("{} gap {:.1e} inf {:.1e} primal {:.8e} sy {:.2e} sz {:.2e} cycle {}", course.steps, found.gap, found.infeasibility, found.primal, *course.sizes, course.cycle)
     return course._replace(
         best_error=jnp.where(better, found.error, course.best_error),
         best_step=best_step,
@@ -219,12 +239,11 @@ def _review(given: _Given, course: _Course) -> _Course:
 def _restart(problem: Stacked, course: _Course) -> _Course:
     """Make the output the anchor, with new step sizes, if a restart is due."""
     given, (output, anchor, sizes) = problem.original, course[1:4]
-    assert given.analysis is not None
 
     def lengths(other: _Vectors) -> tuple[Array, ...]:
         """How far the output is from `other`: in y and its image of x, then likewise in z."""
         x, y, z, _ = jax.tree.map(jnp.subtract, output, other)
-        return norm(y), problem.norms[0] * norm(x), norm(z), norm(given.analysis @ x)
+        return norm(y), problem.norms[0] * norm(x), norm(z), norm(problem.D @ x)
 
     dy, dA, dz, dD = lengths(course.point)
     residual = sqrt(dy**2 / sizes.y + sizes.y * dA**2 + dz**2 / sizes.z + sizes.z * dD**2)
@@ -232,13 +251,15 @@ def _restart(problem: Stacked, course: _Course) -> _Course:
     due = is_restart_due(residual, first, course.last, course.cycle, course.steps)
     dy, dA, dz, dD = lengths(anchor)
 
+    bias = DENOISING_BIAS if given.A.column_frame else BIAS
+
     def updated(size: Array, dual: Array, primal: Array) -> Array:
         ratio = divide(dual, size * primal, 1)
-        return jnp.where(due, size * jnp.clip(ratio, 0.01, 100) ** T_("POW", 0.5), size)
+        return jnp.where(due, size * jnp.clip(ratio, 0.01, 100) ** ADAPTATION, size)
 
     return course._replace(
         anchor=select(due, output, anchor),
-        sizes=_Sizes(updated(sizes.y, T_("KY", 1) * dy, dA), updated(sizes.z, T_("KZ", 1) * dz, dD)),
+        sizes=_Sizes(updated(sizes.y, dy, dA), updated(sizes.z, bias * dz, dD)),
         cycle=jnp.where(due, 0, course.cycle),
         first=first,
         last=residual,

@@ -59,4 +59,6 @@ def penalty_on(model: Model, indices: Array, scales: Array) -> Penalty:
         groups=penalty.groups._replace(layers=penalty.groups.layers // layers),
     ).at(indices, scales)
     assert first.groups is not None
-    return first._replace(weights=jnp.tile(first.w, layers), groups=first.groups._replace(layers=layers))
+    return first._replace(
+        weights=jnp.tile(first.w, layers), groups=first.groups._replace(layers=layers)
+    )
