@@ -72,6 +72,9 @@ def _lasso(joint: bool, rho: float, share: float) -> list[str]:
         return np.asarray(l1jax.solve(l1jax.Lasso(on_device, b.T, lam, **options)).x)
 
     def theirs(package: Any, tol: float) -> np.ndarray:
+        if joint and package is celer:  # its estimator does not run on recent scikit-learn
+            path = celer.homotopy.mtl_path(by_columns, b, alphas=np.array([lam / len(b)]), tol=tol)
+            return path[1][..., 0]
         kind = package.MultiTaskLasso if joint else functools.partial(package.GroupLasso, WIDTH)
         return kind(alpha=lam / len(b), tol=tol, fit_intercept=False).fit(by_columns, b).coef_
 

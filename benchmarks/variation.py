@@ -176,7 +176,8 @@ def _denoising(side: int, lam: float, accuracy: float) -> list[str]:
 
 
 def _rows() -> Iterator[list[str]]:
-    phantom = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (128, 128), order=0)
+    phantom = skimage.data.shepp_logan_phantom()
+    phantom = skimage.transform.resize(phantom, (128, 128), order=0, anti_aliasing=False)
 
     def exact(x: np.ndarray) -> bool:
         return np.mean((x.ravel() - phantom.ravel()) ** 2) <= 1e-10
@@ -188,7 +189,7 @@ def _rows() -> Iterator[list[str]]:
     ):
         title = f"{name}, 256×256 photograph, objective within 1e-3"
         yield _reconstruction(title, case, _near_optimum(case, 1e-3))
-    yield from (_denoising(side, 20, tol) for side in (128, 512) for tol in (1e-2, 1e-3))
+    yield from (_denoising(side, 20, tol) for side in (128, 256) for tol in (1e-2, 1e-3, 1e-4))
 
 
 def main() -> None:

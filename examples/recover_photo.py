@@ -1,7 +1,8 @@
-"""Recover a 256×256 photograph from 30% of its randomly signed DCT coefficients.
+"""Recover a 256×256 photograph from 30% of its randomly signed DCT coefficients, in two ways.
 
-A photograph is compressible, not sparse, so the gap closes slowly. The picture stops improving
-long before it does, which is why the tolerance is loose.
+One seeks sparse wavelet coefficients, and the other the least total variation. A photograph is
+compressible, not sparse, so the gap closes slowly. The picture stops improving long before it
+does, which is why the tolerance is loose.
 """
 
 import argparse
@@ -12,7 +13,7 @@ import numpy as np
 import pywt
 
 import l1jax
-from l1jax.operators import Diagonal, PartialDCT, Wavelet
+from l1jax.operators import Diagonal, Gradient, PartialDCT, Wavelet
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a 64×64 photograph")
@@ -28,30 +29,32 @@ n = photo.size
 rng = np.random.default_rng(0)
 rows = np.sort(rng.choice(n, round(args.fraction * n), replace=False))
 measure = PartialDCT(photo.shape, rows) @ Diagonal(rng.choice([-1.0, 1.0], n))
-wavelet = Wavelet(photo.shape, "db4")
-b = measure @ photo.ravel()
+wavelet, gradient = Wavelet(photo.shape, "db4"), Gradient(photo.shape)
+b = measure @ photo
+print(f"{b.size} measurements of {n} pixels")
 
-problem = l1jax.BasisPursuit(measure @ wavelet.H, b)
-seconds = []
-for _ in range(2):  # the first call compiles
-    start = time.perf_counter()
-    solution = l1jax.solve(problem, tol=args.tol)
-    seconds.append(time.perf_counter() - start)
-
-recovered = np.asarray(wavelet.H @ solution.x).reshape(photo.shape)
-psnr = 10 * np.log10(255**2 / np.mean((recovered - photo) ** 2))
-print(f"{b.size} measurements of {n} pixels: {solution}")
-print(f"PSNR {psnr:.1f} dB, gap {solution.gap:.1e}")
-print(f"time {seconds[1]:.2f} s ({seconds[0]:.1f} s with compilation)")
-
-pictures = {
-    "original": photo,
-    f"least squares from {args.fraction:.0%}": (measure.H @ b).reshape(photo.shape),
-    f"ℓ1 from {args.fraction:.0%}: {psnr:.1f} dB": recovered,
+problems = {
+    "wavelets": l1jax.BasisPursuit(measure @ wavelet.H, b),
+    "total variation": l1jax.BasisPursuit(measure, b, analysis=gradient, groups=gradient.groups),
 }
-figure, axes = plt.subplots(1, 3, figsize=(9, 3.3), layout="constrained")
+pictures = {"original": photo, f"least squares from {args.fraction:.0%}": measure.H @ b}
+for name, problem in problems.items():
+    seconds = []
+    for _ in range(2):  # the first call compiles
+        start = time.perf_counter()
+        solution = l1jax.solve(problem, tol=args.tol)
+        seconds.append(time.perf_counter() - start)
+    picture = wavelet.H @ solution.x if name == "wavelets" else solution.x
+    psnr = 10 * np.log10(255**2 / np.mean((picture - photo.ravel()) ** 2))
+    pictures[f"{name}: {psnr:.1f} dB"] = picture
+    print(
+        f"{name}: PSNR {psnr:.1f} dB, gap {solution.gap:.1e}, "
+        f"{seconds[1]:.2f} s ({seconds[0]:.1f} s with compilation)"
+    )
+
+figure, axes = plt.subplots(1, 4, figsize=(11.5, 3.2), layout="constrained")
 for axis, (title, picture) in zip(axes, pictures.items(), strict=True):
-    axis.imshow(picture, cmap="gray", vmin=0, vmax=255)
+    axis.imshow(picture.reshape(photo.shape), cmap="gray", vmin=0, vmax=255)
     axis.set_title(title)
     axis.axis("off")
 figure.savefig(args.output, dpi=90)

@@ -73,6 +73,13 @@ def with_precision(dtype: Any, precision: Any) -> np.dtype:
     return complex_dtype(precision) if np.dtype(dtype).kind == "c" else real_dtype(precision)
 
 
+def cast(tree: Any, precision: Any) -> Any:
+    """The tree with its floating-point arrays in the precision of `precision`."""
+    return jax.tree.map(
+        lambda a: a.astype(with_precision(a.dtype, precision)) if a.dtype.kind in "fc" else a, tree
+    )
+
+
 def to_device(array: Any, dtype: Any) -> Array:
     """A JAX array of type `dtype` that shares no memory with a NumPy input."""
     if isinstance(array, jax.Array):

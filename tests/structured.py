@@ -10,6 +10,7 @@ import l1jax
 from l1jax.operators import Gradient
 from tests.reference import draw
 
+TIGHT = {"tol_gap_abs": 1e-10, "static_regularization_constant": 1e-7}
 STRUCTURES = ("blocks", "scattered", "joint", "isotropic", "trend", "volume", "frame")
 
 
@@ -70,7 +71,7 @@ class Case:
             constraints.append(cp.norm(r) <= epsilon if epsilon else r == 0)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return cp.Problem(cp.Minimize(objective), constraints).solve(solver=cp.CLARABEL)
+            return cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL, **TIGHT)
 
     def error(self, solution):
         """The largest of the gap and every violation, for x, y and z as they are."""
@@ -94,7 +95,7 @@ class Case:
             0 if lam or nu else distance / np.linalg.norm(self.b),
             np.max(self.norms(z) - w) / w[w > 0].min(),
             nu * np.abs(y).max() - 1,
-            np.linalg.norm(defect) / np.linalg.norm(z),
+            np.linalg.norm(defect) / np.linalg.norm(g),
             np.linalg.norm(sizes[~finite]) / np.linalg.norm(sizes),
         )
 

@@ -50,7 +50,9 @@ def test_an_example_runs_at_a_small_size(script, tmp_path):
 
 def test_the_photograph_is_recovered(tmp_path):
     output = run(sys.executable, ROOT / "examples/recover_photo.py", cwd=tmp_path)
-    assert 26.5 < float(re.search(r"PSNR ([\d.]+) dB", output)[1]) < 28
+    wavelets, variation = map(float, re.findall(r"PSNR ([\d.]+) dB", output))
+    assert 26.5 < wavelets < 28
+    assert variation > 32.5
     assert (tmp_path / "photo.png").stat().st_size > 10_000
 
 

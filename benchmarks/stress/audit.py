@@ -97,9 +97,7 @@ class Audit:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
-                cp.Problem(cp.Minimize(objective / unit), constraints).solve(
-                    cp.CLARABEL
-                )
+                cp.Problem(cp.Minimize(objective / unit), constraints).solve(cp.CLARABEL)
             except cp.SolverError:
                 return None
         if z.value is None:

@@ -55,7 +55,10 @@ def results(setting: Setting, count: int, seed: int = 0) -> Iterator[Result]:
         key = (seed, index, *"".join(setting).encode())
         if setting.form in STRUCTURES:
             structured = structures.draw(setting, key)
-            instance, solution = structured.instance, solve(structured.instance, **structured.options)
+            instance, solution = (
+                structured.instance,
+                solve(structured.instance, **structured.options),
+            )
             z = None if solution.z is None else np.asarray(solution.z) * np.ones(1)
             audit: Audit = structures.StructuredAudit(structured, z)
         else:

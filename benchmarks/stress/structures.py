@@ -41,7 +41,11 @@ def draw(setting: Setting, seed: Any) -> Structured:
         labels = rng.permutation(np.append(np.arange(GROUPS), rng.integers(0, GROUPS, n - GROUPS)))
         options, D = {"groups": labels}, np.eye(n)
     elif setting.form == "joint":
-        other = (instance.A[:, 1:4] @ rng.random(3)) * np.std(instance.b) / np.abs(instance.A[:, 1:4]).max()
+        other = (
+            (instance.A[:, 1:4] @ rng.random(3))
+            * np.std(instance.b)
+            / np.abs(instance.A[:, 1:4]).max()
+        )
         instance = instance._replace(b=np.stack([instance.b, other]).astype(instance.b.dtype))
         options, D, labels = {"joint": True}, np.eye(SIGNALS * n), np.tile(np.arange(n), SIGNALS)
     elif setting.form == "total variation":
@@ -70,7 +74,10 @@ class StructuredAudit(Audit):
     def verdict(self, x: np.ndarray, y: np.ndarray, tol: float) -> str:
         x = x.ravel() * np.ones(1)
         sizes, self.rounding = self.norms(self.D @ x), 64 * self.eps * np.linalg.norm(x)
-        if np.linalg.norm(sizes[np.isinf(self.w)]) > 2 * tol * np.linalg.norm(sizes) + self.rounding:
+        if (
+            np.linalg.norm(sizes[np.isinf(self.w)])
+            > 2 * tol * np.linalg.norm(sizes) + self.rounding
+        ):
             return "wrong"
         return super().verdict(x, y.ravel(), tol)
 
@@ -94,7 +101,9 @@ class StructuredAudit(Audit):
         if self.instance.real:
             K, dual = np.vstack([K.real, self.A.imag]), np.append(dual.real, y.imag)
         defect = K.conj().T @ dual
-        dual -= np.linalg.lstsq(K.conj().T, np.maximum(defect, 0) if self.instance.nonneg else defect)[0]
+        dual -= np.linalg.lstsq(
+            K.conj().T, np.maximum(defect, 0) if self.instance.nonneg else defect
+        )[0]
         y = dual[:m] + 1j * dual[-m:] if self.instance.real else dual[:m]
         z[priced] = dual[m : m + priced.sum()] * np.linalg.norm(self.A)
         bounded = self.w > 0

@@ -56,13 +56,16 @@ class Judge(NamedTuple):
 def presented(problem: Problem, result: Any) -> Any:
     """A restated problem's solution or certificate, in the shapes of the problem as given."""
     if isinstance(problem, Stacked):
-        y, z = problem.split(result.y)
+        y, z = _split(problem, result.y)
         result = result._replace(y=y, z=z)
     if not problem.joint:
         return result
     signals = as_given(problem).A.signals  # type: ignore[attr-defined]
     vectors = {k: v for k in "xyz" if (v := getattr(result, k, None)) is not None}
     return result._replace(**{k: v.reshape(*v.shape[:-1], signals, -1) for k, v in vectors.items()})
+
+
+_split = program(Stacked.split)
 
 
 @promoting

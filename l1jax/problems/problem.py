@@ -148,14 +148,15 @@ class Problem(Pytree):
     def _with_data(self, b: Array) -> Self:
         """This problem with other measurements, in their precision if that is higher."""
         dtype = jnp.result_type(b, self.b)
+        return self._in_precision(dtype)._replace(b=b.astype(dtype))
 
+    def _in_precision(self, dtype: Any) -> Self:
         def convert(node: Any) -> Any:
             if isinstance(node, Operator):
                 return in_precision(node, dtype)
-            return node.astype(real_dtype(dtype)) if node.dtype.kind == "f" else node
+            return _inputs.cast(node, dtype)
 
-        converted = jax.tree.map(convert, self, is_leaf=lambda node: isinstance(node, Operator))
-        return converted._replace(b=b.astype(dtype))
+        return jax.tree.map(convert, self, is_leaf=lambda node: isinstance(node, Operator))
 
     def _single(self, caller: str) -> Self:
         """This problem without a batch axis. A batch of one is a row vector from a MATLAB file."""

@@ -111,7 +111,10 @@ def test_a_constant_answer_and_an_impossible_one(rng):
 
 
 def test_colour_denoising_is_joint_or_along_some_axes(rng):
-    image, D = np.repeat(draw(rng, (3, 6, 2)), 4, 2) + 0.1 * draw(rng, (3, 6, 8)), op.Gradient((6, 8))
+    image, D = (
+        np.repeat(draw(rng, (3, 6, 2)), 4, 2) + 0.1 * draw(rng, (3, 6, 8)),
+        op.Gradient((6, 8)),
+    )
     options = {"analysis": D, "groups": D.groups, "joint": True}
     flat = np.eye(144), image.ravel(), np.kron(np.eye(3), differences((6, 8))), np.arange(288) % 48
     case = Case("Lasso", (op.Identity(48), image.reshape(3, 48)), {"lam": 0.3}, options, *flat)
@@ -125,7 +128,11 @@ def test_colour_denoising_is_joint_or_along_some_axes(rng):
 
 def test_overlapping_groups_are_an_analysis_operator(rng):
     members = np.concatenate([np.arange(start, start + 6) for start in range(0, 43, 3)])
-    D, labels, (A, b) = np.eye(48)[members], np.arange(90) // 6, random_case(rng, "Lasso", "blocks").given
+    D, labels, (A, b) = (
+        np.eye(48)[members],
+        np.arange(90) // 6,
+        random_case(rng, "Lasso", "blocks").given,
+    )
     options = {"analysis": scipy.sparse.csr_array(D), "groups": 6}
     case = Case("Lasso", (A, b), {"lam": 2.0}, options, A, b, D, labels)
     case.assert_optimal(l1jax.solve(case.problem))
@@ -140,7 +147,7 @@ def test_a_batch_and_an_unrolled_run(rng):
     unrolled = l1jax.unroll(case.problem, solvers.DualADM(), 3000)
     np.testing.assert_allclose(unrolled.history.objective[-1], case.optimum(), 1e-4)
     np.testing.assert_allclose(unrolled.history.residual[-1], np.linalg.norm(A @ unrolled.x - b))
-    assert case.error(unrolled) == pytest.approx(unrolled.gap, abs=1e-9)
+    assert case.error(unrolled) == pytest.approx(float(unrolled.gap), abs=1e-9)
 
 
 @pytest.mark.parametrize("on_cpu", [True, False])
@@ -166,7 +173,9 @@ def test_bad_options_are_refused():
         with pytest.raises(ValueError, match=message):
             l1jax.Lasso(A, b, 1.0, **options)
     problem = l1jax.Lasso(A, b, 1.0, analysis=D)
-    with pytest.raises(ValueError, match=r"analysis\. Use one of Auto, DualADM, PrimalADM, Proximity\."):
+    with pytest.raises(
+        ValueError, match=r"analysis\. Use one of Auto, DualADM, PrimalADM, Proximity\."
+    ):
         l1jax.solve(problem, solvers.FISTA())
     with pytest.raises(ValueError, match="through solve"):
         solvers.DualADM().init(problem)

@@ -145,6 +145,8 @@ STRESSED = [
     Setting("BasisPursuit", "plain", "float64", "wide"),
     Setting("L1L1", "nonneg", "float64", "wide"),
     Setting("RelaxedBPDN", "complex", "float64", "operator"),
+    Setting("BPDN", "weights", "float64", "groups"),
+    Setting("Lasso", "plain", "float32", "total variation"),
 ]
 
 

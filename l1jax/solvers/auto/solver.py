@@ -10,8 +10,7 @@ from jax import Array
 
 from l1jax._flow import enter, seen, when
 from l1jax.problems import Problem
-from l1jax.problems.stacked import Stacked
-from l1jax.solvers.auto import descent, pivots, stages
+from l1jax.solvers.auto import pivots, stages
 from l1jax.solvers.auto.point import Job, Point
 from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.status import PASSED_ON, RUNNING, Status
@@ -65,9 +64,7 @@ class Auto(Solver):
         return (_First(), _Sequel()) if type(self) is Auto else None
 
     def side_by_side(self, problem: Problem) -> Solver | None:
-        if type(self) is not Auto:
-            return None
-        return _First() if isinstance(problem, Stacked) else _Descent()
+        return _Shared() if type(self) is Auto else None
 
     def shortcut(self, problem: Problem) -> Callable[..., tuple[Array, Array, Array]] | None:
         return pivots.follow_paths if type(self) is Auto and pivots.suits(problem) else None
@@ -101,11 +98,11 @@ class _First(Auto):
         return stages.plan(problem)[0].run(problem, job)
 
 
-class _Descent(_First):
-    """The descent alone: the stage whose products a batch can share."""
+class _Shared(_First):
+    """The stage whose products a batch can share, alone."""
 
     def _stage(self, problem: Problem, job: Job) -> Job:
-        return descent.descend(problem, job)
+        return stages.shared_stage(problem)(problem, job)
 
 
 def _enter(stage: stages.Stage, problem: Problem, job: Job) -> Job:

@@ -128,6 +128,10 @@ def _is_large(problem: Problem) -> bool:
     return not is_small(problem)
 
 
+def _can_be_sketched(problem: Problem) -> bool:
+    return _is_large(problem) and splitting.has_direct_step(problem)
+
+
 def _some_first_order(problem: Problem, job: Job) -> Job:
     exit = first_order.Exit()
     if _is_factorable(problem):
@@ -155,6 +159,7 @@ STAGES = (
     Stage("Halpern iteration", first_order.iterate, _needs_halpern, descent.workspace),
 )
 ANALYSIS_STAGES = (
+    Stage("direct steps", splitting.sketch, _can_be_sketched, descent.workspace),
     Stage("splitting", splitting.iterate, _is_large, descent.workspace),
     Stage("splitting", splitting.iterate_briefly, is_small, descent.workspace),
     Stage("multipliers", multipliers.iterate, is_small, multipliers.workspace),
@@ -165,3 +170,10 @@ def plan(problem: Problem) -> list[Stage]:
     """The stages for this problem, in order."""
     table = ANALYSIS_STAGES if isinstance(problem, Stacked) else STAGES
     return [stage for stage in table if stage.applies(problem)]
+
+
+def shared_stage(problem: Problem) -> Callable[[Problem, Job], Job]:
+    """The stage whose products a batch can share."""
+    if not isinstance(problem, Stacked):
+        return descent.descend
+    return splitting.iterate_briefly if is_small(problem) else splitting.iterate
