@@ -1,4 +1,4 @@
-"""Solves with DᴴD where a fast transform makes it diagonal: for gradients and tight frames."""
+"""Solves with DᴴD in a basis where it is diagonal: for gradients, tight frames and matrices."""
 
 import math
 from typing import NamedTuple
@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from l1jax._numerics import divide
+from l1jax._numerics import divide, matmul, roundoff
 from l1jax._pytree import Pytree
 from l1jax.operators.algebra import Scaled
 from l1jax.operators.base import Operator
 from l1jax.operators.gradient import Gradient
 from l1jax.operators.poisson import Poisson
 from l1jax.operators.repeated import Repeated
+from l1jax.operators.structure import as_matrix
 
 # A gradient along some axes only has a constant for each slice. Each costs two products with A.
 MOST_CONSTANTS = 16
@@ -48,19 +49,42 @@ class Spectrum(Pytree):
     def inverse(self, shift: Array) -> "Inverse":
         """(DᴴD + shift·I)⁻¹."""
         if not self.gradient.axes:
-            return Inverse(divide(1, self.gain + shift), None)
+            return Inverse(divide(1, self.gain + shift))
         gain = jnp.where(self.gain > 0, self.gain, 1)
         return Inverse(1 / gain, Poisson.of(self.gradient, shift / gain))
 
 
+class Eigenbasis(NamedTuple):
+    """DᴴD's eigenvectors as rows, and upper bounds on its eigenvalues."""
+
+    vectors: Array
+    values: Array
+
+    @classmethod
+    def of(cls, D: Operator, real: bool) -> "Eigenbasis":
+        """From D's matrix. If x is `real`, only the real part of DᴴD counts."""
+        matrix = as_matrix(D)
+        gram = matmul(matrix.T.conj(), matrix)
+        values, vectors = jnp.linalg.eigh(gram.real if real else gram)
+        return cls(vectors.T, jnp.maximum(values, 0) + 16 * roundoff(values) * values[-1])
+
+    def inverse(self, shift: Array) -> "Inverse":
+        """(DᴴD + shift·I)⁻¹."""
+        return Inverse(jnp.ones_like(shift), self._replace(values=self.values + shift))
+
+    def solve(self, v: Array) -> Array:
+        """v with its part along each eigenvector divided by the eigenvalue."""
+        return matmul(matmul(self.vectors, v.conj()).conj() / self.values, self.vectors)
+
+
 class Inverse(NamedTuple):
-    """A multiple of a Poisson solve, or of I."""
+    """A multiple of a solve, or of I."""
 
     factor: Array
-    poisson: Poisson | None
+    system: Poisson | Eigenbasis | None = None
 
     def __call__(self, v: Array) -> Array:
-        return self.factor * (v if self.poisson is None else self.poisson.solve(v))
+        return self.factor * (v if self.system is None else self.system.solve(v))
 
 
 def spectrum_of(D: Operator) -> Spectrum | None:

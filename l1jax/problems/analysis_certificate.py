@@ -56,7 +56,8 @@ def judge_analysis(
     excess = jnp.maximum(norm(leftover) - ROUNDINGS * eps * reach, 0)
     infeasibilities = [
         divide(violation, fidelity.yardstick(b, tol), violation),
-        excess * jnp.maximum(divide(1, norm(problem.pull(z)), divide(1, reach)), divide(norm(x), size)),
+        excess
+        * jnp.maximum(divide(1, norm(problem.pull(z)), divide(1, reach)), divide(norm(x), size)),
         penalty.free_violation(z),
     ]
     leak = inner(leftover, x)

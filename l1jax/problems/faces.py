@@ -82,7 +82,7 @@ class JoinedFace(NamedTuple):
 
     @property
     def stiffness(self) -> Array:
-        return jnp.append(*(jnp.broadcast_to(face.stiffness, face.y.shape) for face in self))
+        return jnp.hstack([jnp.broadcast_to(face.stiffness, face.y.shape) for face in self])
 
     def restrict(self, dy: Array) -> Array:
         m = self.first.y.size

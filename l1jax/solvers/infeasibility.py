@@ -55,7 +55,7 @@ def is_milestone(checks: Array) -> Array:
 
 
 def search_budget(due: Array, infeasibility: Array, earlier: Array, steps: Array) -> Array:
-    """The steps to give `search_for_proof`, from the infeasibility now and at the last milestone."""
+    """The steps for `search_for_proof`, from the infeasibility now and at the last milestone."""
     return jnp.where(due & (infeasibility > STAGNANT * earlier), steps // 2, 0)
 
 

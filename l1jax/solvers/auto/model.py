@@ -108,7 +108,7 @@ class Model(Pytree):
 
     @property
     def fidelity(self) -> Ball:
-        if self.nu is not None:
+        if not isinstance(self.problem.fidelity, Ball):
             return Ball(None, None)
         return Ball(*(None if v is None else v / self.units.unit for v in self.problem.fidelity))
 

@@ -10,7 +10,8 @@ which is the gradient of a strongly convex function. Then x, y⁺ and μ⁺ beco
 and μ, and σ grows (Rockafellar, 1976). The number of steps hardly depends on A's conditioning.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,11 +33,11 @@ from l1jax.solvers.status import RUNNING, Status
 # A round ends once a Newton step promises under this share of what the round has moved.
 ACCURACY = 0.01
 # In its natural unit σ starts at this, and grows by that factor up to that power of the roundoff.
-FIRST, GROWTH, LARGEST = 3, 4, -0.6
+FIRST, GROWTH, LARGEST = 3, 2, -0.6
 # In such units, ρ is this squared over σ. A larger one shortens the steps that x can take.
 PROXIMITY = 0.1
-# It gives up after this many steps without halving the error.
-PATIENCE = 150
+# It gives up after this many steps in which the error has not halved, nor σ grown.
+PATIENCE = 300
 BISECTIONS = 30
 
 
@@ -51,12 +52,16 @@ class _Given(NamedTuple):
     budget: Array
 
 
-class _Carry(NamedTuple):
+class _Round(NamedTuple):
     centre: Array
     y: Array
     mu: Array
     d: Array  # x − centre
     sigma: Array
+
+
+class _Carry(NamedTuple):
+    round: _Round
     watch: Watch
     best: tuple[Array, Array]
     error: Array
@@ -100,20 +105,14 @@ def _start(problem: Problem, job: Job) -> tuple:
     length = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(matrix) ** 2, 0)))
     length = jnp.where(length > 0, length, 1)
     matrix = jnp.hstack([matrix, 1j * matrix]) if is_complex(x) else matrix
-    unit = divide(
-        jnp.maximum(
-            norm(y), scaled.penalty.typical_weight() / length * (problem.groups is not None)
-        ),
-        norm(scaled.b),
-    )
+    # A y of zero is no guide, but on x's own entries the weights are.
+    least = 0 if problem.groups is None else scaled.penalty.typical_weight() / length
+    unit = divide(jnp.maximum(norm(y), least), norm(scaled.b))
     unit = jnp.where(unit > 0, unit, 1)
+    mu = scaled.penalty.project_dual(scaled.adjoint(y))
     unknown, zero = jnp.full_like(job.tol, jnp.inf), jnp.int32(0)
     carry = _Carry(
-        centre=x,
-        y=y,
-        mu=scaled.penalty.project_dual(scaled.adjoint(y)),
-        d=jnp.zeros_like(x),
-        sigma=FIRST * unit,
+        round=_Round(x, y, mu, jnp.zeros_like(x), FIRST * unit),
         watch=Watch.start(x, y),
         best=(job.point.x, job.point.y),
         error=jnp.nan_to_num(found.error, nan=jnp.inf),
@@ -140,52 +139,57 @@ def _advance(given: _Given, carry: _Carry, allowance: Array) -> tuple[_Carry, Ar
 
 def _step(given: _Given, carry: _Carry) -> _Carry:
     """A Newton step with an exact search, and the end of the round if it was a short one."""
-    problem, matrix, (centre, y, mu, d, sigma, *_) = (
-        given.scales.apply(given.problem),
-        given.matrix,
-        carry,
-    )
+    problem, (centre, y, mu, d, sigma) = given.scales.apply(given.problem), carry.round
     sigma_x = sigma * given.length**2
     rho = sigma_x * jnp.maximum((PROXIMITY * given.unit / sigma) ** 2, 10 * roundoff(sigma))
 
     def image(v: Array) -> Array:
-        return matmul(matrix, _unknowns(v).astype(matrix.dtype))
+        return matmul(given.matrix, _unknowns(v).astype(y.dtype))
 
-    def new_y(v: Array) -> Array:
-        return problem.fidelity.prox_conjugate(v, sigma)
+    def duals(dx: Array, change: Array) -> tuple[Array, Array]:
+        """y⁺ and μ⁺ after a further move dx, whose image is `change`."""
+        pull = problem.fidelity.prox_conjugate(v - sigma * change, sigma)
+        return pull, problem.penalty.project_dual(u + sigma_x * dx)
+
+    def slope(t: Array) -> Array:
+        pull, push = duals(t * move, t * change)
+        return inner(push + rho * (d + t * move), move) - inner(pull, change)
 
     # The centre's terms round in the same way all through a round.
     v = (y + sigma * (problem.b - image(centre))) - sigma * image(d)
     u = (mu + sigma_x * centre) + sigma_x * d
-    (pull, bend), (push, turn) = (
-        jax.linearize(new_y, v),
-        jax.linearize(problem.penalty.project_dual, u),
-    )
+    move, promise = _newton(given.matrix, duals, d, rho)
+    change = image(move)
+    t = _root(slope, sigma.dtype)
+    d, (pull, push) = d + t * move, duals(t * move, t * change)
+    moved = norm(pull - y) ** 2 / sigma + norm(push - mu) ** 2 / sigma_x + rho * norm(d) ** 2
+    larger = jnp.minimum(GROWTH * sigma, given.unit * roundoff(sigma) ** LARGEST)
+    onward = _Round(centre + d, pull, push, jnp.zeros_like(d), larger)
+    new = select(promise <= ACCURACY * moved, onward, carry.round._replace(d=d))
+    carry = carry._replace(round=new, idle=jnp.where(new.sigma > sigma, 0, carry.idle))
+    x = problem.penalty.prox(centre + d + mu / sigma_x, 1 / sigma_x)
+    return _review(given, carry, given.scales.columns * x, given.scales.rows * pull)
+
+
+def _newton(matrix: Array, duals: Callable, d: Array, rho: Array) -> tuple[Array, Array]:
+    """Newton's move, and twice the decrease that it promises."""
+    (pull, push), linear = jax.linearize(duals, jnp.zeros_like(d), jnp.zeros_like(matrix[:, 0]))
     gradient = _unknowns(push + rho * d) - matmul(pull.conj(), matrix).real
     identity = jnp.eye(gradient.size, dtype=gradient.dtype)
-    hessian = sigma * matmul(jax.vmap(bend)(matrix.T).conj(), matrix).real
-    hessian += sigma_x * _unknowns(jax.vmap(turn)(_like(d, identity))) + rho * identity
-    move = _like(d, -factorise(hessian).solve(gradient))
-    change = image(move)
+    pulls, pushes = jax.vmap(linear)(_like(d, identity), matrix.T)
+    hessian = _unknowns(pushes) - matmul(pulls.conj(), matrix).real + rho * identity
+    move = -factorise(hessian).solve(gradient)
+    return _like(d, move), -inner(gradient, move)
 
-    def duals(t: Array) -> tuple[Array, Array]:
-        return new_y(v - t * sigma * change), problem.penalty.project_dual(u + t * sigma_x * move)
+
+def _root(slope: Callable[[Array], Array], dtype: Any) -> Array:
+    """Where a rising function crosses zero, between 0 and 2."""
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         t = (bracket[0] + bracket[1]) / 2
-        pull, push = duals(t)
-        rising = inner(push + rho * (d + t * move), move) > inner(pull, change)
-        return select(rising, (bracket[0], t), (t, bracket[1]))
+        return select(slope(t) > 0, (bracket[0], t), (t, bracket[1]))
 
-    t = lax.fori_loop(0, BISECTIONS, halve, (0 * sigma, 0 * sigma + 2))[1]
-    d, (pull, push) = d + t * move, duals(t)
-    moved = norm(pull - y) ** 2 / sigma + norm(push - mu) ** 2 / sigma_x + rho * norm(d) ** 2
-    ends = -inner(gradient, _unknowns(move)) <= ACCURACY * moved
-    larger = jnp.minimum(GROWTH * sigma, given.unit * roundoff(sigma) ** LARGEST)
-    onward = centre + d, pull, push, jnp.zeros_like(d), larger
-    x = problem.penalty.prox(centre + d + mu / sigma_x, 1 / sigma_x)
-    carry = _Carry(*select(ends, onward, (centre, y, mu, d, sigma)), *carry[5:])
-    return _review(given, carry, given.scales.columns * x, given.scales.rows * pull)
+    return lax.fori_loop(0, BISECTIONS, halve, (jnp.zeros((), dtype), jnp.full((), 2, dtype)))[1]
 
 
 def _review(given: _Given, carry: _Carry, x: Array, y: Array) -> _Carry:

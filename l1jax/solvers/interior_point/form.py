@@ -197,5 +197,6 @@ def _orthogonal_rows(matrix: Array, b: Array) -> tuple[Array, ...]:
     factor, probe = factorise(gram)[0], noise_like(rows, matrix.dtype)
     growth = norm(cho_solve((factor, True), cho_solve((factor, True), probe))) / norm(probe)
     poor = ~(growth < eps**-0.5)
-    matrix, basis, gram = run_if(poor, rotate, (matrix, jnp.eye(rows, dtype=matrix.dtype), gram))
+    plain: tuple[Array, ...] = matrix, jnp.eye(rows, dtype=matrix.dtype), gram
+    matrix, basis, gram = run_if(poor, rotate, plain)
     return matrix, matmul(b, basis), basis, gram

@@ -16,7 +16,7 @@ from l1jax._numerics import divide, norm, sqrt
 from l1jax._pytree import select
 from l1jax.problems.stacked import Stacked
 from l1jax.solvers.auto.halpern import is_restart_due
-from l1jax.solvers.auto.splitting.steps import Sizes, Vectors, step_of
+from l1jax.solvers.auto.splitting.steps import Metric, Sizes, Vectors, step_of
 
 # Steps in a block, which is a whole cycle if they are relaxed. The last one is not, so that the
 # modes that flip at each step die out before the certificate.
@@ -49,9 +49,9 @@ class Cycle(NamedTuple):
         return cls(start, start, start, sizes, jnp.array(False), jnp.int32(0), unknown, unknown)
 
 
-def run_block(problem: Stacked, cycle: Cycle, steps: Array, direct: bool) -> Cycle:
+def run_block(problem: Stacked, metric: Metric, cycle: Cycle, steps: Array, direct: bool) -> Cycle:
     """At most `BLOCK` steps."""
-    T = step_of(problem, cycle.sizes, direct)
+    T = step_of(problem, metric, cycle.sizes, direct)
 
     def step(index: Array, pair: tuple[Vectors, Vectors]) -> tuple[Vectors, Vectors]:
         age = (cycle.age + index + 1).astype(cycle.first.dtype)

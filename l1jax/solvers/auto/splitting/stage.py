@@ -33,8 +33,9 @@ BRIEF, BRIEF_PER_UNKNOWN, BRIEF_SHARE = 400, 4, 0.8
 
 class _Given(Pytree):
     problem: Stacked
-    repair: Repair
     tol: Array
+    repair: Repair
+    metric: steps.Metric
     budget: Array
     direct: bool = static()
 
@@ -65,8 +66,8 @@ def sketch(problem: Any, job: Job) -> Job:
 
     def run(job: Job) -> Job:
         single, start = _in_single_precision(problem, job)
-        repair, budget, course = _start(single, start, brief=False)
-        course = in_pieces(_advance, _Given(single, repair, start.tol, budget, True), course)
+        constants, course = _start(single, start, brief=False)
+        course = in_pieces(_advance, _Given(single, start.tol, *constants, True), course)
         return _conclude(problem, job, course, brief=True)
 
     return when(seen(_suits_sketch(problem, job.tol)), run, job)
@@ -84,13 +85,15 @@ def _in_single_precision(problem: Stacked, job: Job) -> tuple[Stacked, Job]:
 
 
 def _run(problem: Stacked, job: Job, brief: bool) -> Job:
-    repair, budget, course = _start(problem, job, brief=brief)
-    course = in_pieces(_advance, _Given(problem, repair, job.tol, budget, False), course)
+    constants, course = _start(problem, job, brief=brief)
+    course = in_pieces(_advance, _Given(problem, job.tol, *constants, False), course)
     return _conclude(problem, job, course, brief=brief)
 
 
 @program(size=2)
-def _start(problem: Stacked, job: Job, *, brief: bool) -> tuple[Repair, Array, _Course]:
+def _start(
+    problem: Stacked, job: Job, *, brief: bool
+) -> tuple[tuple[Repair, steps.Metric, Array], _Course]:
     repair, products = prepare_repair(problem)
     (x, dual, _, g), cold = job.point, ~jnp.any(job.point.x != 0)
     guess, spent = steps.first_guess(problem, repair)
@@ -102,7 +105,8 @@ def _start(problem: Stacked, job: Job, *, brief: bool) -> tuple[Repair, Array, _
         cycle, (x, y, z), unknown, zero, unknown, zero, zero + products + spent, running
     )
     most = jnp.minimum(BRIEF + BRIEF_PER_UNKNOWN * x.size, jnp.ceil(BRIEF_SHARE * job.budget))
-    return repair, most.astype(jnp.int32) if brief else job.budget, course
+    budget = most.astype(jnp.int32) if brief else job.budget
+    return (repair, steps.metric_of(problem), budget), course
 
 
 @program(size=SOLVER, stencils=True)
@@ -116,10 +120,8 @@ def _advance(given: _Given, course: _Course, allowance: Array) -> tuple[_Course,
 
     def block(course: _Course) -> _Course:
         count = jnp.minimum(BLOCK, budget - course.steps)
-        cycle, total = (
-            run_block(given.problem, course.cycle, count, given.direct),
-            course.steps + count,
-        )
+        cycle = run_block(given.problem, given.metric, course.cycle, count, given.direct)
+        total = course.steps + count
         cycle = restart_if_due(given.problem, cycle, total, given.direct)
         products = course.products + 2 * count
         return _review(given, course._replace(cycle=cycle, steps=total, products=products))
@@ -134,7 +136,8 @@ def _review(given: _Given, course: _Course) -> _Course:
     original, x = problem.original, problem.penalty.project(x)
     residual = original.b - original.A @ x
     images = Images(x, y, z, residual, problem.D @ x, steps.defect(problem, y, z))
-    found, products = judge_analysis(problem, given.repair, images, tol)
+    found, spent = judge_analysis(problem, given.repair, images, tol)
+    products = course.products + 2 + spent
     latest, kept = ((x, y, z), found.error, course.steps), course[1:4]
     best, error, best_step = select(found.error < course.best_error, latest, kept)
     stalled = has_stalled(course.steps, best_step, error, jnp.array(False))
@@ -148,7 +151,6 @@ def _review(given: _Given, course: _Course) -> _Course:
         halt = jnp.where(proven, Status.INFEASIBLE, halt)
         milestone, products = jnp.where(due, violation, milestone), products + 2 * count
     halt = jnp.where(found.error <= 0.95 * tol, Status.CONVERGED, halt).astype(jnp.int32)
-    products += course.products + 2
     return _Course(course.cycle, best, error, best_step, milestone, course.steps, products, halt)
 
 

@@ -5,9 +5,11 @@
     z⁺ = projection of z + σ_z·Dx̄ on the dual set
     μ⁺ = max(μ − σ_μ·x̄, 0), the multiplier of x ≥ 0
 
-Unless a fast transform inverts M, ‖D‖²·I stands for DᴴD. If A's rows are orthogonal there is also
-a direct step, at about half the cost. It takes M = (σ_z‖D‖² + σ_μ)·I, and y⁺ in place of y, which
-is an exact proximal step on F(b − Ax). It is as good at first, but slow to settle z.
+For a large D that no fast transform makes diagonal, ‖D‖²·I stands for DᴴD.
+
+If A's rows are orthogonal there is also a direct step, at about half the cost. It takes
+M = (σ_z‖D‖² + σ_μ)·I, and y⁺ in place of y, which is an exact proximal step on F(b − Ax). It is as
+good at first, but slow to settle z.
 """
 
 import functools
@@ -18,13 +20,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._numerics import divide, matmul, norm
-from l1jax.operators.spectrum import Inverse, spectrum_of
-from l1jax.problems.repair import Repair, ThroughD
+from l1jax.operators.spectrum import Eigenbasis, Inverse, Spectrum, spectrum_of
+from l1jax.problems.repair import Repair, ThroughD, is_small
 from l1jax.problems.stacked import Stacked
 
 # The first σ_z, in units of z's bound over the first Dx, which counts as at least this share of
 # ‖D‖‖x‖. Then the first σ_y‖A‖² over σ_z‖D‖², and σ_μ over σ_y‖A‖².
 FIRST_SIZE, FAINTEST, FIRST_RATIO, BOUND_RATIO = 2, 1e-3, 0.5, 0.5
+
+Metric = Spectrum | Eigenbasis | None
 
 
 class Vectors(NamedTuple):
@@ -68,14 +72,23 @@ def defect(problem: Stacked, y: Array, z: Array) -> Array:
     return problem.original.adjoint(y) - problem.pull(z)
 
 
-def step_of(problem: Stacked, sizes: Sizes, direct: bool) -> Callable[[Vectors], Vectors]:
+def metric_of(problem: Stacked) -> Metric:
+    """What inverts M."""
+    spectrum = spectrum_of(problem.D)
+    return (
+        Eigenbasis.of(problem.D, problem.real) if not spectrum and is_small(problem) else spectrum
+    )
+
+
+def step_of(
+    problem: Stacked, metric: Metric, sizes: Sizes, direct: bool
+) -> Callable[[Vectors], Vectors]:
     """T, with M factored."""
     if direct:
         return functools.partial(_direct_step, problem, sizes)
-    (A_norm, D_norm), spectrum = problem.norms, spectrum_of(problem.D)
+    A_norm, D_norm = problem.norms
     shift = (sizes.y * A_norm**2 + _bound_size(problem, sizes)) / sizes.z
-    plain = Inverse(1 / (D_norm**2 + shift), None)
-    inverse = plain if spectrum is None else spectrum.inverse(shift)
+    inverse = Inverse(1 / (D_norm**2 + shift)) if metric is None else metric.inverse(shift)
     return functools.partial(
         _step, problem, sizes, inverse._replace(factor=inverse.factor / sizes.z)
     )
