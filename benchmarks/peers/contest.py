@@ -7,13 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.peers.cases import CASES, LARGE, Case
+from benchmarks.peers.cases import CASES, COPYING, LARGE, Case
 from benchmarks.peers.fresh import first_call
 from benchmarks.peers.rivals import RIVALS
 from benchmarks.timing import print_table, race
 
 TOLERANCES = [float(tol) for tol in 10 ** np.arange(-2, -14.1, -0.5)]
 PLOTTED = ("BP, DCT 8192, θ = 3", "BPDN, DCT 8192, θ = 3", "lasso, 1024×4096, lam 0.01")
+FRESH = [
+    *((PLOTTED[0], rival) for rival in ("l1jax", "spgl1")),
+    *((PLOTTED[2], rival) for rival in ("l1jax", "scikit-learn", "skglm")),
+    (LARGE, "l1jax"),
+]
 PLOT = Path("results/time_against_accuracy.png")
 
 
@@ -31,26 +36,27 @@ def _loosest(case: Case, rival: str) -> float:
     return min(errors, key=errors.__getitem__)
 
 
-def _rows(name: str) -> list[list[str]]:
+def _row(name: str) -> list[str]:
     case = CASES[name]()
-    tolerances = {rival: _loosest(case, rival) for rival in ("l1jax", *case.peers)}
-    times = race({r: functools.partial(RIVALS[r], case, tol) for r, tol in tolerances.items()}, 5)
-    rows = []
-    for rival, tol in tolerances.items():
-        first = first_call(name, rival, tol)
-        rows.append(
-            [
-                name if rival == "l1jax" else "",
-                rival,
-                f"{1e3 * times[rival]:.3g}",
-                f"{times[rival] / times['l1jax']:.1f}",
-                str(first["products"] or "–"),
-                f"{first['error']:.0e}" + " (misses)" * (first["error"] > case.target),
-                f"{first['megabytes']:.0f}",
-                f"{first['seconds']:.2f}",
-            ]
-        )
-    return rows
+    calls = {
+        rival: functools.partial(RIVALS[rival], case, _loosest(case, rival))
+        for rival in ("l1jax", *case.peers)
+    }
+    times, answers = race(calls, 3), {rival: call() for rival, call in calls.items()}
+
+    def beside(rival: str) -> str:
+        miss = " (misses)" * (case.error(answers[rival][0]) > case.target)
+        return f"{rival} {times[rival] / times['l1jax']:.1f}{miss}"
+
+    assert case.error(answers["l1jax"][0]) <= case.target
+    peers = ", ".join(beside(rival) for rival in case.peers if rival != COPYING)
+    copying = f"{1e3 * times[COPYING]:.3g}" if COPYING in times else ""
+    return [name, f"{1e3 * times['l1jax']:.3g}", copying, str(answers["l1jax"][1]), peers]
+
+
+def _fresh_row(name: str, rival: str) -> list[str]:
+    first = first_call(name, rival, 1e-6)
+    return [name, rival, *(f"{first[key]:.3g}" for key in ("megabytes", "seconds"))]
 
 
 def _plot() -> None:
@@ -81,18 +87,8 @@ def main() -> None:
     logging.disable(logging.WARNING)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # loose and extreme tolerances draw warnings from everyone
-        header = [
-            "problem",
-            "solver",
-            "ms",
-            "over l1jax",
-            "products",
-            "error",
-            "peak MB",
-            "first call, s",
-        ]
-        print_table("Beside the peers", header, (row for name in CASES for row in _rows(name)))
-        large = first_call(LARGE, "l1jax", 1e-6)
-        row = [LARGE, *(f"{large[k]:.3g}" for k in ("products", "error", "megabytes", "seconds"))]
-        print_table("A large problem", ["problem", *header[4:]], [row])
+        header = ["problem", "l1jax, ms", "from NumPy", "products", "speed-up over"]
+        print_table("Beside the peers", header, map(_row, CASES))
+        header = ["problem", "solver", "peak MB", "first call, s"]
+        print_table("In a new process", header, (_fresh_row(*pair) for pair in FRESH))
         _plot()

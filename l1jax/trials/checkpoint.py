@@ -113,7 +113,7 @@ def resume(path: _files.PathLike, current: Mapping[str, Any], points: int, trial
 def _sample(experiment: Experiment) -> dict[str, Array]:
     """A few numbers that depend on all that each function gave for the first trial."""
     A, x, problem = experiment.draw(jnp.int32(0))
-    parts = {"ensemble": [A @ noise_like(x.size, A.dtype)], "signal": [x]}
+    parts = {"ensemble": [A @ noise_like(A.shape[1], A.dtype)], "signal": [x]}
     if problem is not None:
         parts["noise"] = [problem.b]
         parts["problem"] = jax.tree.leaves(problem._replace(A=None))
@@ -122,7 +122,7 @@ def _sample(experiment: Experiment) -> dict[str, Array]:
 
 def _sketch(values: Array) -> Array:
     """Three fixed combinations of an array's entries. An infinite weight counts as −1."""
-    flat = jnp.nan_to_num(jnp.hstack([values.real, values.imag]) * 1.0, posinf=-1)
+    flat = jnp.nan_to_num(jnp.append(values.real, values.imag) * 1.0, posinf=-1)
     return matmul(noise_like(3 * flat.size, flat.dtype).reshape(3, -1), flat)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from l1jax import _inputs
 from l1jax._numerics import norm, real_dtype
 from l1jax._pytree import Pytree, batch_shape, leaf, static
 from l1jax.drivers.looping.loop import run_to_end
@@ -24,7 +25,8 @@ from l1jax.problems.problem import require_problem
 from l1jax.solvers import Solver
 from l1jax.solvers.status import Status
 from l1jax.trials.errors import relative_error
-from l1jax.trials.grid import RATIOS, SHAPE, SIZES, Point
+from l1jax.trials.grid import RATIOS, SHAPE, Point
+from l1jax.trials.signals import group_signal, joint_signal
 from l1jax.trials.verdicts.decide import decide, read_trial
 
 # How many leading arguments of each function the sweep itself fills.
@@ -67,18 +69,25 @@ class Experiment(Pytree):
     shape: tuple[int, ...] = static(default=())
     sizes: tuple[tuple[str, int], ...] = static(default=())
 
+    @property
+    def structure(self) -> str:
+        """The argument of a group or joint signal that decides shapes, and so is not traced."""
+        signal = getattr(self.signal, "func", self.signal)
+        return "groups" if signal is group_signal else "signals" if signal is joint_signal else ""
+
     def at(self, point: Point) -> "Experiment":
         """This experiment at a point. Only a new shape compiles anew."""
-        taken = {name for role in ROLES for name in keywords(getattr(self, role), role)}
+        taken = {name for role in ROLES for name in self._takes(role)}
         values = {name: point[name] for name in (taken - set(SHAPE)) & point.keys()}
-        sizes = tuple((k, int(values.pop(k))) for k in SIZES if values.get(k, 0.5) % 1 == 0)
+        size = self.structure
+        sizes = ((size, _inputs.count(values.pop(size), size)),) if size in values else ()
         return self._replace(values=values, shape=tuple(point[k] for k in SHAPE), sizes=sizes)
 
     def require_takers(self, names: Iterable[str]) -> None:
         """Refuse a name in the grid that no function takes, and an argument that it lacks."""
         names, known = set(names), {*SHAPE, *RATIOS}
         for role in ROLES:
-            for name, required in keywords(getattr(self, role), role).items():
+            for name, required in self._takes(role).items():
                 known.add(name)
                 if required and name not in names and (role, name) != ("problem", "epsilon"):
                     raise ValueError(f"The {role} needs {name}. Add it to the grid.")
@@ -104,6 +113,8 @@ class Experiment(Pytree):
                 f"{x.shape}. They must give one m×n operator and one vector of length n, "
                 "or rows of that length for joint signals."
             )
+        if self.solver is None and x.ndim == 2:
+            raise ValueError("Verdicts take one signal. For joint signals, give a solver.")
         if self.solver is None:
             return Data(A, x, None)
         clean = (A @ x.T).T
@@ -134,12 +145,24 @@ class Experiment(Pytree):
         assert problems is not None
         return self._score(run_batch(self._request(problems), "wide", size), x)
 
+    def _takes(self, role: str) -> Mapping[str, bool]:
+        """A model takes `groups` from the grid only if the signal is known to mean the same."""
+        function = getattr(self, role)
+        taken = dict(keywords(function, role))
+        if isinstance(getattr(function, "func", function), type) and self.structure != "groups":
+            taken.pop("groups", None)
+        return taken
+
     def _call(self, role: str, *leading: Any, **defaults: Any) -> Any:
         function = getattr(self, role)
-        taken = keywords(function, role)
+        taken = self._takes(role)
         offered = {
             name: value for name, value in defaults.items() if taken.get(name) or name == "joint"
         }
+        if self.structure == "groups" and "groups" in (
+            bound := getattr(self.signal, "keywords", {})
+        ):
+            offered["groups"] = bound["groups"]
         offered |= {**self.values, **dict(self.sizes), **dict(zip(SHAPE, self.shape, strict=True))}
         return function(*leading, **{name: offered[name] for name in taken if name in offered})
 

@@ -14,8 +14,6 @@ Point = dict[str, int | float]
 # Each size may be given as a ratio to another.
 RATIOS = {"delta": ("m", "n"), "rho": ("k", "m")}
 SHAPE = ("m", "n")
-# Like m and n, these decide shapes, so functions get them as concrete whole numbers.
-SIZES = ("groups", "signals")
 
 
 def read_grid(grid: Grid) -> list[Point]:

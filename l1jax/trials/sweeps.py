@@ -24,7 +24,7 @@ from l1jax.trials.experiment import Experiment, keywords
 from l1jax.trials.grid import Grid, Point, as_columns, read_grid
 from l1jax.trials.noise import add_white_noise
 from l1jax.trials.result import SweepResult
-from l1jax.trials.signals import sparse_signal
+from l1jax.trials.signals import group_signal, joint_signal, sparse_signal
 from l1jax.trials.verdicts.decide import working_bytes
 
 # Trials that a CPU core takes at a time, and the most entries of A that they may add up to.
@@ -57,8 +57,9 @@ def sweep(
 ) -> SweepResult:
     """Run `trials` random recovery trials at every point of a grid, and tally the outcomes.
 
-    By default each trial is judged by `recovers`. Given noise, a `problem`, a `solver` or a
-    `threshold`, it is solved instead, and succeeds if its relative error is within the threshold.
+    By default each trial is judged by `recovers`. Given noise, a `problem`, a `solver`, a
+    `threshold`, or a group or joint signal, it is solved instead, and succeeds if its relative
+    error is within the threshold.
 
     Trial i draws A, x and the noise from `jax.random.split(jax.random.fold_in(key, i), 3)`, at
     every point. So its data does not depend on the schedule, the devices or an interruption.
@@ -102,7 +103,8 @@ def sweep(
 
     if noise is None and points[0].keys() & keywords(add_white_noise, "noise"):
         noise = add_white_noise
-    if any(option is not None for option in (noise, problem, solver, threshold)):
+    structured = getattr(signal, "func", signal) in (group_signal, joint_signal)
+    if structured or any(option is not None for option in (noise, problem, solver, threshold)):
         solver = Auto() if solver is None else _read_solver(solver)
         problem = problem or (BasisPursuit if noise is None else BPDN)
     elif tol is not None or stop != "gap":

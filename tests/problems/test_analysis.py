@@ -100,6 +100,24 @@ def test_the_phantom_comes_back_from_30_percent_in_any_units(rng):
         assert np.mean((solution.x / scale - image.ravel()) ** 2) < 1e-10
 
 
+def test_a_loose_tolerance_is_certified_in_double_precision_eagerly_and_under_jit(rng):
+    noisy, D = phantom(48) + 0.1 * draw(rng, (48, 48)), op.Gradient((48, 48))
+
+    def denoised(b, lam):
+        return l1jax.solve(l1jax.Lasso(op.Identity(b.size), b, lam, analysis=D), tol=1e-3)
+
+    for solve, unit in ((denoised, 1.0), (denoised, 1e30), (jax.jit(denoised), 1.0)):
+        solution = solve(unit * noisy.ravel(), unit * 0.1)
+        x, y = (np.reshape(v, noisy.shape) for v in (solution.x / unit, solution.y))
+        z = np.reshape(solution.z, (2, 48, 48))
+        pull = sum(-np.diff(np.delete(z[a], -1, a), 1, a, prepend=0, append=0) for a in (0, 1))
+        primal = np.sum((x - noisy) ** 2) / 0.2 + sum(abs(np.diff(x, axis=a)).sum() for a in (0, 1))
+        np.testing.assert_allclose(pull, y, atol=1e-12)
+        assert solution.converged
+        assert abs(z).max() <= 1 + 1e-12
+        assert np.sum(noisy * y - 0.05 * y**2) >= (1 - 1e-3) * primal
+
+
 def test_a_constant_answer_and_an_impossible_one(rng):
     case = random_case(rng, "BasisPursuit", "trend", "nonneg")
     A = np.abs(case.A)

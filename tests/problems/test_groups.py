@@ -132,7 +132,7 @@ def test_regular_and_irregular_labels_give_the_same_norm(rng, labels):
     np.testing.assert_allclose(problem.objective(x), expected)
 
 
-def test_sweeps_find_the_transitions_of_groups_and_joint_signals():
+def test_sweeps_find_the_transitions_of_groups_and_joint_signals(tmp_path):
     options = {"key": jax.random.key(0), "solver": solvers.ProjectionADMM(), "progress": False}
     middle = 64 * trials.donoho_tanner(0.5, size=4)
     grid = {"n": 128, "m": 64, "k": [round(0.6 * middle), round(1.4 * middle)], "groups": 4}
@@ -140,8 +140,20 @@ def test_sweeps_find_the_transitions_of_groups_and_joint_signals():
     assert result.rate[0] > 0.9 > 0.2 > result.rate[1]
     assert 4 * middle > 1.2 * 64 * trials.donoho_tanner(0.5)
     grid = {"n": 48, "m": 24, "k": [6, 23], "signals": 5}
-    result = trials.sweep(grid, 12, signal=trials.joint_signal, max_steps=1000, **options)
+    result = trials.sweep(
+        grid, 12, signal=trials.joint_signal, max_steps=1000, checkpoint=tmp_path / "c", **options
+    )
     assert result.rate[0] > 0.9 > 0.2 > result.rate[1]
+
+
+def test_a_users_own_groups_in_a_grid_do_not_reach_the_model():
+    def signal(key, n, groups):
+        return trials.sparse_signal(key, n, groups)
+
+    grid, options = {"n": 7, "m": 7, "groups": 2}, {"key": jax.random.key(0), "progress": False}
+    assert (
+        trials.sweep(grid, 2, signal=signal, solver=solvers.ProjectionADMM(), **options).rate == 1
+    )
 
 
 A, B = np.ones((3, 6)), np.ones(3)

@@ -24,8 +24,9 @@ from l1jax.solvers.status import RUNNING, Status
 # Direct steps are worth trying for a tolerance this loose, and for that many steps; or for the
 # last number while Halpern iteration lasts, which is a sign of an exact recovery.
 LOOSE, DIRECT_STEPS, MOST_DIRECT_STEPS = 3e-5, 60, 250
-# They take single precision, so b must vary by this share of its size.
-VARIED = 1e-2
+# They take single precision, so b must vary by this share of its size, and no unit may be further
+# from 1 than that factor.
+VARIED, UNITS = 1e-2, 1e6
 # Before Newton's method takes over, it takes this many steps and that many for each unknown, which
 # costs about as much; but at most this share of the steps that are left.
 BRIEF, BRIEF_PER_UNKNOWN, BRIEF_SHARE = 400, 4, 0.8
@@ -76,7 +77,11 @@ def sketch(problem: Any, job: Job) -> Job:
 @program
 def _suits_sketch(problem: Stacked, tol: Array) -> Array:
     b = problem.original.b
-    return (tol >= LOOSE) & (norm(b - jnp.mean(b)) > VARIED * norm(b))
+    units = jnp.hstack(
+        [problem.norms, jnp.max(jnp.abs(b)), problem.original.penalty.typical_weight()]
+    )
+    moderate = jnp.all((units < UNITS) & (units > 1 / UNITS))
+    return (tol >= LOOSE) & moderate & (norm(b - jnp.mean(b)) > VARIED * norm(b))
 
 
 @program
