@@ -25,8 +25,8 @@ CAPACITY = 400
 SOLVER, COMPOSITE = 5, 20
 
 # Options that halve the time to compile for a CPU. Each belongs to some versions of XLA only.
-# The first makes scatters and stencils slower. The others keep a sum in one kernel, which is also
-# faster, but rounds worse on a long vector in single precision.
+# The first makes a scatter slower. The others keep a sum in one kernel, which is also faster, but
+# rounds worse on a long vector in single precision.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -76,14 +76,14 @@ def _compiler_options() -> dict[str, Any]:
     )
 
 
-def _options_for(leaves: list[Any], stencils: bool) -> dict[str, Any]:
+def _options_for(leaves: list[Any]) -> dict[str, Any]:
     """The options that cost no run time or accuracy on arrays like these."""
     arrays = [leaf for leaf in leaves if hasattr(leaf, "shape")]
     single = [array for array in arrays if array.dtype in (np.float32, np.complex64)]
     if any(side > LONG for array in single for side in array.shape):
         return {}
-    slowed = any(a.size > MANY_INDICES and (stencils or a.dtype.kind == "i") for a in arrays)
-    return {k: v for k, v in _compiler_options().items() if not (slowed and "emitters" in k)}
+    scatters = any(array.dtype.kind == "i" and array.size > MANY_INDICES for array in arrays)
+    return {k: v for k, v in _compiler_options().items() if not (scatters and "emitters" in k)}
 
 
 @dataclasses.dataclass(eq=False)
@@ -105,10 +105,8 @@ class Program:
     Keyword arguments are static. Under a transformation it becomes part of the caller's program.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], size: int, donate: tuple[int, ...], stencils: bool
-    ) -> None:
-        self.function, self.size, self.donate, self.stencils = function, size, donate, stencils
+    def __init__(self, function: Callable[..., Any], size: int, donate: tuple[int, ...]) -> None:
+        self.function, self.size, self.donate = function, size, donate
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
@@ -146,24 +144,21 @@ class Program:
             return promoting(self.function)(*arguments, **static)
 
         traced.__name__ = self.function.__name__
-        options = None if staged else _options_for(leaves, self.stencils)
+        options = None if staged else _options_for(leaves)
         entry.call = jax.jit(
             traced, donate_argnums=() if staged else self.donate, compiler_options=options
         )
         return entry
 
 
-def program(
-    function: Any = None, *, size: int = 1, donate: tuple[int, ...] = (), stencils: bool = False
-) -> Any:
+def program(function: Any = None, *, size: int = 1, donate: tuple[int, ...] = ()) -> Any:
     """Make a function a `Program`.
 
     It takes `size` places in the cache, and may reuse the memory of the arguments at `donate`.
-    If its time goes into `stencils`, it compiles more slowly for large arrays, and runs faster.
     """
     if function is None:
-        return functools.partial(program, size=size, donate=donate, stencils=stencils)
-    return Program(function, size, donate, stencils)
+        return functools.partial(program, size=size, donate=donate)
+    return Program(function, size, donate)
 
 
 def _announce(active: bool) -> None:

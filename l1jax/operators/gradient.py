@@ -63,24 +63,10 @@ class Gradient(Operator):
         return Layout((len(self.axes), *self.signal_shape))
 
     def forward(self, x: Array) -> Array:
-        signal = x.reshape(self.signal_shape)
-
-        def difference(axis: int) -> Array:
-            if self.periodic:
-                return jnp.roll(signal, -1, axis) - signal
-            return _pad(jnp.diff(signal, axis=axis), axis, 0, 1)
-
-        return jnp.concatenate([difference(axis).ravel() for axis in self.axes])
+        return jnp.concatenate([part.ravel() for part in differences(self, x)])
 
     def adjoint(self, y: Array) -> Array:
-        def divergence(part: Array, axis: int) -> Array:
-            if self.periodic:
-                return jnp.roll(part, 1, axis) - part
-            inner = lax.slice_in_dim(part, 0, part.shape[axis] - 1, axis=axis)
-            return _pad(inner, axis, 1, 0) - _pad(inner, axis, 0, 1)
-
-        terms = list(map(divergence, y.reshape(-1, *self.signal_shape), self.axes))
-        return sum(terms[1:], terms[0]).ravel()
+        return transposed(self, list(y.reshape(-1, *self.signal_shape)))
 
     def exact_norm(self) -> Array:
         sides = np.array([self.signal_shape[axis] for axis in self.axes])
@@ -89,6 +75,27 @@ class Gradient(Operator):
 
     def _in_precision(self, precision: Any) -> Self:
         return self._replace(precision=real_dtype(precision))
+
+
+def differences(D: Gradient, x: Array) -> list[Array]:
+    """Dx, as an array of the signal's shape for each axis."""
+    signal = x.reshape(D.signal_shape)
+    if D.periodic:
+        return [jnp.roll(signal, -1, axis) - signal for axis in D.axes]
+    return [_pad(jnp.diff(signal, axis=axis), axis, 0, 1) for axis in D.axes]
+
+
+def transposed(D: Gradient, parts: list[Array]) -> Array:
+    """The adjoint of `differences`."""
+
+    def term(part: Array, axis: int) -> Array:
+        if D.periodic:
+            return jnp.roll(part, 1, axis) - part
+        inner = lax.slice_in_dim(part, 0, part.shape[axis] - 1, axis=axis)
+        return _pad(inner, axis, 1, 0) - _pad(inner, axis, 0, 1)
+
+    terms = list(map(term, parts, D.axes))
+    return sum(terms[1:], terms[0]).ravel()
 
 
 def _pad(signal: Array, axis: int, before: int, after: int) -> Array:

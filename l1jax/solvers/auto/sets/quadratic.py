@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import einsum, matmul, modulus, roundoff
+from l1jax._numerics import matmul, modulus, roundoff
 from l1jax.problems.penalty import Penalty
 from l1jax.solvers.auto.sets.sparse import SparseGram
 
@@ -48,4 +48,4 @@ def times(gram: Array | SparseGram, d: Array) -> Array:
         return gram(d)
     if d.size == len(gram):
         return matmul(gram, d)
-    return einsum("lj,ij->li", d.reshape(-1, len(gram)), gram).ravel()
+    return matmul(d.reshape(-1, len(gram)).conj(), gram).conj().ravel()  # G needs no transposing

@@ -16,6 +16,7 @@ from l1jax._numerics import divide, norm, sqrt
 from l1jax._pytree import select
 from l1jax.problems.stacked import Stacked
 from l1jax.solvers.auto.halpern import is_restart_due
+from l1jax.solvers.auto.splitting.layout import layout_of
 from l1jax.solvers.auto.splitting.steps import Metric, Sizes, Vectors, step_of
 
 # Steps in a block, which is a whole cycle if they are relaxed. The last one is not, so that the
@@ -51,7 +52,8 @@ class Cycle(NamedTuple):
 
 def run_block(problem: Stacked, metric: Metric, cycle: Cycle, steps: Array, direct: bool) -> Cycle:
     """At most `BLOCK` steps."""
-    T = step_of(problem, metric, cycle.sizes, direct)
+    T, layout = step_of(problem, metric, cycle.sizes, direct), layout_of(problem)
+    point, output, anchor = (v._replace(z=layout.spread(v.z)) for v in cycle[:3])
 
     def step(index: Array, pair: tuple[Vectors, Vectors]) -> tuple[Vectors, Vectors]:
         age = (cycle.age + index + 1).astype(cycle.first.dtype)
@@ -59,11 +61,12 @@ def run_block(problem: Stacked, metric: Metric, cycle: Cycle, steps: Array, dire
         reach = jnp.where(cycle.halpern, 2, jnp.where(index == steps - 1, 1, RELAXATION))
         reach = (1 - pull) * reach.astype(pull.dtype)
         point = jax.tree.map(
-            lambda v, t, a: (1 - pull - reach) * v + reach * t + pull * a, *pair, cycle.anchor
+            lambda v, t, a: (1 - pull - reach) * v + reach * t + pull * a, *pair, anchor
         )
         return point, T(point)
 
-    point, output = lax.fori_loop(0, steps, step, (cycle.point, cycle.output))
+    pair = lax.fori_loop(0, steps, step, (point, output))
+    point, output = (v._replace(z=layout.gather(v.z)) for v in pair)
     return cycle._replace(point=point, output=output, age=cycle.age + steps)
 
 

@@ -114,7 +114,7 @@ def _start(
     return (repair, steps.metric_of(problem), budget), course
 
 
-@program(size=SOLVER, stencils=True)
+@program(size=SOLVER)
 def _advance(given: _Given, course: _Course, allowance: Array) -> tuple[_Course, Array]:
     start, budget = course.steps, given.budget
     budget = jnp.minimum(budget, MOST_DIRECT_STEPS) if given.direct else budget
@@ -140,7 +140,7 @@ def _review(given: _Given, course: _Course) -> _Course:
     problem, (x, y, z, _), tol = given.problem, course.cycle.output, given.tol
     original, x = problem.original, problem.penalty.project(x)
     residual = original.b - original.A @ x
-    images = Images(x, y, z, residual, problem.D @ x, steps.defect(problem, y, z))
+    images = Images(x, y, z, residual, problem.D @ x, original.adjoint(y) - problem.pull(z))
     found, spent = judge_analysis(problem, given.repair, images, tol)
     products = course.products + 2 + spent
     latest, kept = ((x, y, z), found.error, course.steps), course[1:4]

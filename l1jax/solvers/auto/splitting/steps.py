@@ -23,6 +23,7 @@ from l1jax._numerics import divide, matmul, norm
 from l1jax.operators.spectrum import Eigenbasis, Inverse, Spectrum, spectrum_of
 from l1jax.problems.repair import Repair, ThroughD, is_small
 from l1jax.problems.stacked import Stacked
+from l1jax.solvers.auto.splitting.layout import layout_of
 
 # The first σ_z, in units of z's bound over the first Dx, which counts as at least this share of
 # ‖D‖‖x‖. Then the first σ_y‖A‖² over σ_z‖D‖², and σ_μ over σ_y‖A‖².
@@ -67,11 +68,6 @@ def first_sizes(problem: Stacked, x: Array) -> Sizes:
     return Sizes(y / (1 + y * getattr(given.fidelity, "softness", 0)), z)
 
 
-def defect(problem: Stacked, y: Array, z: Array) -> Array:
-    """Aᴴy − Dᴴz."""
-    return problem.original.adjoint(y) - problem.pull(z)
-
-
 def metric_of(problem: Stacked) -> Metric:
     """What inverts M."""
     spectrum = spectrum_of(problem.D)
@@ -83,7 +79,7 @@ def metric_of(problem: Stacked) -> Metric:
 def step_of(
     problem: Stacked, metric: Metric, sizes: Sizes, direct: bool
 ) -> Callable[[Vectors], Vectors]:
-    """T, with M factored."""
+    """T, with M factored. It takes z in the problem's layout."""
     if direct:
         return functools.partial(_direct_step, problem, sizes)
     A_norm, D_norm = problem.norms
@@ -100,7 +96,7 @@ def _bound_size(problem: Stacked, sizes: Sizes) -> Any:
 
 def _step(problem: Stacked, sizes: Sizes, inverse: Inverse, point: Vectors) -> Vectors:
     given, (x, y, z, mu) = problem.original, point
-    g = defect(problem, y, z)
+    g = given.adjoint(y) - layout_of(problem).pull(z)
     move = inverse(g if mu is None else g + mu)
     y = given.fidelity.prox_conjugate(y + sizes.y * (given.b - given.A @ (x + 2 * move)), sizes.y)
     return _with_duals(problem, sizes, point, move, y)
@@ -109,7 +105,10 @@ def _step(problem: Stacked, sizes: Sizes, inverse: Inverse, point: Vectors) -> V
 def _direct_step(problem: Stacked, sizes: Sizes, point: Vectors) -> Vectors:
     given, (x, _, z, mu), (A_norm, D_norm) = problem.original, point, problem.norms
     tau = 1 / (sizes.z * D_norm**2 + _bound_size(problem, sizes))
-    move, sigma = tau * ((0 if mu is None else mu) - problem.pull(z)), 1 / (tau * A_norm**2)
+    move, sigma = (
+        tau * ((0 if mu is None else mu) - layout_of(problem).pull(z)),
+        1 / (tau * A_norm**2),
+    )
     y = given.fidelity.prox_conjugate(sigma * (given.b - given.A @ (x + move)), sigma)
     return _with_duals(problem, sizes, point, move + tau * given.adjoint(y), y)
 
@@ -122,6 +121,6 @@ def has_direct_step(problem: Any) -> bool:
 
 def _with_duals(problem: Stacked, sizes: Sizes, point: Vectors, move: Array, y: Array) -> Vectors:
     ahead, mu = point.x + 2 * move, point.mu
-    z = problem.original.penalty.project_dual(point.z + sizes.z * (problem.D @ ahead))
+    z = layout_of(problem).ascend(point.z, sizes.z, ahead)
     mu = None if mu is None else jnp.maximum(mu - _bound_size(problem, sizes) * ahead, 0)
     return Vectors(point.x + move, y, z, mu)
