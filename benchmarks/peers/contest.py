@@ -45,7 +45,7 @@ def _row(name: str) -> list[str]:
     times, answers = race(calls, 3), {rival: call() for rival, call in calls.items()}
 
     def beside(rival: str) -> str:
-        miss = " (misses)" * (case.error(answers[rival][0]) > case.target)
+        miss = " (misses)" if case.error(answers[rival][0]) > case.target else ""
         return f"{rival} {times[rival] / times['l1jax']:.1f}{miss}"
 
     assert case.error(answers["l1jax"][0]) <= case.target
