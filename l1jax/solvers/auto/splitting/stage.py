@@ -67,8 +67,9 @@ def sketch(problem: Any, job: Job) -> Job:
 
     def run(job: Job) -> Job:
         single, start = _in_single_precision(problem, job)
-        constants, course = _start(single, start, brief=False)
-        course = in_pieces(_advance, _Given(single, start.tol, *constants, True), course)
+        repair, metric, budget, course = _start(single, start, brief=False)
+        given = _Given(single, start.tol, repair, metric, budget, direct=True)
+        course = in_pieces(_advance, given, course)
         return _conclude(problem, job, course, brief=True)
 
     return when(seen(_suits_sketch(problem, job.tol)), run, job)
@@ -90,15 +91,17 @@ def _in_single_precision(problem: Stacked, job: Job) -> tuple[Stacked, Job]:
 
 
 def _run(problem: Stacked, job: Job, brief: bool) -> Job:
-    constants, course = _start(problem, job, brief=brief)
-    course = in_pieces(_advance, _Given(problem, job.tol, *constants, False), course)
+    repair, metric, budget, course = _start(problem, job, brief=brief)
+    course = in_pieces(
+        _advance, _Given(problem, job.tol, repair, metric, budget, direct=False), course
+    )
     return _conclude(problem, job, course, brief=brief)
 
 
 @program(size=2)
 def _start(
     problem: Stacked, job: Job, *, brief: bool
-) -> tuple[tuple[Repair, steps.Metric, Array], _Course]:
+) -> tuple[Repair, steps.Metric, Array, _Course]:
     repair, products = prepare_repair(problem)
     (x, dual, _, g), cold = job.point, ~jnp.any(job.point.x != 0)
     guess, spent = steps.first_guess(problem, repair)
@@ -111,7 +114,7 @@ def _start(
     )
     most = jnp.minimum(BRIEF + BRIEF_PER_UNKNOWN * x.size, jnp.ceil(BRIEF_SHARE * job.budget))
     budget = most.astype(jnp.int32) if brief else job.budget
-    return (repair, steps.metric_of(problem), budget), course
+    return repair, steps.metric_of(problem), budget, course
 
 
 @program(size=SOLVER)
