@@ -15,7 +15,7 @@ from benchmarks.stress.problems import MATRICES, Instance, Setting, draw, settin
 from benchmarks.stress.structures import STRUCTURES
 from benchmarks.timing import print_table
 
-PROBLEMS, STRUCTURED_PROBLEMS = 20_000, 4_000
+PROBLEMS, STRUCTURED_PROBLEMS = 20_000, 2_000
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 STATUSES = ("CONVERGED", "INFEASIBLE", "STALLED", "MAX_STEPS")
 

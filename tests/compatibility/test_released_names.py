@@ -20,7 +20,8 @@ def breaks(released, current):
         elif old is not None:
             old, new = [NEW_DEFAULTS.get((name, p), p) for p in old], current[name] or []
             for position, parameter in enumerate(old):
-                places = new if "KEYWORD_ONLY" in parameter else new[position : position + 1]
+                by_name = "KEYWORD_ONLY" in parameter or "VAR_KEYWORD" in parameter
+                places = new if by_name else new[position : position + 1]
                 if not any(f"{p} ".startswith(f"{parameter} ") for p in places):
                     yield f"{name} has lost {parameter}"
             for parameter in new:

@@ -8,7 +8,7 @@ import l1jax
 from l1jax._programs import observer
 from l1jax.drivers.looping.loop import run_to_end
 from l1jax.drivers.request import read_request
-from l1jax.operators import Convolution, PartialDCT
+from l1jax.operators import Convolution, Gradient, Identity, PartialDCT
 from tests.matrices import blur
 from tests.reference import certificate, draw, sparse
 
@@ -55,6 +55,25 @@ ENDINGS = {
 }
 
 
+def _variation(rng, side, lam):
+    D, image = Gradient((side, side)), np.kron(draw(rng, (2, 2)), np.ones((side // 2, side // 2)))
+    b = image.ravel() + 0.1 * draw(rng, image.size)
+    return l1jax.Lasso(Identity(b.size), b, lam, analysis=D)
+
+
+def _trend(rng):
+    b, D = np.abs(np.linspace(-1, 2, 200)) + 0.1 * draw(rng, 200), np.diff(np.eye(200), 3, axis=0)
+    return l1jax.Lasso(Identity(200), b, 100.0, analysis=D)
+
+
+# Likewise with `analysis`, and the tolerance.
+ANALYSIS_ENDINGS = {
+    "direct steps": (lambda rng: _variation(rng, 48, 0.1), 1e-2),
+    "splitting": (lambda rng: _variation(rng, 8, 0.1), 1e-6),
+    "splitting, multipliers": (_trend, 1e-6),
+}
+
+
 class Route(list):
     """Notes the stages that an eager solve enters."""
 
@@ -67,11 +86,11 @@ class Route(list):
         pass
 
 
-def solve_noting_stages(problem):
+def solve_noting_stages(problem, tol=None):
     route = Route()
     token = observer.set(route)
     try:
-        return run_to_end(read_request(problem, None, None, None, "gap", None)), ", ".join(route)
+        return run_to_end(read_request(problem, None, tol, None, "gap", None)), ", ".join(route)
     finally:
         observer.reset(token)
 

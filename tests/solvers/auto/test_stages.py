@@ -12,13 +12,14 @@ import pytest
 
 import l1jax
 from l1jax import _programs
-from l1jax.solvers.auto.stages import STAGES
+from l1jax.solvers.auto.stages import ANALYSIS_STAGES, STAGES
 from tests.reference import certificate, draw, sparse
-from tests.solvers.auto.endings import ENDINGS, solve_noting_stages
+from tests.solvers.auto.endings import ANALYSIS_ENDINGS, ENDINGS, solve_noting_stages
 
 
 def test_every_stage_ends_some_problem():
-    assert {route.split(", ")[-1] for route in ENDINGS} == {stage.name for stage in STAGES}
+    last = {route.split(", ")[-1] for route in (*ENDINGS, *ANALYSIS_ENDINGS)}
+    assert last == {stage.name for stage in (*STAGES, *ANALYSIS_STAGES)}
 
 
 _jitted = jax.jit(l1jax.solve)
@@ -41,6 +42,20 @@ def test_eager_jit_and_vmap_agree(stages, rng):
         assert solution.converged
         assert max(certificate(problem, solution.x, solution.y)) <= 1.05e-6
         assert problem.objective(solution.x) == pytest.approx(best, rel=2e-6)
+
+
+@pytest.mark.parametrize("stages", ANALYSIS_ENDINGS)
+def test_eager_and_vmap_under_jit_agree_with_analysis(stages, rng):
+    make, tol = ANALYSIS_ENDINGS[stages]
+    problem = make(rng)
+    staged, route = solve_noting_stages(problem, tol)
+    best = float(problem.objective(staged.x))
+    assert route == stages
+    mapped = jax.jit(jax.vmap(lambda b: l1jax.solve(problem._replace(b=b), tol=tol)))
+    pair = mapped(jnp.stack([0 * problem.b, problem.b]))
+    assert staged.converged & pair.converged.all()
+    assert not pair.x[0].any()
+    assert problem.objective(pair.x[1]) == pytest.approx(best, rel=2 * tol)
 
 
 def test_each_stage_as_users_compile_it():
