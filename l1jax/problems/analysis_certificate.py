@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._numerics import divide, inner, norm, roundoff
-from l1jax.problems.certificate import Certificate
+from l1jax.problems.certificate import VARIATION, Certificate
 from l1jax.problems.repair import Repair
 from l1jax.problems.stacked import Stacked
 
@@ -87,8 +87,8 @@ def _repaired(problem: Stacked, repair: Repair, point: Images) -> tuple[Array, A
 
 
 def _vanishes(problem: Stacked, point: Images, noise: Array) -> Array:
-    """Whether the objective is zero to within rounding, which y = 0 then certifies."""
-    given = problem.original
-    fidelity, blur = given.fidelity, ROUNDINGS * roundoff(given.b) * norm(given.b)
+    """Whether the objective is zero to rounding, with no signal hidden under an offset in b."""
+    given, b = problem.original, problem.original.b
+    blur = jnp.minimum(ROUNDINGS / 2 * roundoff(b) * norm(b), VARIATION * norm(b - jnp.mean(b)))
     flat = norm(jnp.where(given.penalty.finite_w > 0, point.Dx, 0)) <= noise
-    return flat & (fidelity.distance(point.residual) <= blur)
+    return flat & (given.fidelity.distance(point.residual) <= blur)

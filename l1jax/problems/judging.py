@@ -14,6 +14,7 @@ from l1jax._pytree import batch_axes, batch_shape, take_trial
 from l1jax.operators.structure import flat_x, flat_y
 from l1jax.problems.analysis_certificate import Images, judge_analysis
 from l1jax.problems.certificate import Certificate, default_tol, estimate, free_lengths, judge
+from l1jax.problems.free_span import FreeSpan
 from l1jax.problems.problem import Problem, require_problem
 from l1jax.problems.repair import Repair, prepare_repair
 from l1jax.problems.stacked import Stacked, as_given, restate
@@ -23,6 +24,7 @@ class Judge(NamedTuple):
     """What the certificate computes once for a problem."""
 
     lengths: Array | None
+    span: FreeSpan | None
     repair: Repair | None
 
     @classmethod
@@ -30,16 +32,21 @@ class Judge(NamedTuple):
         """The judge of a restated problem, and the products spent."""
         if isinstance(problem, Stacked):
             repair, products = prepare_repair(problem)
-            return cls(None, repair), products + problem.products
+            return cls(None, None, repair), products + problem.products
         lengths, products = free_lengths(problem)
-        return cls(lengths, None), products
+        return cls(lengths, FreeSpan.of(problem), None), products
 
     def certificate(
         self, problem: Problem, x: Array, y: Array, residual: Array, g: Array, tol: Array
     ) -> tuple[Certificate, int]:
         """That of x and y, given b − Ax and Aᴴy; and the products spent."""
         if not isinstance(problem, Stacked) or self.repair is None:
-            return judge(problem, x, y, residual, g, tol, self.lengths), 0
+            found = judge(problem, x, y, residual, g, tol, self.lengths)
+            if self.span is None:
+                return found, 0
+            cosine = self.span.cosine(problem, found.y)
+            hidden = (found.infeasibility <= tol) & (cosine > tol)
+            return found._replace(infeasibility=jnp.where(hidden, cosine, found.infeasibility)), 0
         point = Images.of(problem, x, y, residual, g)
         found, products = judge_analysis(problem, self.repair, point, tol)
         return found._replace(y=problem.join(found.y, found.z), z=None), products  # type: ignore[arg-type]

@@ -157,6 +157,18 @@ def test_a_share_of_the_stress_run(setting):
     assert verdicts.count("proven") >= 15
 
 
+@pytest.mark.parametrize(
+    ("setting", "count"),
+    [
+        (Setting("L1L1", "weights", "float32", "groups"), 3),
+        (Setting("Lasso", "weights", "float32", "trend filtering"), 40),
+    ],
+    ids=["nearly dependent free columns", "a signal under a free offset"],
+)
+def test_free_groups_and_differences_hide_nothing(setting, count):
+    assert "wrong" not in [result.verdict for result in results(setting, count)]
+
+
 def test_the_audit_catches_a_wrong_answer():
     instance = draw(Setting("Lasso", "plain", "float64", "wide"), 0)
     x, y = np.zeros(48), np.zeros(20)
