@@ -20,6 +20,7 @@ MATRICES: dict[str, tuple[Callable[[], data.Data], tuple[float, ...], bool]] = {
     "20000×200": (lambda: data.correlated(20_000, 200, 0.6), (0.01,), False),
     "word counts": (data.word_counts, (0.05, 0.005), False),
     "patch dictionary": (data.patch_dictionary, (0.1, 0.01), True),
+    "the same, a smooth patch": (lambda: data.patch_dictionary(seed=3), (0.1, 0.01), False),
 }
 
 

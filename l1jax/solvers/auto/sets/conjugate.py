@@ -18,6 +18,8 @@ from l1jax.solvers.auto.subspace import Overlaps, bent, coefficients
 # much as a fifth of them.
 STEPS_PER_PLACE = 0.5
 MOST_STEPS, BRIEF_STEPS = 600, 25
+# On members with less spread than this, a few steps find the scale, and more would be wasted.
+PARALLEL, PARALLEL_STEPS = 0.5, 8
 
 
 class _Carry(NamedTuple):
@@ -32,10 +34,12 @@ class _Carry(NamedTuple):
 @program(size=2)
 def first_order(gram: Array | SparseGram, quadratic: Quadratic, *, brief: bool) -> Offset:
     """Descend from the origin. It is `brief` if such steps have already proved slow."""
-    c, origin, penalty, level, _, budget = quadratic
+    c, origin, penalty, level, _, budget, spread = quadratic
     most = jnp.minimum(
         budget, BRIEF_STEPS if brief else min(int(STEPS_PER_PLACE * c.size), MOST_STEPS)
     )
+
+    most = jnp.where(spread < PARALLEL, jnp.minimum(most, PARALLEL_STEPS), most)
 
     def step(carry: _Carry) -> _Carry:
         d = penalty.prox_offset(origin, carry.point, carry.g, carry.length, level)

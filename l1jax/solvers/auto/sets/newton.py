@@ -10,6 +10,7 @@ with t from a search along the dual objective, which needs no product. Once e is
 z − x, x becomes z and σ grows. The number of steps hardly depends on G's conditioning.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -30,8 +31,9 @@ ACCURACY, GROWTH = 0.3, 5
 FIRST_SIGMA, RETREAT = (10, 1e4), 25
 # Once z moves by no more than this many roundings, that much excess is left to the next round.
 ROUNDINGS, NEAR_ENOUGH = 30, 10
-# The search tries all these lengths at once, and interpolates.
-LENGTHS = np.append(2 ** (-0.75 * np.arange(15)), 0)
+# The search tries all these shares of its bracket at once, and then those. A dominant direction in
+# G makes the slope so steep that a step may have to be very short.
+SHARES = np.stack([np.append(0.25 ** np.arange(15), 0), np.linspace(1, 0, 16)])
 
 
 class _Carry(NamedTuple):
@@ -48,7 +50,7 @@ def second_order(
     gram: Array, quadratic: Quadratic, start: Offset, sigma: Array
 ) -> tuple[Offset, Array]:
     """Go on from `start`. Returns the last σ too."""
-    c, origin, penalty, level, _, budget = quadratic
+    c, origin, penalty, level, _, budget, _ = quadratic
     most, largest = jnp.minimum(budget, start.steps + MOST_STEPS), 1 / (c.size * roundoff(c))
 
     def proximal(x: Array, g: Array, sigma: Array) -> Array:
@@ -67,8 +69,7 @@ def second_order(
         def slope(t: Array) -> Array:
             return inner(u + t * direction - proximal(x, g - t * image, sigma), image)
 
-        lengths = jnp.asarray(LENGTHS, sigma.dtype)
-        t = _root(lengths, jax.vmap(slope)(lengths))
+        t = _root(slope, sigma.dtype)
         u, g = u + t * direction, g - t * image
         z = proximal(x, g, sigma)
         pull = c - times(gram, z)
@@ -87,9 +88,16 @@ def second_order(
     return select(failed, start._replace(steps=last.found.steps), last.found), last.sigma
 
 
-def _root(lengths: Array, slopes: Array) -> Array:
-    """Where the slope, which rises with the length, crosses zero; at most the first length."""
-    below = jnp.minimum(jnp.sum(slopes > 0), lengths.size - 1)
-    above = jnp.maximum(below - 1, 0)
-    share = jnp.clip(divide(slopes[below], slopes[below] - slopes[above]), 0, 1)
-    return lengths[below] + share * (lengths[above] - lengths[below])
+def _root(slope: Callable[[Array], Array], dtype: np.dtype) -> Array:
+    """Where the slope, which rises with the length, crosses zero; at most 1."""
+
+    def narrow(bracket: Array, shares: Array) -> tuple[Array, Array]:
+        lengths = bracket[0] + shares * (bracket[1] - bracket[0])
+        slopes = jax.vmap(slope)(lengths)
+        below = jnp.minimum(jnp.sum(slopes > 0), shares.size - 1)
+        ends = jnp.stack([below, jnp.maximum(below - 1, 0)])
+        return lengths[ends], slopes[ends]
+
+    (short, long), slopes = lax.scan(narrow, jnp.arange(2, dtype=dtype), SHARES.astype(dtype))
+    low, high = slopes[-1]
+    return short + jnp.clip(divide(low, low - high), 0, 1) * (long - short)

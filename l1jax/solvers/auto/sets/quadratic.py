@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import matmul, modulus, roundoff
+from l1jax._numerics import divide, matmul, modulus, real_product, roundoff
 from l1jax.problems.penalty import Penalty
 from l1jax.solvers.auto.sets.sparse import SparseGram
 
@@ -25,6 +25,7 @@ class Quadratic(NamedTuple):
     level: Array  # λ
     slack: Array  # how far each entry may be from its optimality condition
     budget: Array
+    spread: Array  # see `spread_of`
 
     def excess(self, d: Array, g: Array) -> Array:
         """The worst misfit over its slack, given g = c − Gd. At most 1 is good enough."""
@@ -49,3 +50,15 @@ def times(gram: Array | SparseGram, d: Array) -> Array:
     if d.size == len(gram):
         return matmul(gram, d)
     return matmul(d.reshape(-1, len(gram)).conj(), gram).conj().ravel()  # G needs no transposing
+
+
+def spread_of(gram: Array | SparseGram, like: Array) -> Array:
+    """The mean squared sine of the angles between members: near 0 if all are nearly parallel.
+
+    Most of G's eigenvalues are then about this small, and a misfit moves x that much further.
+    """
+    if isinstance(gram, SparseGram):
+        return jnp.ones_like(like)
+    count = jnp.sum(gram.diagonal().real)
+    cosines = divide(jnp.sum(real_product(gram, gram)) - count, count * (count - 1))
+    return jnp.clip(1 - cosines, roundoff(like), 1)

@@ -27,7 +27,7 @@ from l1jax.solvers.auto.sets.layers import by_column, layered, penalty_on
 from l1jax.solvers.auto.sets.members import Applied, Members, Whole
 from l1jax.solvers.auto.sets.newton import second_order
 from l1jax.solvers.auto.sets.position import Position, Result, Setting, assess, start
-from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic
+from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic, spread_of
 from l1jax.solvers.auto.sets.sparse import SparseMembers
 from l1jax.solvers.auto.sets.tangent import Tangent, follow
 
@@ -157,9 +157,9 @@ def _choose(
     violation = jnp.max(ratios) / level - 1
     whole = scores.size <= members.indices.size
     last = (level == position.target) & ((violation < NEAR) | whole | (position.idle > 1))
-    goal = jnp.where(
-        last, 0, LOOSE * jnp.minimum(violation, 1 if model.fidelity.is_constraint else 3)
-    )
+    spread = spread_of(members.gram, level)
+    loose = LOOSE * spread * jnp.minimum(violation, 1 if model.fidelity.is_constraint else 3)
+    goal = jnp.where(last, 0, loose)
     part, view = penalty_on(model, members.indices, members.scales), layered(model, members)
     c = view.adjoint(model, r) * view.scales
     quadratic = Quadratic(
@@ -169,6 +169,7 @@ def _choose(
         level=level,
         slack=jnp.maximum(goal, 0.3 * job.tol) * level * _yardsticks(penalty, part, view.scales),
         budget=job.budget,
+        spread=spread,
     )
     return members, quadratic, inner(r, r), products
 

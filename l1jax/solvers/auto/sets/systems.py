@@ -108,6 +108,7 @@ def _solve_real(matrix: Array, free: Array, ridge: Any, rhs: Array) -> Array:
 
 def _solve_masked(matrix: Array, free: Array, ridge: Any, rhs: Array) -> Array:
     matrix = jnp.where(free[:, None] & free, matrix, 0) + jnp.diag(jnp.where(free, ridge, 1))
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    # LAPACK goes by columns, so the transpose of a symmetric matrix saves it a copy.
+    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     half = solve_triangular(factor, jnp.where(free, rhs, 0), lower=True)
     return solve_triangular(factor, half, lower=True, trans=1)

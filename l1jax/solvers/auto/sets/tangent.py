@@ -46,6 +46,10 @@ def follow(
     squared = squared_residual - inner(c + g, d)
     explained = jnp.clip(inner(g, move), 0, squared)
     target = fidelity.threshold(sqrt(squared - explained), sqrt(explained) / level)
+    if fidelity.epsilon is not None:
+        # If the line never meets epsilon, more columns will join: take ‖r‖ to be a power of λ.
+        power = level * (fidelity.epsilon**2 / squared) ** (squared / (2 * explained))
+        target = jnp.where(target > 0, target, jnp.nan_to_num(power))
     target = jnp.minimum(target, 100 * level)
 
     ahead = d + (1 - target / level) * move
