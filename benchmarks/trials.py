@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 import l1jax
 from benchmarks.timing import print_table, race, seconds
 from l1jax import trials
-from l1jax.drivers.scheduling.chunks import workers
+from l1jax.drivers.scheduling.threads import workers
 
 M, N, SPARSITIES = 100, 256, (16, 26, 31, 36, 41, 56)
 TOL = 1e-9

@@ -119,6 +119,10 @@ class Program:
                 _announce(False)
                 _evict(CAPACITY)
 
+    def trace(self, *arguments: Any, **static: Any) -> Any:
+        """JAX's trace of this call, which the call itself then uses."""
+        return self._entry(arguments[0], static).call.trace(*arguments)
+
     def memo(self, first: Any, **static: Any) -> dict[str, Any]:
         """A dict that lives as long as the program that these arguments select."""
         return self._entry(first, static).memo

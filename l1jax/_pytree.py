@@ -122,3 +122,22 @@ def take_trial(tree: Tree, index: Any) -> Tree:
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
     """`jnp.where` over two trees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+
+def varying_axes(function: Any, in_axes: Any, argument: Any) -> Any:
+    """`out_axes` for `jax.vmap`: 0 at each result that differs between trials, None at the rest."""
+    found = []
+
+    @jax.custom_batching.custom_vmap
+    def probe(result: Any, marker: Any) -> Any:
+        return marker
+
+    @probe.def_vmap
+    def record(size: int, batched: Any, result: Any, marker: Any) -> Any:
+        found.append(jax.tree.map(lambda flag: 0 if flag else None, batched[0]))
+        return marker, True
+
+    size = batch_shape(argument) if isinstance(argument, Pytree) else argument.shape[:1]
+    mapped = jax.vmap(lambda one, marker: probe(function(one), marker), (in_axes, 0))
+    jax.eval_shape(mapped, argument, jnp.zeros(size))
+    return found[0]

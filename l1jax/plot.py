@@ -3,6 +3,7 @@
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from l1jax import _inputs
 from l1jax.drivers import Solution
 from l1jax.trials import SweepResult, donoho_tanner
+from l1jax.trials.grid import free_names, longest_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,14 +78,12 @@ def success_curves(
     Each setting of the other parameters has a curve of its own.
     """
     sweeps = _labelled(results)
-    if along is None:
-        grid = next(iter(sweeps.values())).grid
-        along = max(_free(grid), key=lambda name: len(np.unique(grid[name])))
+    along = along or longest_name(next(iter(sweeps.values())).grid)
     ax = _axes(ax, along, "success rate")
     for label, result in sweeps.items():
         grid, (low, high) = result.grid, result.interval()
         position = grid[_inputs.choice(along, "along", tuple(grid))]
-        others = [name for name in _free(grid, along) if name != along and np.ptp(grid[name])]
+        others = [name for name in free_names(grid, along) if name != along and np.ptp(grid[name])]
         curves: dict[str, list[int]] = {}
         for point in np.argsort(position):
             setting = [f"{name} = {grid[name][point]:g}" for name in others]
@@ -97,11 +97,12 @@ def success_curves(
 
 
 def phase_diagram(
-    result: SweepResult, *, theory: str | None = "real", ax: "Axes | None" = None
+    result: SweepResult, *, theory: str | None = "real", fit: bool = False, ax: "Axes | None" = None
 ) -> "Axes":
     """Success rates over δ = m/n and ρ = k/m, under the Donoho–Tanner curve.
 
-    `theory` picks the curve: for "real", "nonneg" or "complex" signals, or None.
+    `theory` picks the curve: for "real", "nonneg" or "complex" signals, or None. `fit` adds each
+    column's 50% point from `SweepResult.transition`, with its 95% interval.
     """
     grid = result.grid
     if "k" not in grid:
@@ -126,6 +127,12 @@ def phase_diagram(
         ratios = np.linspace(max(sides[0], 1e-3), min(sides[-1], 1), 200)
         curve = donoho_tanner(ratios, theory)
         ax.plot(ratios, curve, color="tab:orange", linewidth=2, label="Donoho–Tanner")
+    if fit:
+        found = dataclasses.replace(result, grid={"delta": delta, "rho": rho}).transition("rho")
+        margins = np.abs(np.array(found.midpoint_interval) - found.midpoint)
+        style: dict[str, Any] = {"fmt": "o", "color": "tab:red", "markersize": 3}
+        ax.errorbar(found.grid["delta"], found.midpoint, margins, label="fitted 50%", **style)
+    if fit or theory is not None:
         ax.legend(loc="upper left")
     return ax
 
@@ -166,13 +173,6 @@ def _by_count(
         ax.plot(np.arange(1, len(values) + 1), np.asarray(values), marker=marker, label=label)
     ax.locator_params(axis="x", integer=True)
     return _with_legend(ax)
-
-
-def _free(grid: Mapping[str, np.ndarray], along: str | None = None) -> list[str]:
-    """The grid's names, with only one of each size and the ratio that it was derived from."""
-    pairs = [pair for pair in (("m", "delta"), ("k", "rho")) if pair[1] in grid]
-    derived = [ratio if along == size else size for size, ratio in pairs]
-    return [name for name in grid if name not in derived]
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:

@@ -11,9 +11,6 @@ import scipy.sparse
 import l1jax
 from l1jax import operators as op
 from l1jax import trials
-from l1jax.drivers.scheduling import chunks, schedule
-from l1jax.operators import poisson
-from l1jax.trials.verdicts import decide, factor
 
 PLATFORMS = ("cuda", "tpu")
 MATRIX = np.arange(32, dtype=np.float32).reshape(4, 8) % 7
@@ -43,8 +40,7 @@ OPERATORS = {
 
 @pytest.fixture(autouse=True)
 def _as_on_an_accelerator(monkeypatch):
-    for module in (chunks, schedule, decide, factor, poisson):
-        monkeypatch.setattr(module, "on_cpu", lambda: False)
+    monkeypatch.setattr(l1jax._transfer, "on_cpu", lambda: False)
     with jax.enable_x64(False):
         yield
 

@@ -7,6 +7,7 @@ from l1jax._pytree import batch_shape
 from l1jax.drivers.derivatives.implicit import differentiably
 from l1jax.drivers.report import report
 from l1jax.drivers.request import read_request
+from l1jax.drivers.scheduling.plan import Plan
 from l1jax.drivers.scheduling.schedule import run_batch
 from l1jax.drivers.solution import Solution
 from l1jax.problems import Problem
@@ -27,18 +28,23 @@ def solve_batch(
     init: Any = None,
     schedule: str = "auto",
     chunk_size: int | None = None,
+    max_bytes: int | None = None,
 ) -> Solution:
     """Solve many problems of one shape. Every field of the result has the batch axis.
 
     `b` has shape (trials, m). A, the model's scalars, the weights, `tol` and `init` may have that
     leading axis too, or be shared. Finished trials stop costing time, and a bad or slow trial does
-    not affect the others. An eager call keeps every CPU core busy. Other arguments are `solve`'s.
+    not affect the others. An eager call keeps every CPU core busy. Data that is sharded over
+    several devices is solved where it is. Other arguments are `solve`'s.
 
     Args:
         schedule: "sequential" solves one trial after another, which keeps its data in the cache.
             "wide" solves many side by side. "auto" is "wide" on an accelerator and for a shared
             dense matrix, and otherwise "sequential".
-        chunk_size: how many trials each core or device holds at once. It bounds the memory.
+        chunk_size: how many trials each core or device holds at once. By default, as many
+            as fit in `max_bytes`.
+        max_bytes: the working memory on each device, though one trial gets what it needs. By
+            default a quarter of an accelerator's, or 1 GiB.
 
     >>> import l1jax
     >>> solutions = solve_batch(l1jax.BasisPursuit([[1.0, 2.0]], [[2.0], [4.0], [6.0]]))
@@ -51,6 +57,7 @@ def solve_batch(
             f"{problem.b.shape}. Use solve for one problem."
         )
     request = read_request(problem, solver, tol, max_steps, stop, init)
-    solution = differentiably(lambda frozen: run_batch(frozen, schedule, chunk_size), request)
+    plan = Plan.read(schedule, chunk_size, max_bytes)
+    solution = differentiably(lambda frozen: run_batch(frozen, plan), request)
     report(request, solution)
     return presented(request.problem, solution)

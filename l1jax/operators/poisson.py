@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from l1jax import _transfer
 from l1jax._numerics import complex_dtype, divide, is_complex
 from l1jax._pytree import Pytree, static
-from l1jax._transfer import on_cpu
 from l1jax.operators.dct import evens_then_odds, interleave
 from l1jax.operators.gradient import Gradient
 from l1jax.operators.shifts import along
@@ -32,7 +32,9 @@ class Poisson(Pytree):
     def of(cls, D: Gradient, shift: Array) -> Self:
         """Factor the matrix."""
         shape, first = D.signal_shape, D.axes[0]
-        eliminates = on_cpu() and not D.periodic and D.shape[1] >= SMALLEST_SLICE * shape[first]
+        eliminates = (
+            _transfer.on_cpu() and not D.periodic and D.shape[1] >= SMALLEST_SLICE * shape[first]
+        )
         diagonal = jnp.reshape(shift, (1,) * len(shape))
         for axis in D.axes[eliminates:]:
             k, side = np.arange(shape[axis] // 2 + 1), shape[axis]

@@ -173,6 +173,10 @@ class Solver(Pytree):
             return None if self._together() is None else self
         return self if self.first_order else None
 
+    def workspace(self, problem: Problem) -> int:
+        """Roughly the bytes that a step needs on one trial, beyond the state and its constants."""
+        return 8 * sum(problem.A.shape) * problem.b.dtype.itemsize
+
     def shortcut(self, problem: Problem) -> Callable[..., tuple[Array, Array, Array]] | None:
         """A quick method for a whole batch like this one, to try before `side_by_side`.
 

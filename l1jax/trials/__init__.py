@@ -8,6 +8,7 @@ from l1jax.trials.ensembles import (
     partial_wht,
 )
 from l1jax.trials.errors import l1_error, max_error, nmse_db, relative_error
+from l1jax.trials.logistic import Transition
 from l1jax.trials.noise import add_impulsive_noise, add_white_noise
 from l1jax.trials.result import SweepResult
 from l1jax.trials.signals import bernoulli_signal, group_signal, joint_signal, sparse_signal
@@ -17,6 +18,7 @@ from l1jax.trials.verdicts import Verdict, recovers
 
 __all__ = [
     "SweepResult",
+    "Transition",
     "Verdict",
     "add_impulsive_noise",
     "add_white_noise",

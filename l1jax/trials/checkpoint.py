@@ -14,18 +14,20 @@ from jax import Array
 from l1jax import _files
 from l1jax._numerics import matmul, noise_like, roundoff
 from l1jax._pytree import Pytree
-from l1jax.trials.experiment import ROLES, Experiment, Outcome
+from l1jax.solvers import Solver
+from l1jax.trials.estimators import Function, Outcome
+from l1jax.trials.experiment import ROLES, Experiment
 from l1jax.trials.grid import Point, as_columns
 
-KIND, VERSION = "sweep checkpoint", 1
+KIND, VERSION = "sweep checkpoint", 2
 COUNTS = ("trials", "successes", "undecided", "unconverged", "steps")
 
 Tallies = dict[str, np.ndarray]
 
 
-def empty_tallies(points: int) -> Tallies:
-    """Sums over the first `trials` trials at each point."""
-    return {name: np.zeros(points, np.int64) for name in COUNTS} | {"error": np.zeros(points)}
+def empty_tallies(shape: tuple[int, int]) -> Tallies:
+    """Sums over the first `trials` trials, for each point and each estimator."""
+    return {name: np.zeros(shape, np.int64) for name in COUNTS} | {"error": np.zeros(shape)}
 
 
 def with_outcomes(tallies: Tallies, point: int, found: Outcome) -> Tallies:
@@ -33,9 +35,9 @@ def with_outcomes(tallies: Tallies, point: int, found: Outcome) -> Tallies:
     tallies = {name: values.copy() for name, values in tallies.items()}
     terms = np.ones_like(found.decided), found.success, ~found.decided, found.unconverged
     for name, values in zip(COUNTS, (*terms, found.steps), strict=True):
-        tallies[name][point] += np.asarray(values, np.int64).sum()
+        tallies[name][point] += np.asarray(values, np.int64).sum(0)
     # Adding one error at a time rounds in the same way wherever the chunks were cut.
-    tallies["error"][point] = np.cumsum(np.r_[tallies["error"][point], found.error])[-1]
+    tallies["error"][point] = np.cumsum(np.vstack([tallies["error"][point], found.error]), 0)[-1]
     return tallies
 
 
@@ -48,7 +50,8 @@ def settings(experiment: Experiment, points: list[Point]) -> dict[str, Any]:
     named = {
         "key": [str(experiment.generator), *experiment.key.tolist()],
         **{f"grid's {name}": values.tolist() for name, values in as_columns(points).items()},
-        **{name: _describe(getattr(experiment, name)) for name in (*ROLES, "solver")},
+        **{name: _describe(getattr(experiment, name)) for name in ROLES},
+        "solver": _describe_estimators(experiment),
         **{
             name: _describe(getattr(experiment, name))
             for name in ("threshold", "tol", "max_steps", "stop")
@@ -61,11 +64,15 @@ def settings(experiment: Experiment, points: list[Point]) -> dict[str, Any]:
         named["model"] = f"{type(problem).__name__}(nonneg={problem.nonneg}, real={problem.real})"
     first, last = (jax.device_get(_sample(end)) for end in ends)
     samples = {
-        role: [*first[role].tolist(), *last[role].tolist()] for role in ROLES if role in first
+        role: [*first[role].tolist(), *last[role].tolist()]
+        for role in (*ROLES, "solver")
+        if role in first
     }
     # Another machine may round differently.
     room = max(roundoff(A), roundoff(x) if x.dtype.kind in "fc" else 0) ** 0.625
-    return json.loads(json.dumps({"named": named, "samples": samples, "room": room}))
+    return json.loads(
+        json.dumps({"named": named, "samples": samples, "room": room, "jax": _jax(experiment)})
+    )
 
 
 def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
@@ -83,8 +90,39 @@ def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
         saved, sample = np.nan_to_num(old["samples"][role]), np.nan_to_num(rows)
         room = new["room"] * np.abs(sample).max(axis=1, keepdims=True)
         if saved.shape != sample.shape or np.any(np.abs(saved - sample) > room):
-            return f"the {role} has the same name, but returns other values"
+            return _other_values(role, old.get("jax"), new["jax"])
     return ""
+
+
+def _jax(experiment: Experiment) -> dict[str, Any]:
+    """JAX's version, and a sample of its random numbers."""
+    key = jax.random.wrap_key_data(experiment.key, impl=experiment.generator)
+    return {"version": jax.__version__, "draws": _draws(key).tolist()}
+
+
+@jax.jit
+def _draws(key: Array) -> Array:
+    key = jax.random.split(jax.random.fold_in(key, 1), 3)[2]
+    normal, order = jax.random.normal(key, (4,), jnp.float32), jax.random.permutation(key, 8)
+    return jnp.append(normal, order.astype(normal.dtype))
+
+
+def _other_values(role: str, old: Any, new: Any) -> str:
+    """Who is to blame. Version 1 does not say which JAX wrote it."""
+    if old is not None and not np.allclose(old["draws"], new["draws"], atol=1e-4):
+        return (
+            f"JAX draws other random numbers from the same key now (it was {old['version']} and is "
+            f"{new['version']}; see also jax_threefry_partitionable)"
+        )
+    found = f"the {role} has the same name, but returns other values"
+    if old is not None and old["version"] == new["version"]:
+        return found
+    upgrade = (
+        "an upgrade of JAX"
+        if old is None
+        else f"going from JAX {old['version']} to {new['version']}"
+    )
+    return f"{found}, which {upgrade} can cause too"
 
 
 def save(path: _files.PathLike, current: Mapping[str, Any], tallies: Tallies) -> None:
@@ -92,9 +130,11 @@ def save(path: _files.PathLike, current: Mapping[str, Any], tallies: Tallies) ->
     _files.write(path, KIND, VERSION, current, tallies)
 
 
-def resume(path: _files.PathLike, current: Mapping[str, Any], points: int, trials: int) -> Tallies:
+def resume(
+    path: _files.PathLike, current: Mapping[str, Any], shape: tuple[int, int], trials: int
+) -> Tallies:
     """The tallies saved with these settings. A new file is written now, to show that it can be."""
-    tallies = empty_tallies(points)
+    tallies = empty_tallies(shape)
     if not _files.locate(path).exists():
         save(path, current, tallies)
         return tallies
@@ -106,17 +146,19 @@ def resume(path: _files.PathLike, current: Mapping[str, Any], points: int, trial
         raise ValueError(f"{path} is from a sweep with other settings: {changed}. {remedy}")
     if (done := arrays["trials"].max()) > trials:
         raise ValueError(f"{path} already holds {done} trials, but trials={trials}. {remedy}")
-    return arrays
+    return {name: values.reshape(shape) for name, values in arrays.items()}  # version 1's are flat
 
 
 @jax.jit
 def _sample(experiment: Experiment) -> dict[str, Array]:
     """A few numbers that depend on all that each function gave for the first trial."""
-    A, x, problem = experiment.draw(jnp.int32(0))
+    A, x, problem = data = experiment.draw(jnp.int32(0))
     parts = {"ensemble": [A @ noise_like(A.shape[1], A.dtype)], "signal": [x]}
     if problem is not None:
         parts["noise"] = [problem.b]
         parts["problem"] = jax.tree.leaves(problem._replace(A=None))
+    if opaque := [e for e in experiment.estimators if not isinstance(e, Solver | None)]:
+        parts["solver"] = [getattr(found := experiment.judge(e, data), "x", found) for e in opaque]
     return {role: jnp.stack([_sketch(v) for v in arrays]) for role, arrays in parts.items()}
 
 
@@ -124,6 +166,20 @@ def _sketch(values: Array) -> Array:
     """Three fixed combinations of an array's entries. An infinite weight counts as −1."""
     flat = jnp.nan_to_num(jnp.append(values.real, values.imag) * 1.0, posinf=-1)
     return matmul(noise_like(3 * flat.size, flat.dtype).reshape(3, -1), flat)
+
+
+def _describe_estimators(experiment: Experiment) -> Any:
+    def one(estimator: Any) -> Any:
+        if isinstance(estimator, Solver | None):
+            return _describe(estimator)
+        return _describe(estimator.function) if isinstance(estimator, Function) else repr(estimator)
+
+    described = list(map(one, experiment.estimators))
+    return (
+        described[0]
+        if experiment.labels is None
+        else list(zip(experiment.labels, described, strict=True))
+    )
 
 
 def _describe(value: Any) -> Any:

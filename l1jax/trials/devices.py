@@ -11,11 +11,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from l1jax.drivers.scheduling.chunks import in_threads, workers
-from l1jax.trials.experiment import Experiment, Outcome
+from l1jax._programs import COMPOSITE, program
+from l1jax.drivers.scheduling.chunks import is_exclusive
+from l1jax.drivers.scheduling.plan import Plan
+from l1jax.drivers.scheduling.threads import in_threads, workers
+from l1jax.trials.estimators import Outcome
+from l1jax.trials.experiment import Experiment
 
-# Chunks queued for each core at a time. A longer queue idles less, and holds more memory.
-QUEUE = 64
+# Chunks queued at a time. A longer queue idles less, and holds more memory.
+QUEUE = 256
 _AXIS = "trials"
 
 
@@ -36,10 +40,6 @@ class Team:
     devices: tuple[Any, ...]
 
     @property
-    def on_cpu(self) -> bool:
-        return self.devices[0].platform == "cpu"
-
-    @property
     def distributed(self) -> bool:
         return any(device.process_index != jax.process_index() for device in self.devices)
 
@@ -48,25 +48,39 @@ class Team:
         """Whether this is the one process that shows progress and keeps the checkpoint."""
         return self.devices[0].process_index == jax.process_index()
 
-    def run(self, tasks: Iterable[Task], wide: bool) -> Generator[tuple[Task, Outcome]]:
+    def run(self, tasks: Iterable[Task], plan: Plan) -> Generator[tuple[Task, Outcome]]:
         """Each task with its trials' outcomes, as NumPy arrays, in order."""
-        tasks = iter(tasks)
-        if len(self.devices) > 1:
-            yield from ((task, self._sharded(task, wide)) for task in tasks)
-            return
 
         def alone(task: Task) -> tuple[Task, Outcome]:
-            start, count = jax.device_put((np.int32(task.start), np.int32(task.length)), device)
-            found = _run_chunk(task.experiment, start, count, task.size, wide)
+            found = _run_chunk(*self._arguments(task), size=task.size, plan=plan)
             return task, jax.tree.map(lambda field: np.asarray(field)[: task.length], found)
 
-        (device,) = self.devices
-        if wide:
-            # On a CPU, a batched factorisation waits for XLA's thread pool from inside that pool,
-            # so several at once can deadlock.
-            yield from map(alone, tasks)
-        while queue := list(itertools.islice(tasks, QUEUE * workers())):
-            yield from in_threads(alone, queue)
+        for _, group in itertools.groupby(
+            tasks, lambda task: (task.experiment.shape, task.experiment.sizes)
+        ):
+            if len(self.devices) > 1:
+                yield from ((task, self._sharded(task, plan)) for task in group)
+                continue
+            while queue := list(itertools.islice(group, QUEUE)):
+                yield from in_threads(alone, queue, self._threads(queue[0], plan))
+
+    def for_task(self, task: Task, plan: Plan) -> "Team":
+        """This team; or if such tasks must not run at once on a CPU, one device of each process."""
+        if len(self.devices) == 1 or not plan.on_cpu or not self._is_exclusive(task, plan):
+            return self
+        firsts = {device.process_index: device for device in reversed(self.devices)}
+        return Team(tuple(device for device in self.devices if device in firsts.values()))
+
+    def _arguments(self, task: Task) -> tuple[Experiment, Array, Array]:
+        device = next(d for d in self.devices if d.process_index == jax.process_index())
+        start, count = jax.device_put((np.int32(task.start), np.int32(task.length)), device)
+        return task.experiment, start, count
+
+    def _is_exclusive(self, task: Task, plan: Plan) -> bool:
+        return is_exclusive(_run_chunk, *self._arguments(task), size=task.size, plan=plan)
+
+    def _threads(self, task: Task, plan: Plan) -> int:
+        return workers() if plan.on_cpu and not self._is_exclusive(task, plan) else 1
 
     def gather(self, message: Any) -> list[Any]:
         """Every process's JSON-like message, the leader's first."""
@@ -90,12 +104,15 @@ class Team:
         rows = self._spread(np.tile(row, (len(self.devices), 1)))
         return np.asarray(_replicate(rows, self._mesh))
 
-    def _sharded(self, task: Task, wide: bool) -> Outcome:
+    def _sharded(self, task: Task, plan: Plan) -> Outcome:
         devices = len(self.devices)
         edges = task.start + np.arange(devices + 1) * task.length // devices
         counts = np.diff(edges)
         shares = self._spread(np.stack([edges[:-1], counts], 1).astype(np.int32))
-        found = _run_shards(task.experiment, shares, self._mesh, task.size, wide)
+        found = _run_shards(task.experiment, shares, mesh=self._mesh, size=task.size, plan=plan)
+        # A CPU device that waits a minute in a collective for a local one aborts the process.
+        found = jax.block_until_ready(found)
+        found = _replicate(found, self._mesh) if self.distributed else found
         used = (np.arange(task.size) < counts[:, None]).ravel()
         return jax.tree.map(lambda field: np.asarray(field)[used], found)
 
@@ -114,7 +131,7 @@ def read_devices(devices: Sequence[Any] | None) -> Team:
     return Team(listed)
 
 
-_run_chunk = jax.jit(Experiment.run_chunk, static_argnums=(3, 4))
+_run_chunk = program(Experiment.run_chunk, size=COMPOSITE)
 
 
 @jax.jit(static_argnums=1)
@@ -122,17 +139,17 @@ def _replicate(tree: Any, mesh: Mesh) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
-@jax.jit(static_argnums=(2, 3, 4))
+@program(size=COMPOSITE)
 def _run_shards(
-    experiment: Experiment, shares: Array, mesh: Mesh, size: int, wide: bool
+    experiment: Experiment, shares: Array, *, mesh: Mesh, size: int, plan: Plan
 ) -> Outcome:
-    """The loops are inside `shard_map`, so devices only meet to exchange a chunk's outcomes."""
+    """The loops are inside `shard_map`, and no device waits for another."""
 
     def shard(experiment: Experiment, share: Array) -> Outcome:
-        return experiment.run_chunk(share[0, 0], share[0, 1], size, wide)
+        return experiment.run_chunk(share[0, 0], share[0, 1], size=size, plan=plan)
 
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)
     mapped = jax.shard_map(
         shard, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
-    return _replicate(mapped(experiment, shares), mesh)
+    return mapped(experiment, shares)

@@ -7,44 +7,32 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._numerics import norm, real_dtype
-from l1jax._pytree import Pytree, batch_shape, leaf, static
+from l1jax._numerics import norm
+from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static, varying_axes
 from l1jax.drivers.looping.loop import run_to_end
-from l1jax.drivers.request import Request, read_request
+from l1jax.drivers.request import read_request
 from l1jax.drivers.scheduling.chunks import one_by_one
+from l1jax.drivers.scheduling.plan import Plan
 from l1jax.drivers.scheduling.schedule import run_batch
-from l1jax.drivers.solution import Solution
 from l1jax.operators import Operator
 from l1jax.operators.convert import as_operator
-from l1jax.problems import Problem
+from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.problem import require_problem
 from l1jax.solvers import Solver
-from l1jax.solvers.status import Status
-from l1jax.trials.errors import relative_error
+from l1jax.trials.estimators import Estimator, Outcome, estimate, score
 from l1jax.trials.grid import RATIOS, SHAPE, Point
 from l1jax.trials.signals import group_signal, joint_signal
-from l1jax.trials.verdicts.decide import decide, read_trial
+from l1jax.trials.verdicts.decide import decide, decide_batch, read_trial, trial_of
 
 # How many leading arguments of each function the sweep itself fills.
 ROLES = {"ensemble": 3, "signal": 2, "noise": 2, "problem": 2}
 
 
-class Outcome(NamedTuple):
-    """How a trial ended. A verdict has no error, and nothing to converge."""
-
-    success: Array
-    decided: Array
-    steps: Array
-    error: Array
-    unconverged: Array
-
-
 class Data(NamedTuple):
-    """What a trial drew. Verdicts need no problem."""
+    """What a trial drew. Plain verdicts need no problem."""
 
     A: Operator
     x: Array
@@ -52,17 +40,19 @@ class Data(NamedTuple):
 
 
 class Experiment(Pytree):
-    """All that defines the trials at one point of a grid. With no solver, it takes verdicts."""
+    """All that defines the trials at one point of a grid."""
 
     key: Array = leaf(1)  # as raw data, which every process can hand to its devices
     values: dict[str, Any]  # the point, but for its shape
-    solver: Solver | None
+    matrix: Operator | None  # in place of an ensemble
+    estimators: tuple[Estimator, ...]
     threshold: Any
     tol: Any
     max_steps: Any
     stop: str = static()
+    labels: tuple[str, ...] | None = static()
     generator: Any = static()
-    ensemble: Callable[..., Any] = static()
+    ensemble: Callable[..., Any] | None = static()
     signal: Callable[..., Any] = static()
     noise: Callable[..., Any] | None = static()
     problem: Callable[..., Any] | None = static()
@@ -101,7 +91,7 @@ class Experiment(Pytree):
         """The data of trial `index`, which depends on nothing but the key and the point."""
         key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl=self.generator), index)
         matrix_key, signal_key, noise_key = jax.random.split(key, 3)
-        A = as_operator(self._call("ensemble", matrix_key, *self.shape))
+        A = self.matrix or as_operator(self._call("ensemble", matrix_key, *self.shape))
         x = jnp.asarray(self._call("signal", signal_key, self.shape[1]))
         if (
             (*batch_shape(A), *A.shape) != self.shape
@@ -113,37 +103,65 @@ class Experiment(Pytree):
                 f"{x.shape}. They must give one m×n operator and one vector of length n, "
                 "or rows of that length for joint signals."
             )
-        if self.solver is None and x.ndim == 2:
-            raise ValueError("Verdicts take one signal. For joint signals, give a solver.")
-        if self.solver is None:
+        if self.problem is None and x.ndim == 1:
             return Data(A, x, None)
         clean = (A @ x.T).T
         b = clean if self.noise is None else self._call("noise", noise_key, clean)
         given = {"epsilon": norm(b - clean)} | ({"joint": True} if x.ndim == 2 else {})
-        return Data(A, x.ravel(), require_problem(self._call("problem", A, b, **given)))
+        return Data(
+            A,
+            x.ravel(),
+            require_problem(
+                BasisPursuit(A, b, joint=True)
+                if self.problem is None
+                else self._call("problem", A, b, **given)
+            ),
+        )
 
-    def run(self, index: Array) -> Outcome:
-        """The outcome of trial `index`."""
-        A, x, problem = self.draw(index)
-        if problem is not None:
-            return self._score(run_to_end(self._request(problem)), x)
-        verdict = decide(read_trial(A, x, self.max_steps))
-        nothing = jnp.zeros((), real_dtype(jnp.result_type(x, float)))
-        return Outcome(verdict.recovered, verdict.decided, verdict.steps, nothing, jnp.array(False))
-
-    def run_chunk(self, start: Array, count: Array, size: int, wide: bool) -> Outcome:
-        """The outcomes of `count` trials from `start` on, in arrays of length `size`."""
+    def run_chunk(self, start: Array, count: Array, *, size: int, plan: Plan) -> Outcome:
+        """The outcomes of `count` trials from `start` on, in arrays of shape (size, estimators)."""
         # Spare places repeat the last trial, so that side by side they add no waiting.
         indices = start + jnp.minimum(
             jnp.arange(size, dtype=start.dtype), jnp.maximum(count - 1, 0)
         )
-        if not wide:
-            return one_by_one(lambda trial: self.run(trial.index), _Indices(indices), count)
-        if self.solver is None:
-            return jax.vmap(self.run)(indices)
-        _, x, problems = jax.vmap(self.draw)(indices)
-        assert problems is not None
-        return self._score(run_batch(self._request(problems), "wide", size), x)
+        if plan.schedule == "sequential":
+            return one_by_one(
+                lambda trial: self._outcomes(self.draw(trial.index), None), _Indices(indices), count
+            )
+        return self._outcomes(self._draw_many(indices), plan._replace(chunk_size=size))
+
+    def _draw_many(self, indices: Array) -> Data:
+        """What the trials share, such as a fixed matrix, stays unbatched."""
+        axes = varying_axes(self.draw, 0, indices)._replace(x=0)
+        if self.generator == "threefry2x32":
+            return jax.vmap(self.draw, out_axes=axes)(indices)
+        # Under `vmap`, other generators use the first trial's key for all.
+        first, every = self.draw(indices[0]), lax.map(self.draw, indices)
+        return jax.tree.map(lambda a, b, axis: a if axis is None else b, first, every, axes)
+
+    def _outcomes(self, data: Data, plan: Plan | None) -> Outcome:
+        """Each estimator's, along the last axis. With a plan, the data is a batch."""
+        found = [score(self.judge(e, data, plan), data.x, self.threshold) for e in self.estimators]
+        return jax.tree.map(lambda *parts: jnp.stack(parts, -1), *found)
+
+    def judge(self, estimator: Estimator, data: Data, plan: Plan | None = None) -> Any:
+        """An estimator's verdict, `Solution` or x."""
+        A, x, problem = data
+        if estimator is None:
+            trial = (
+                read_trial(A, x, self.max_steps)
+                if problem is None
+                else trial_of(problem, x, self.max_steps)
+            )
+            return decide(trial) if plan is None else decide_batch(trial, plan)
+        assert problem is not None
+        if plan is not None and not batch_shape(problem):  # nothing in it is random
+            problem = problem._replace(b=jnp.broadcast_to(problem.b, (len(x), problem.b.size)))
+        if isinstance(estimator, Solver):
+            request = read_request(problem, estimator, self.tol, self.max_steps, self.stop, None)
+            return run_to_end(request) if plan is None else run_batch(request, plan)
+        one = functools.partial(estimate, estimator)
+        return one(problem) if plan is None else jax.vmap(one, (batch_axes(problem),))(problem)
 
     def _takes(self, role: str) -> Mapping[str, bool]:
         """A model takes `groups` from the grid only if the signal is known to mean the same."""
@@ -165,19 +183,6 @@ class Experiment(Pytree):
             offered["groups"] = bound["groups"]
         offered |= {**self.values, **dict(self.sizes), **dict(zip(SHAPE, self.shape, strict=True))}
         return function(*leading, **{name: offered[name] for name in taken if name in offered})
-
-    def _request(self, problem: Problem) -> Request:
-        return read_request(problem, self.solver, self.tol, self.max_steps, self.stop, None)
-
-    def _score(self, solution: Solution, x: Array) -> Outcome:
-        error = relative_error(solution.x, x)
-        decided = (solution.status != Status.INVALID) & jnp.isfinite(error)
-        threshold = self.threshold
-        if threshold is None:
-            threshold = 1e-4 if error.dtype == np.float64 else 1e-2
-        success = decided & (error <= threshold)
-        error = jnp.where(decided, error, 0)
-        return Outcome(success, decided, solution.steps, error, ~solution.converged)
 
 
 class _Indices(Pytree):

@@ -16,8 +16,11 @@ RATIOS = {"delta": ("m", "n"), "rho": ("k", "m")}
 SHAPE = ("m", "n")
 
 
-def read_grid(grid: Grid) -> list[Point]:
-    """Every point of a grid, or of a list of grids, with m, n and k as checked whole numbers."""
+def read_grid(grid: Grid, shape: tuple[int, int] | None = None) -> list[Point]:
+    """Every point of a grid, or of a list of grids, with m, n and k as checked whole numbers.
+
+    A fixed matrix's `shape` gives m and n.
+    """
     parts = [grid] if isinstance(grid, Mapping) else grid
     if not (isinstance(parts, Sequence) and parts and all(isinstance(p, Mapping) for p in parts)):
         raise TypeError(
@@ -27,7 +30,7 @@ def read_grid(grid: Grid) -> list[Point]:
     if any(set(part) != set(names) for part in parts):
         raise ValueError(f"Every part of the grid must give the same names as the first: {names}.")
     return [
-        _with_sizes(dict(zip(names, values, strict=True)))
+        _with_sizes(dict(zip(names, values, strict=True)), shape)
         for part in parts
         for values in itertools.product(*(_values(part[name], name) for name in names))
     ]
@@ -48,7 +51,12 @@ def _values(values: Any, name: str) -> list[float]:
     return array.astype(float).ravel().tolist()
 
 
-def _with_sizes(point: Point) -> Point:
+def _with_sizes(point: Point, shape: tuple[int, int] | None) -> Point:
+    for name, side in zip(SHAPE, shape or (), strict=False):
+        if point.setdefault(name, side) != side:
+            raise ValueError(
+                f"The grid has {name}={point[name]:g}, but the ensemble has shape {shape}. Drop it."
+            )
     for ratio, (size, whole) in RATIOS.items():
         if ratio in point and size in point:
             raise ValueError(f"The grid gives both {size} and {ratio} = {size}/{whole}. Drop one.")
@@ -67,3 +75,16 @@ def _with_sizes(point: Point) -> Point:
     if point.get("k", 0) > point["n"]:
         raise ValueError(f"The grid has k={point['k']} nonzeros among n={point['n']}. Lower k.")
     return point
+
+
+def free_names(grid: Mapping[str, np.ndarray], along: str | None = None) -> list[str]:
+    """The grid's names, less each size or ratio that only repeats another, which `along` may be."""
+    repeats = {
+        ratio if size == along else size for ratio, (size, _) in RATIOS.items() if ratio in grid
+    }
+    return [name for name in grid if name not in repeats]
+
+
+def longest_name(grid: Mapping[str, np.ndarray]) -> str:
+    """The parameter with the most values."""
+    return max(free_names(grid), key=lambda name: len(np.unique(grid[name])))

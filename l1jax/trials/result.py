@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from l1jax import _inputs
+from l1jax.trials.grid import free_names, longest_name
+from l1jax.trials.logistic import Transition, fit
+
 _ROWS_SHOWN = 12
 
 
@@ -52,6 +56,26 @@ class SweepResult:
             return np.where(count > 0, (count + z**2 / 2 - spread) / (trials + z**2), 0)
 
         return least(self.successes), 1 - least(self.failures)
+
+    def transition(self, along: str | None = None, confidence: float = 0.95) -> Transition:
+        """The 50% point and the width of each curve of rates, by a logistic fit.
+
+        A curve runs `along` one parameter, by default that with the most values. Undecided trials
+        are left out.
+        """
+        self.interval(confidence)  # checks it
+        along = _inputs.choice(along or longest_name(self.grid), "along", tuple(self.grid))
+        others = np.column_stack([self.grid[k] for k in free_names(self.grid, along) if k != along])
+        _, curve = np.unique(others, axis=0, return_inverse=True)
+        curves = [np.flatnonzero(curve.ravel() == index) for index in range(curve.max() + 1)]
+        x, decided = self.grid[along].astype(float), self.successes + self.failures
+        fits = np.array([fit(x[i], self.successes[i], decided[i], confidence) for i in curves]).T
+        grid = {
+            name: np.array([values[points[0]] for points in curves])
+            for name, values in self.grid.items()
+            if name != along and not any(np.ptp(values[points]) for points in curves)
+        }
+        return Transition(along, grid, fits[0], (fits[1], fits[2]), fits[3], (fits[4], fits[5]))
 
     def table(self, confidence: float = 0.95) -> dict[str, np.ndarray]:
         """Every figure as a named column, as `pandas.DataFrame` takes them."""

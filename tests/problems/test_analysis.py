@@ -171,7 +171,7 @@ def test_a_batch_and_an_unrolled_run(rng):
 @pytest.mark.parametrize("on_cpu", [True, False])
 @pytest.mark.parametrize(("shape", "periodic"), [((9,), False), ((5, 3, 4), False), ((4, 7), True)])
 def test_poisson_solves(rng, shape, periodic, on_cpu, monkeypatch):
-    monkeypatch.setattr(poisson, "on_cpu", lambda: on_cpu)
+    monkeypatch.setattr(l1jax._transfer, "on_cpu", lambda: on_cpu)
     D, gradient = differences(shape, periodic), op.Gradient(shape, periodic=periodic)
     v = D.T @ draw(rng, len(D), True)
     solve = jax.jit(lambda shift: poisson.Poisson.of(gradient, shift).solve(v))

@@ -66,7 +66,7 @@ def test_verdicts_do_not_depend_on_the_schedule():
 
 def test_memory_does_not_grow_with_the_trials(monkeypatch):
     monkeypatch.setattr(devices, "workers", lambda: 2)
-    monkeypatch.setattr(devices, "QUEUE", 2)
+    monkeypatch.setattr(devices, "QUEUE", 4)
     run()
     peaks = []
     for count in (3000, 30_000):
@@ -195,7 +195,7 @@ def test_damaged_foreign_and_newer_files_are_refused(saved):
     Path(saved).write_bytes(Path(saved).read_bytes()[:-40])
     with pytest.raises(ValueError, match="truncated"):
         run(checkpoint=saved)
-    for kind, version, message in [("network", 1, "holds"), (checkpoint.KIND, 2, "newer")]:
+    for kind, version, message in [("network", 1, "holds"), (checkpoint.KIND, 99, "newer")]:
         _files.write(saved, kind, version, {}, {})
         with pytest.raises(ValueError, match=message):
             run(checkpoint=saved)
@@ -221,7 +221,8 @@ def test_damaged_foreign_and_newer_files_are_refused(saved):
         ({"solver": DualADM}, "instance"),
         ({"tol": 1e-3}, "Give a solver"),
         ({"threshold": -1}, "threshold must be positive"),
-        ({"ensemble": np.eye(3)}, "must be a function"),
+        ({"ensemble": np.eye(3)}, r"m=12, but the ensemble has shape \(3, 3\)"),
+        ({"signal": np.ones(24)}, "must be a function"),
         ({"ensemble": lambda key, m, n: jnp.ones((n, m))}, "one m×n operator"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

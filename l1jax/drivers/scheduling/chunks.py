@@ -1,7 +1,6 @@
 """Ways to run a function over a batch of trials: in chunks, on every core, one by one."""
 
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -9,103 +8,85 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from l1jax._programs import is_staged, program
-from l1jax._promotion import promoting
-from l1jax._pytree import Pytree, batch_axes, batch_shape, take_trial
-from l1jax._transfer import cores, on_cpu
+from l1jax._programs import Program, is_staged, program
+from l1jax._pytree import Pytree, batch_shape, take_trial
+from l1jax.drivers.scheduling.threads import in_threads, may_deadlock, workers
 
 Batch = TypeVar("Batch", bound=Pytree)
-Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def workers() -> int:
-    """How many compiled loops to run at once. XLA gives a loop of small steps one CPU core."""
-    return cores() if on_cpu() else 1
+def is_exclusive(function: Program, *arguments: Any, **static: Any) -> bool:
+    """Whether calls like this one must run one at a time on a CPU."""
+    memo = function.memo(arguments[0], **static)
+    key: Any = jax.tree.structure(arguments)
+    if key not in memo:
+        memo[key] = may_deadlock(function.trace(*arguments, **static).jaxpr)
+    return memo[key]
 
 
-def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` for eager JAX calls, on every core. Results come in order."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def call(item: Item) -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
-            return jax.block_until_ready(promoting(function)(item))
-
-    pool = ThreadPoolExecutor(workers())
-    try:
-        yield from pool.map(call, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def chunk_size_for(batch: Pytree, most: int, most_bytes: int) -> int:
-    """A power of two, so that few batch sizes compile anew, which leaves work for every core."""
-    (trials,) = batch_shape(batch)
-    axes = jax.tree.leaves(batch_axes(batch), is_leaf=lambda axis: axis is None)
-    leaves = jax.tree.leaves(batch, is_leaf=lambda value: value is None)
-    own = sum(v.size * v.dtype.itemsize for v, axis in zip(leaves, axes, strict=True) if axis == 0)
-    limit = max(1, min(most, most_bytes * trials // own))
-    return min(1 << (limit.bit_length() - 1), 1 << (-(-trials // workers()) - 1).bit_length())
-
-
-def map_chunks(
-    function: Callable[[Batch, Array], Any], batch: Batch, size: int, threads: bool = True
-) -> Any:
-    """Apply a jitted `function(chunk, count)` to chunks of `size` trials, and join the results.
+def map_chunks(function: Program, batch: Pytree, size: int, **static: Any) -> Any:
+    """Apply `function(chunk, count, **static)` to chunks of `size` trials, and join the results.
 
     The last chunk is padded with copies of the last trial; `count` says how many are real.
-    Turn `threads` off for a function that factors matrices under `vmap`: such calls wait on XLA's
-    thread pool from inside it, and deadlock once every thread of the pool is waiting.
     """
     (trials,) = batch_shape(batch)
-    return _map(function, batch, size, np.arange(trials, dtype=np.int32), trials, threads)
+    return _map(function, batch, size, np.arange(trials, dtype=np.int32), trials, static)
 
 
-def revise(
-    function: Callable[[Batch, Array], Result], batch: Batch, size: int, wanted: Array, old: Result
-) -> Result:
+def revise(function: Program, batch: Pytree, size: int, wanted: Array, old: Result) -> Result:
     """`map_chunks` on the wanted trials alone. The others keep their `old` results."""
     if is_staged():
         (order,) = jnp.nonzero(wanted, size=wanted.size, fill_value=wanted.size)
-        new = _map(function, batch, size, order, jnp.sum(wanted, dtype=np.int32), True)
-        return jax.tree.map(lambda a, b: a.at[order].set(b, mode="drop"), old, new)
+        return put(
+            old, order, _map(function, batch, size, order, jnp.sum(wanted, dtype=np.int32), {})
+        )
     chosen = np.flatnonzero(wanted).astype(np.int32)
     if not chosen.size:
         return old
 
     def merge(whole: Array, part: Array) -> Array:
+        if not _is_on_cpu(whole):
+            return whole.at[chosen].set(part)
         merged = np.array(whole)
         merged[chosen] = part
-        return jax.device_put(merged)
+        return _placed_like(whole, merged)
 
-    return jax.tree.map(merge, old, _map(function, batch, size, chosen, chosen.size, True))
+    return jax.tree.map(merge, old, _map(function, batch, size, chosen, chosen.size, {}))
 
 
 def _map(
-    function: Callable[[Batch, Array], Any],
-    batch: Batch,
-    size: int,
-    order: Any,
-    count: Any,
-    threads: bool,
+    function: Program, batch: Pytree, size: int, order: Any, count: Any, static: dict[str, Any]
 ) -> Any:
     """The results for the trials in `order`, of which the first `count` are real."""
     starts = np.arange(0, order.size, size, dtype=np.int32)
     places = np.minimum(starts[:, None] + np.arange(size), order.size - 1)
 
     def run(task: tuple[Any, Any]) -> Any:
-        return function(_chunk(batch, task[0]), task[1])
+        return function(_chunk(batch, task[0]), task[1], **static)
+
+    def join(*parts: Array) -> Array:
+        if not _is_on_cpu(parts[0]):
+            return jnp.concatenate(parts)[: order.size]
+        return _placed_like(parts[0], np.concatenate(parts)[: order.size])
 
     indices, counts = order[places], (count - starts).clip(0, size).astype(np.int32)
     if is_staged():
         stacked = lax.map(run, (indices, counts))
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: order.size], stacked)
-    tasks = zip(indices, counts, strict=True)
-    results = in_threads(run, tasks) if threads else (jax.block_until_ready(run(t)) for t in tasks)
-    return jax.tree.map(
-        lambda *parts: jax.device_put(np.concatenate(parts)[: order.size]), *results
-    )
+    threads = min(workers(), len(counts))
+    if threads > 1 and is_exclusive(function, _chunk(batch, indices[0]), counts[0], **static):
+        threads = 1
+    return jax.tree.map(join, *in_threads(run, zip(indices, counts, strict=True), threads))
+
+
+def _is_on_cpu(array: Array) -> bool:
+    """There NumPy works on the array in place, and compiles nothing for each number of trials."""
+    return next(iter(array.devices())).platform == "cpu"
+
+
+def _placed_like(like: Array, values: np.ndarray) -> Array:
+    return jax.device_put(values, like.sharding if like.committed else None)
 
 
 @program

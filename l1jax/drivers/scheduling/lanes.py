@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._pytree import batch_axes, batch_shape, take_trial
+from l1jax._pytree import batch_axes, batch_shape, take_trial, varying_axes
 from l1jax.drivers.looping import loop
 from l1jax.drivers.request import Request
 from l1jax.drivers.scheduling.chunks import put
@@ -24,7 +24,9 @@ LANES_PER_STRAGGLER = 8
 def solve_in_lanes(chunk: Request, count: Array, *, lanes: int, hand_over: bool) -> Solution:
     """Solve the first `count` trials. With `hand_over`, for a CPU, the last few finish alone."""
     (size,) = batch_shape(chunk)
-    axes, constant_axes = batch_axes(chunk), _constants_axes(chunk)
+    axes = batch_axes(chunk)
+    # A factorisation of a shared matrix must not be copied for each trial.
+    constant_axes = varying_axes(lambda request: loop.begin(request)[1], axes, chunk)
     runs, constants = jax.vmap(loop.begin, (axes,), (0, constant_axes))(chunk)
     fewest = lanes // LANES_PER_STRAGGLER if hand_over else 0
 
@@ -55,26 +57,3 @@ def solve_in_lanes(chunk: Request, count: Array, *, lanes: int, hand_over: bool)
     if hand_over:
         runs = lax.while_loop(lambda runs: jnp.any(running(runs)), finish_one, runs)
     return loop.conclude(runs)
-
-
-def _constants_axes(chunk: Request) -> Any:
-    """0 at each of the solver's constants that differs between trials, None at a shared one.
-
-    A factorisation of a shared matrix must not be copied for each trial.
-    """
-    found = []
-
-    @jax.custom_batching.custom_vmap
-    def probe(fixed: Any, marker: Any) -> Any:
-        return marker
-
-    @probe.def_vmap
-    def record(size: int, batched: Any, fixed: Any, marker: Any) -> Any:
-        found.append(jax.tree.map(lambda flag: 0 if flag else None, batched[0]))
-        return marker, True
-
-    def begin(request: Request, marker: Array) -> Any:
-        return probe(loop.begin(request)[1], marker)
-
-    jax.eval_shape(jax.vmap(begin, (batch_axes(chunk), 0)), chunk, jnp.zeros(batch_shape(chunk)))
-    return found[0]

@@ -1,62 +1,70 @@
 """Chooses how a batch of problems is solved, and solves it."""
 
-import functools
-
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax import _inputs
 from l1jax._programs import COMPOSITE, program
-from l1jax._pytree import batch_shape
-from l1jax.drivers.looping.loop import run_to_end
+from l1jax._pytree import batch_shape, take_trial
+from l1jax.drivers.looping.loop import begin, run_to_end
 from l1jax.drivers.request import Request
-from l1jax.drivers.scheduling.chunks import chunk_size_for, map_chunks, on_cpu, one_by_one, revise
+from l1jax.drivers.scheduling.chunks import map_chunks, one_by_one, revise
 from l1jax.drivers.scheduling.lanes import solve_in_lanes
+from l1jax.drivers.scheduling.plan import SEQUENTIAL, SHORTCUT, WIDE, Plan, own_bytes, tree_bytes
+from l1jax.drivers.scheduling.shards import find_split, on_shards
 from l1jax.drivers.scheduling.shortcut import take_shortcut
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Dense, Operator
 from l1jax.solvers.status import PASSED_ON, Status
 
-# The most trials in a chunk, and the most bytes of their own data. Larger chunks cost less to
-# dispatch; smaller ones share out better among cores, and bound the working memory.
-SEQUENTIAL_CHUNK = (16, 2**23)
-WIDE_CHUNK = (256, 2**23)
-SHORTCUT_CHUNK = (1024, 2**23)
-ACCELERATOR_CHUNK = (4096, 2**28)
 # Lanes are this fraction of a chunk: the rest wait to take the place of trials that finish.
 TRIALS_PER_LANE = 4
 FEWEST_LANES = 16
+# XLA holds about this many copies of a trial's state and constants, in the chunk and in a lane.
+COPIES = 3
 
 
-def run_batch(request: Request, schedule: str, chunk_size: int | None) -> Solution:
+def run_batch(request: Request, plan: Plan) -> Solution:
     """Solve every trial of a request."""
-    together = request.solver.side_by_side(request.problem)
-    if _inputs.choice(schedule, "schedule", ("auto", "sequential", "wide")) == "auto":
-        matmuls = _has_shared_matrix(request.problem.A) and together is not None
-        schedule = "wide" if matmuls or not on_cpu() else "sequential"
+    problem, together = request.problem, request.solver.side_by_side(request.problem)
+    if (split := find_split(request)) is not None:
+        # CPU devices share one thread pool, in which they must not factor stacks of matrices.
+        safe = not plan.on_cpu or (together is not None and not batch_shape(problem.A))
+        return on_shards(
+            run_batch, request, plan if safe else plan._replace(schedule="sequential"), split
+        )
 
-    def size(limits: tuple[int, int]) -> int:
-        if chunk_size is None:
-            return chunk_size_for(request, *limits)
-        return min(_inputs.count(chunk_size, "chunk_size"), *batch_shape(request))
-
-    if schedule == "sequential":
-        return map_chunks(_sequential, request, size(SEQUENTIAL_CHUNK))
-    if request.x is None and request.solver.shortcut(request.problem) is not None:
-        found = map_chunks(take_shortcut, request, size(SHORTCUT_CHUNK))
-        return _go_on_alone(request, found, size(SEQUENTIAL_CHUNK))
-    cheaper = together is not None and together is not request.solver
-    first = request._replace(solver=together) if cheaper else request
-    found = _side_by_side(
-        first, size(WIDE_CHUNK if on_cpu() else ACCELERATOR_CHUNK), together is None
-    )
-    return _go_on_alone(request, found, size(SEQUENTIAL_CHUNK)) if cheaper else found
-
-
-def _side_by_side(request: Request, size: int, may_factor: bool) -> Solution:
+    (trials,), own = batch_shape(request), own_bytes(request)
+    reserved = request.solver.workspace(problem)
+    alone = plan.size(trials, SEQUENTIAL, own, COPIES * _vector_bytes(request), reserved)
+    if not plan.is_wide(_has_shared_matrix(problem.A) and together is not None):
+        return map_chunks(_sequential, request, alone)
+    if request.x is None and request.solver.shortcut(problem) is not None:
+        size = plan.size(trials, SHORTCUT, own, 4 * COPIES * _vector_bytes(request), reserved)
+        return _go_on_alone(request, map_chunks(take_shortcut, request, size), alone)
+    first = request._replace(solver=together or request.solver)
+    size = plan.size(trials, WIDE, own, _working_bytes(first), reserved)
     lanes = max(size // TRIALS_PER_LANE, min(size, FEWEST_LANES))
-    wide = functools.partial(_wide, lanes=lanes, hand_over=on_cpu() and request.solver.first_order)
-    return map_chunks(wide, request, size, not (may_factor or batch_shape(request.problem.A)))
+    hand_over = plan.on_cpu and first.solver.first_order
+    found = map_chunks(_wide, first, size, lanes=lanes, hand_over=hand_over)
+    return found if first.solver is request.solver else _go_on_alone(request, found, alone)
+
+
+def _vector_bytes(request: Request) -> int:
+    return sum(request.problem.A.shape) * request.problem.b.dtype.itemsize
+
+
+def _working_bytes(request: Request) -> int:
+    """What a trial adds to a wide chunk. A first-order solver's constants are A's, and shared."""
+    run, constants = jax.eval_shape(_begin_first, request)
+    shared = request.solver.first_order and not batch_shape(request.problem.A)
+    kept = tree_bytes(run) + tree_bytes(constants) * (not shared)
+    return COPIES * kept + own_bytes(request) + request.solver.workspace(request.problem)
+
+
+@program
+def _begin_first(request: Request) -> tuple:
+    return begin(take_trial(request, 0))
 
 
 def _go_on_alone(request: Request, found: Solution, size: int) -> Solution:

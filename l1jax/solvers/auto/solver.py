@@ -10,7 +10,7 @@ from jax import Array
 
 from l1jax._flow import enter, seen, when
 from l1jax.problems import Problem
-from l1jax.solvers.auto import pivots, stages
+from l1jax.solvers.auto import descent, pivots, stages
 from l1jax.solvers.auto.point import Job, Point
 from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.status import PASSED_ON, RUNNING, Status
@@ -66,6 +66,9 @@ class Auto(Solver):
     def side_by_side(self, problem: Problem) -> Solver | None:
         return _Shared() if type(self) is Auto else None
 
+    def workspace(self, problem: Problem) -> int:
+        return max(stage.workspace(problem) for stage in stages.plan(problem))
+
     def shortcut(self, problem: Problem) -> Callable[..., tuple[Array, Array, Array]] | None:
         return pivots.follow_paths if type(self) is Auto and pivots.suits(problem) else None
 
@@ -100,6 +103,9 @@ class _First(Auto):
 
 class _Shared(_First):
     """The stage whose products a batch can share, alone."""
+
+    def workspace(self, problem: Problem) -> int:
+        return descent.workspace(problem)
 
     def _stage(self, problem: Problem, job: Job) -> Job:
         return stages.shared_stage(problem)(problem, job)

@@ -56,6 +56,9 @@ class InteriorPoint(Solver):
         super().require_support(problem)
         require_factorable(problem, "InteriorPoint", workspace_bytes(problem), self.max_bytes)
 
+    def workspace(self, problem: Problem) -> int:
+        return workspace_bytes(problem)
+
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         self.require_support(problem)
         form = cone_form(problem)

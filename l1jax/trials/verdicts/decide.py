@@ -5,104 +5,189 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from l1jax import _inputs
-from l1jax._numerics import divide, is_complex, phase
+from l1jax._numerics import divide, is_complex, real_dtype
+from l1jax._programs import SOLVER, is_staged, program
 from l1jax._promotion import promoting
-from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf
-from l1jax.drivers.scheduling.chunks import chunk_size_for, map_chunks, on_cpu, one_by_one
-from l1jax.drivers.scheduling.schedule import ACCELERATOR_CHUNK, SEQUENTIAL_CHUNK
-from l1jax.operators import Dense, Operator
+from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static
+from l1jax.drivers.scheduling.chunks import map_chunks, one_by_one
+from l1jax.drivers.scheduling.plan import SEQUENTIAL, Plan, own_bytes
+from l1jax.drivers.scheduling.shards import find_split, on_shards
+from l1jax.operators import Dense, Diagonal, Operator
 from l1jax.operators.convert import as_operator, in_common_precision
-from l1jax.operators.structure import as_matrix, is_valid
+from l1jax.operators.structure import as_matrix, flat_x, is_valid, real_domain
+from l1jax.problems import BasisPursuit, Problem
+from l1jax.problems.groups import Groups
+from l1jax.problems.penalty import Penalty
+from l1jax.problems.reading import read_penalty
 from l1jax.trials.verdicts import interior, matrix_free
+from l1jax.trials.verdicts.pattern import Pattern
 from l1jax.trials.verdicts.proofs import Verdict
 
 # An operator with at most this many entries is handled as a matrix, which settles borderline
 # trials in a few steps. Without orthogonal rows the matrix-free search is weaker, so more are.
 SMALL_TIGHT = 2**15
 SMALL_GENERAL = 2**20
+# Copies of the matrix, or without one of a vector, that the search on one trial holds.
+COPIES = 10
 
 
 class Trial(Pytree):
-    """An operator and a signal. Either may have a batch axis."""
+    """An operator, a signal and basis pursuit's options. Any array may have a batch axis."""
 
     A: Operator
     x: Array = leaf(1)
     max_steps: Array | None = leaf(0)
+    weights: Array | None = leaf(1)
+    groups: Groups | None = leaf(0)
+    nonneg: bool = static()
+    real: bool = static()
 
 
 @promoting
-def recovers(A: Any, x: Any, *, max_steps: int | None = None) -> Verdict:
+def recovers(
+    A: Any,
+    x: Any,
+    *,
+    max_steps: int | None = None,
+    weights: Any = None,
+    nonneg: bool = False,
+    real: bool = False,
+    groups: Any = None,
+    max_bytes: int | None = None,
+) -> Verdict:
     """Whether x is the only solution of `BasisPursuit(A, A @ x)`, with a proof either way.
 
     It does not solve the problem, but stops at the first dual vector that proves success or null
-    vector that proves failure. Only the signs of x matter. A trial stays undecided if it is a tie
-    to within rounding, if A is too ill-conditioned for the precision, if the steps run out, or if
-    traced data is not finite.
+    vector that proves failure. Only the signs of x matter, or with `groups`, their directions. A
+    trial stays undecided if it is a tie to within rounding, if A is too ill-conditioned for the
+    precision, if the steps run out, or if traced data is not finite.
 
     Args:
         A: an operator or a matrix, or a stack of them.
         x: a signal, or one in each row. It is sought among complex vectors if A or x is complex.
         max_steps: by default 40 interior-point steps for a matrix or a small operator, and 20,000
             matrix-free steps for a large operator.
+        weights, nonneg, real, groups: as for `l1jax.Problem`. An x that they rule out has failed.
+        max_bytes: as for `solve_batch`.
 
     >>> recovers([[1.0, 0.0, 1.0], [0.0, 1.0, 1.0]], [[0, 0, 2], [2, 2, 0], [2, -2, 0]])
     Verdict(3 trials: 2 recovered, 1 failed, 0 undecided)
     """
-    trial = read_trial(A, x, max_steps)
-    if not batch_shape(trial):
-        return decide(trial)
-    if on_cpu():
-        return map_chunks(_sequential, trial, chunk_size_for(trial, *SEQUENTIAL_CHUNK))
-    # Side by side, each trial needs working copies of the matrix even where it is shared.
-    most, most_bytes = ACCELERATOR_CHUNK
-    most = max(1, min(most, most_bytes // working_bytes(trial.A)))
-    return map_chunks(_wide, trial, chunk_size_for(trial, most, most_bytes))
+    trial = read_trial(A, x, max_steps, weights, nonneg, real, groups)
+    if batch_shape(trial):
+        return decide_batch(trial, Plan.read(max_bytes=max_bytes))
+    return _mappable(jax.tree.map(lax.stop_gradient, trial)) if is_staged() else decide(trial)
 
 
-def read_trial(A: Any, x: Any, max_steps: Any) -> Trial:
-    """A and x in one precision, as a problem would choose it."""
+def read_trial(
+    A: Any,
+    x: Any,
+    max_steps: Any,
+    weights: Any = None,
+    nonneg: bool = False,
+    real: bool = False,
+    groups: Any = None,
+) -> Trial:
+    """The arguments in one precision, as a problem would choose it."""
     operator = as_operator(A)
-    x = _inputs.vectors(x, "x", operator.shape[1], f"A has shape {operator.shape}")
+    x = _inputs.vectors(
+        flat_x(operator, x, "x"), "x", operator.shape[1], f"A has shape {operator.shape}"
+    )
     A, dtype = in_common_precision(A, operator, x)
     if max_steps is not None and not _inputs.is_traced(max_steps):
         max_steps = np.int32(min(_inputs.count(max_steps, "max_steps", least=0), 2**31 - 1))
-    trial = Trial(A, _inputs.finite_array(x, "x", dtype), max_steps)
+    penalty = read_penalty(A, None, weights, groups, None, real_dtype(dtype))
+    flags = bool(nonneg), bool(real or nonneg or real_domain(A))
+    trial = Trial(A, _inputs.finite_array(x, "x", dtype), max_steps, *penalty, *flags)
     batch_shape(trial)  # refuses batch axes that disagree
     return trial
 
 
+def trial_of(problem: Problem, x: Array, max_steps: Any) -> Trial:
+    """The trial of x under a basis pursuit problem's options."""
+    if not isinstance(problem, BasisPursuit) or problem.analysis is not None:
+        raise ValueError(
+            f"Verdicts are for basis pursuit without analysis, not for {problem!r}. Give a solver."
+        )
+    trial = read_trial(problem.A, x, max_steps, nonneg=problem.nonneg, real=problem.real)
+    return trial._replace(weights=problem.weights, groups=problem.groups)
+
+
+def decide_batch(batch: Trial, plan: Plan) -> Verdict:
+    """The verdicts on a batch."""
+    if (split := find_split(batch)) is not None:
+        return on_shards(decide_batch, batch, plan, split)
+    wide, (trials,), each = plan.is_wide(), batch_shape(batch), working_bytes(batch.A)
+    size = plan.size(trials, SEQUENTIAL, own_bytes(batch), each * wide, each)
+    return map_chunks(_wide if wide else _sequential, batch, size)
+
+
 def working_bytes(A: Operator) -> int:
-    """The size of the largest array that the search on one trial keeps a few of."""
+    """Roughly what the search on one trial needs."""
     m, n = A.shape
-    return (m * n if _as_matrix(A) else m + n) * A.dtype.itemsize
+    return COPIES * (m * n if _as_matrix(A) else 2 * (m + n)) * A.dtype.itemsize
 
 
-@jax.jit
+@program(size=SOLVER)
 def decide(trial: Trial) -> Verdict:
     """The verdict on a single trial."""
-    A, x = trial.A, trial.x
-    nonzeros = jnp.count_nonzero(x)
-    # The support's columns, turned by their signs, must be independent over the reals.
-    crowded = nonzeros > A.shape[0] * (2 if is_complex(x) else 1)
-    settled = crowded | (nonzeros == 0)
+    A, x, weights, groups = trial.A, trial.x, trial.weights, trial.groups
     # A NaN or an infinity anywhere in A shows in a product with zero.
     valid = is_valid(A) & jnp.all(jnp.isfinite(x)) & jnp.all(A @ jnp.zeros_like(x) == 0)
-    largest = jnp.maximum(abs(x.real), abs(x.imag))  # a squared modulus could overflow
-    signs = phase(x * divide(1, largest)) if is_complex(x) else jnp.sign(x)
+    valid &= (weights is None or jnp.all(weights >= 0)) & (groups is None or groups.is_valid())
+    weights = weights if weights is None or groups is None else groups.spread(weights)
+    penalty = Penalty(weights, trial.nonneg, trial.real, groups)
+    inside, split = penalty.project(x), trial.real and is_complex(A)
+    pattern = Pattern.of(inside, penalty)
+    # The support's columns, or for groups their combinations by x, must be independent.
+    count = pattern.norms.total(1.0 * pattern.norms.occupied(1.0 * pattern.fixed))
+    count = jnp.sum(pattern.fixed) if trial.nonneg and groups is None else count
+    hopeless = (count > A.shape[0] * (2 if is_complex(inside) or split else 1) + 0.5) | jnp.any(
+        inside != x
+    )
+    settled = hopeless | ~jnp.any(pattern.fixed | (pattern.shift != 0))
 
     def budget(default: int) -> Array:
         steps = default if trial.max_steps is None else trial.max_steps
         return jnp.where(valid & ~settled, steps, 0).astype(jnp.int32)
 
+    scales = None if weights is None else divide(penalty.typical_weight(), weights, 1)
     if _as_matrix(A):
-        found = interior.search(as_matrix(A).astype(x.dtype), signs, budget(interior.MAX_STEPS))
+        matrix = as_matrix(A) if scales is None else as_matrix(A) * scales
+        matrix = jnp.vstack([matrix.real, matrix.imag]) if split else matrix.astype(inside.dtype)
+        found = interior.search(matrix, pattern, budget(interior.MAX_STEPS))
     else:
-        found = matrix_free.search(A, signs, budget(matrix_free.MAX_STEPS))
-    recovered = valid & jnp.where(settled, nonzeros == 0, found.recovered)
+        A = A if scales is None else A @ Diagonal(scales, unitary=False)
+        found = matrix_free.search(
+            _Parts(A) if split else A, pattern, budget(matrix_free.MAX_STEPS)
+        )
+    recovered = valid & jnp.where(settled, ~hopeless, found.recovered)
     return Verdict(recovered, valid & (settled | found.decided), found.steps)
+
+
+class _Parts(Operator):
+    """The real parts of Ax and then the imaginary ones, for a real x."""
+
+    operator: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 2 * self.operator.shape[0], self.operator.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return real_dtype(self.operator.dtype)
+
+    def forward(self, x: Array) -> Array:
+        image = self.operator @ x
+        return jnp.append(image.real, image.imag)
+
+    def adjoint(self, y: Array) -> Array:
+        return (self.operator.H @ lax.complex(*jnp.split(y, 2))).real
 
 
 def _as_matrix(A: Operator) -> bool:
@@ -110,11 +195,21 @@ def _as_matrix(A: Operator) -> bool:
     return isinstance(A, Dense) or m * n <= (SMALL_TIGHT if A.row_frame else SMALL_GENERAL)
 
 
-@jax.jit
+@program(size=SOLVER)
 def _sequential(chunk: Trial, count: Array) -> Verdict:
     return one_by_one(decide, chunk, count)
 
 
-@jax.jit
+@program(size=SOLVER)
 def _wide(chunk: Trial, count: Array) -> Verdict:
     return jax.vmap(decide, (batch_axes(chunk),))(chunk)
+
+
+_mappable = custom_vmap(lambda trial: decide(trial))
+
+
+@_mappable.def_vmap
+def _as_a_batch(size: int, batched: Any, trial: Trial) -> tuple[Verdict, Any]:
+    """A plain `vmap` would factor stacks of matrices on a CPU, and ignore the memory elsewhere."""
+    verdict = decide_batch(trial, Plan.read()) if size else _wide(trial, size)
+    return verdict, jax.tree.map(lambda _: True, verdict)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from l1jax import _transfer
 from l1jax._numerics import is_complex, matmul
-from l1jax.drivers.scheduling.chunks import on_cpu
 
 # OpenBLAS shares a triangular solve among its own threads from 1,024 entries (512 if complex).
 # Those fight the threads that run other trials, which costs several times the arithmetic. So a
@@ -18,11 +18,16 @@ def gram(rows: Array) -> Array:
     return matmul(rows, rows.conj().T)
 
 
+def back(matrix: Array, v: Array) -> Array:
+    """matrixᴴ·v, without the copy that a transpose costs."""
+    return matmul(v.conj(), matrix).conj()
+
+
 def inverse_factor(matrix: Array) -> Array:
     """L⁻¹, for matrix = LLᴴ. It holds NaN if the matrix is not positive definite."""
     order = len(matrix)
     panels = -(-order // (COMPLEX_PANEL if is_complex(matrix) else REAL_PANEL))
-    if panels == 1 or order > LARGEST_IN_PANELS or not on_cpu():
+    if panels == 1 or order > LARGEST_IN_PANELS or not _transfer.on_cpu():
         return _at_once(matrix)
     width = -(-order // panels)
     size = width * panels

@@ -12,14 +12,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import clip_modulus, divide, inner, noise_like, norm, real_dtype, roundoff
+from l1jax._numerics import divide, inner, noise_like, norm, real_dtype, roundoff
 from l1jax.operators import Operator
 from l1jax.operators.norm import spectral_norm
+from l1jax.trials.verdicts.pattern import Pattern
 from l1jax.trials.verdicts.proofs import ROUNDING, Verdict, descent, proves_success
 
 MAX_STEPS = 20_000
 CHECK_EVERY = 10  # a check costs as much as two steps
 FIRST_LEVEL = 0.8  # a lower τ proves easy successes sooner, and must be raised more often
+# With x ≥ 0, h must be positive off S even after its rounding. It is kept over this share of its
+# mean, times 1 − τ, which lowers its bound by about that share.
+FLOOR = 0.25
 
 
 class _Search(NamedTuple):
@@ -32,9 +36,10 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def search(A: Operator, signs: Array, max_steps: Array) -> Verdict:
-    """The verdict on one trial. `signs` is complex if A is."""
-    m, support, real = A.shape[0], signs != 0, real_dtype(signs.dtype)
+def search(A: Operator, pattern: Pattern, max_steps: Array) -> Verdict:
+    """The verdict on one trial. The signs are complex if A is."""
+    signs, support = pattern.signs, pattern.fixed
+    m, real = A.shape[0], real_dtype(signs.dtype)
     unit = divide(1, spectral_norm(A).upper)
     error = ROUNDING * roundoff(signs) * A.shape[1].bit_length() ** 0.5
 
@@ -45,7 +50,10 @@ def search(A: Operator, signs: Array, max_steps: Array) -> Verdict:
         return unit * (A.H @ y)
 
     def shortfall(g: Array, level: Array) -> Array:
-        return jnp.where(support, signs, clip_modulus(g, level)) - g
+        miss = pattern.clip(g, level) - g
+        if not pattern.norms.nonneg:
+            return miss
+        return miss - FLOOR * (1 - level) * jnp.mean(abs(miss)) * ~support
 
     probe = support * noise_like(signs.size, signs.dtype)
     support_gain = _inverse_gain(lambda v: support * adjoint(forward(v)), probe, max_steps)
@@ -66,10 +74,10 @@ def search(A: Operator, signs: Array, max_steps: Array) -> Verdict:
         g = adjoint(state.y)
         h = -shortfall(g, state.level)
         h = h - adjoint(forward(h))
-        bound = descent(signs, h, row_gain * (norm(forward(h)) + error * norm(h)))
+        bound = descent(pattern, h, row_gain * (norm(forward(h)) + error * norm(h)))
         return state._replace(
             level=jnp.where(bound > state.level, (1 + bound) / 2, state.level),
-            recovered=proves_success(signs, g, error * norm(state.y), support_gain),
+            recovered=proves_success(pattern, g, error * norm(state.y), support_gain),
             failed=bound > 1,
             steps=state.steps + steps,
         )

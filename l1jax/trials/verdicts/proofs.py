@@ -1,7 +1,7 @@
 """The two proofs behind a verdict. The searches only propose vectors; these tests judge them.
 
-Let S be the support of x, and s its signs, zero off S. Each test leaves room for what its vector
-misses of the equations, and for rounding, so a tie passes neither.
+S and s are a `Pattern`'s fixed entries and signs: for plain ℓ1, those of x's support. Each test
+leaves room for what its vector misses of the equations, and for rounding, so a tie passes neither.
 """
 
 import jax
@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import divide, inner, modulus, norm
+from l1jax._numerics import divide, inner, norm
 from l1jax._pytree import Pytree, leaf
+from l1jax.trials.verdicts.pattern import Pattern
 
 # The rounding error of a product with A, in units of eps·‖A‖. A wider allowance would leave more
 # of the borderline trials undecided in single precision.
@@ -42,23 +43,25 @@ class Verdict(Pytree):
         return f"Verdict({recovered.size} trials: {tally})"
 
 
-def proves_success(signs: Array, g: Array, error: Array, inverse_gain: Array) -> Array:
+def proves_success(pattern: Pattern, g: Array, error: Array, inverse_gain: Array) -> Array:
     """Whether g = Aᴴy can be moved, within the range of Aᴴ, to s on S and inside 1 off S.
 
     Here ‖A‖ ≤ 1, `error` bounds the 2-norm of g's rounding error, and `inverse_gain` bounds
     1/σ_min(A_S). It is infinite or NaN if the support's columns may be dependent.
     """
-    support = signs != 0
-    miss = norm(jnp.where(support, g - signs, 0)) + error
-    return jnp.max(jnp.where(support, 0, modulus(g))) + error + miss * inverse_gain < 1
+    miss = norm(jnp.where(pattern.fixed, g - pattern.signs, 0)) + error
+    return pattern.height(g) + error + miss * inverse_gain < 1
 
 
-def descent(signs: Array, h: Array, distance: Array) -> Array:
-    """A lower bound on ‖Aᴴy‖∞ off S, for every y with A_Sᴴy = s. Over 1, it proves failure.
+def descent(pattern: Pattern, h: Array, distance: Array) -> Array:
+    """A lower bound on the height of Aᴴy, for every y with A_Sᴴy = s. Over 1, it proves failure.
 
     The bound is −Re⟨s, h⟩/‖h off S‖₁ for a null vector h of A, so past 1 the ℓ1 norm falls along
     h. The given h may lie up to `distance` from a true null vector, in the 2-norm.
     """
-    slack = distance * h.size**0.5
-    rise = jnp.sum(jnp.where(signs != 0, 0, modulus(h)))
-    return divide(-inner(signs, h) - slack, rise + slack)
+    slack, off = distance * h.size**0.5, jnp.where(pattern.fixed, 0, h)
+    fall = inner(pattern.shift - pattern.signs, h) - slack
+    bound = divide(fall, pattern.norms.value(off) + slack)
+    if not pattern.norms.nonneg:
+        return bound
+    return jnp.where(jnp.all(pattern.fixed | (h > distance)), bound, 0)

@@ -98,6 +98,7 @@ def _root(slope: Callable[[Array], Array], dtype: np.dtype) -> Array:
         ends = jnp.stack([below, jnp.maximum(below - 1, 0)])
         return lengths[ends], slopes[ends]
 
-    (short, long), slopes = lax.scan(narrow, jnp.arange(2, dtype=dtype), SHARES.astype(dtype))
+    whole = jnp.arange(2, dtype=dtype)
+    (short, long), slopes = lax.scan(narrow, whole, jnp.asarray(SHARES, dtype))
     low, high = slopes[-1]
     return short + jnp.clip(divide(low, low - high), 0, 1) * (long - short)

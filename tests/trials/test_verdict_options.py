@@ -1,0 +1,82 @@
+"""Verdicts with nonneg, real, weights and groups, against Clarabel across each transition."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from l1jax.operators import Dense, Diagonal
+from l1jax.trials import recovers
+from l1jax.trials.verdicts import decide
+from tests.reference import draw
+
+M, N = 20, 42
+
+
+def instance(rng, kind, count):
+    """A, the signals, the options, and each entry's group."""
+    options, labels = {"nonneg": "nonneg" in kind, "real": "real" in kind}, np.arange(N)
+    A = draw(rng, (M // 2, N), True) if "real" in kind else draw(rng, (M, N), "complex" in kind)
+    if "groups" in kind:
+        labels = options["groups"] = rng.permutation(
+            np.append(np.arange(14), rng.integers(0, 14, 28))
+        )
+    groups = labels.max() + 1
+    if "weights" in kind:
+        options["weights"] = np.append([0, np.inf], rng.uniform(0.6, 1.6, groups - 2))
+    active = rng.random((count, groups)) < rng.uniform(0.05, 0.4, (count, 1))
+    active[:, 1] &= "weights" not in kind
+    X = draw(rng, (count, N), "complex" in kind) * active[:, labels]
+    return A, np.abs(X) * (rng.random(X.shape) < 0.9) if "nonneg" in kind else X, options, labels
+
+
+def by_clarabel(A, X, options, labels):
+    w = options.get("weights", 1) * np.ones(labels.max() + 1)
+    z, x = (kind(N, complex=np.iscomplexobj(X)) for kind in (cp.Variable, cp.Parameter))
+    rules = [A @ z == A @ x, *(z[labels == g] == 0 for g in np.flatnonzero(np.isinf(w)))]
+    value = sum(w[g] * cp.norm(z[labels == g]) for g in np.flatnonzero(np.isfinite(w) & (w > 0)))
+    problem, found = (
+        cp.Problem(cp.Minimize(value), rules + [z >= 0 for _ in range(options["nonneg"])]),
+        [],
+    )
+    for signal in X:
+        sizes = np.sqrt(np.bincount(labels, np.abs(signal) ** 2))[labels]
+        x.value = signal / np.where(sizes > 0, sizes, 1)
+        problem.solve(cp.CLARABEL)
+        found.append(np.abs(z.value - x.value).max())
+    return np.array(found)
+
+
+def assert_agrees(verdict, errors, decided):
+    """Clarabel's own error grows near a tie, where it cannot judge."""
+    clear, known = (errors < 1e-5) | (errors > 1e-3), np.asarray(verdict.decided)
+    assert 0.15 < np.mean(errors < 1e-5) < 0.85
+    assert clear.mean() > 0.97
+    np.testing.assert_array_equal(verdict.recovered[clear & known], errors[clear & known] < 1e-5)
+    assert known.mean() >= decided
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(
+    "kind", ["nonneg", "real", "weights", "groups", "complex groups", "nonneg groups weights"]
+)
+def test_500_trials_across_the_transition(rng, kind):
+    A, X, options, labels = instance(rng, kind, 500)
+    assert_agrees(recovers(A, X, **options), by_clarabel(A, X, options, labels), 0.995)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("kind", ["nonneg", "real weights", "groups"])
+def test_the_matrix_free_search(rng, kind, monkeypatch):
+    monkeypatch.setattr(decide, "SMALL_GENERAL", 0)
+    A, X, options, labels = instance(rng, kind, 60)
+    verdict = recovers(Diagonal(np.full(len(A), 2.0)) @ Dense(A), X, **options)
+    assert_agrees(verdict, by_clarabel(A, X, options, labels), 0.8)
+
+
+def test_a_signal_that_the_options_rule_out_has_failed():
+    for x, options in (
+        ([-1, 0], {"nonneg": True}),
+        ([1j, 0], {"real": True}),
+        ([1, 0], {"weights": [np.inf, 1]}),
+    ):
+        assert repr(recovers(np.eye(2), x, **options)) == "Verdict(failed)"
