@@ -1,10 +1,12 @@
 """Experiments 1–4 and Table 1 of the projection ADMM paper, with exact basis pursuit beside them.
 
 Its PALM and DALM are the primal and dual ADM. Its A = ΨΦ, for a Gaussian Ψ and an orthonormal Φ,
-is again Gaussian, and Φ changes no error, so A is drawn directly. It gives no step limit, ρ or
-lasso parameter: each solver has its defaults and the same limit here.
+is again Gaussian, and Φ changes no error, so A is drawn directly. It gives no step limit, ρ, lasso
+parameter or usable stopping rule. Here each solver has its defaults, and stops at its first
+iterate that counts as a success, which favours none of them.
 """
 
+import dataclasses
 import functools
 import math
 import time
@@ -26,10 +28,12 @@ SOLVERS = {
     "ADMM": solvers.ProjectionADMM(),
     "PALM": solvers.PrimalADM(),
     "DALM": solvers.DualADM(),
-    "FISTA": solvers.FISTA(),
+    "FISTA": solvers.FISTA(restart=True),
     "OMP": solvers.OMP(),
-    "exact BP": solvers.Homotopy(),
 }
+FALL = 0.99  # FISTA solves the lasso, so its lam falls by this factor at each step
+NOISY = ", noisy"
+LARGEST_FOR_OMP = 2000  # n: the paper times it no further
 # The printed success rates without noise, in per cent, by method, m and k.
 PRINTED = {
     (name, m, k): rate
@@ -49,43 +53,62 @@ PRINTED_SECONDS = {
 }
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def recover(name: str, A: Any, b: Array, sigma: float, tol: float) -> tuple[Array, Array]:
-    """A method's estimate of x, and its steps."""
+def attempt(
+    name: str, A: Any, x: Array, b: Array, sigma: float, goal: float
+) -> tuple[Array, Array]:
+    """Whether a method comes within the relative error `goal` of x, and its steps."""
     solver, noise = SOLVERS[name], sigma * b.size**0.5
-    if name == "FISTA":
-        # It solves the lasso, so lam falls tenfold at a time towards basis pursuit.
-        def stage(x: Array, lam: Array) -> tuple[Array, Array]:
-            problem = l1jax.Lasso(A, b, lam)
-            solution = l1jax.solve(problem, solver, tol=1e-3, max_steps=MOST_STEPS // 8, init=x)
-            return solution.x, solution.steps
+    if name == "OMP":
+        solution = l1jax.solve(l1jax.BPDN(A, b, noise), solver)
+        return trials.relative_error(solution.x, x) <= goal, solution.steps
+    peak = jnp.abs(A.H @ b).max()
 
-        lams = jnp.maximum(jnp.abs(A.H @ b).max() * 0.1 ** jnp.arange(1, 9), noise)
-        x, steps = jax.lax.scan(stage, jnp.zeros(A.shape[1]), lams)
-        return x, steps.sum()
-    problem = l1jax.BPDN(A, b, noise) if name == "OMP" else l1jax.BasisPursuit(A, b)
-    solution = l1jax.solve(problem, solver, tol=tol, max_steps=MOST_STEPS)
-    return solution.x, solution.steps
+    def problem(step: Any) -> l1jax.Problem:
+        if name != "FISTA":
+            return l1jax.BasisPursuit(A, b)
+        return l1jax.Lasso(A, b, jnp.maximum(peak * jnp.maximum(FALL**step / 2, goal / 100), sigma))
 
+    def advance(state: solvers.State) -> solvers.State:
+        state = dataclasses.replace(state, fixed=start.fixed)  # which `vmap` must not copy
+        return dataclasses.replace(solver.step(problem(state.steps), state), fixed=None)
 
-def attempts(run: Run, name: str, m: int, n: int, k: int, sigma: float, count: int) -> Any:
-    """Whether each trial succeeded, its steps and its seconds. Every method meets the same ones."""
-    results = []
-    for seed in range(count):
-        A, x, b = jax.block_until_ready(draw(trials.gaussian, *run.shape(m, n, k), seed, sigma))
-        start = time.perf_counter()
-        estimate, steps = jax.block_until_ready(recover(name, A, b, sigma, SUCCESS[sigma] / 100))
-        seconds = time.perf_counter() - start
-        success = np.linalg.norm(np.subtract(estimate, x)) <= SUCCESS[sigma] * np.linalg.norm(x)
-        results.append((success, int(steps), seconds))
-    return np.array(results, float).T
+    def unfinished(state: solvers.State) -> Array:
+        return (trials.relative_error(state.x, x) > goal) & (state.steps < MOST_STEPS)
+
+    start = solver.init(problem(0))
+    end = jax.lax.while_loop(unfinished, advance, dataclasses.replace(start, fixed=None))
+    return trials.relative_error(end.x, x) <= goal, end.steps
 
 
-def rates(run: Run, names: Sequence[str], m: int, k: int, sigma: float, count: int) -> Row:
-    row: Row = {"σ": sigma, "m": m, "k": k}
-    for name in names:
-        rate = 100 * attempts(run, name, m, N, k, sigma, count)[0].mean()
-        row[name] = Beside(rate, None if sigma else PRINTED.get((name, m, k)))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def successes(name: str, m: int, n: int, k: int, sigma: float, goal: float, seeds: Array) -> Array:
+    """Each trial has a matrix of its own. Every method meets the same trials."""
+
+    def one(seed: Array) -> Array:
+        A, x, b = draw(trials.gaussian, m, n, k, seed, sigma)
+        if name == "exact BP":
+            return trials.recovers(A, x).recovered
+        return attempt(name, A, x, b, sigma, goal)[0]
+
+    return jax.lax.map(one, seeds)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def together(name: str, A: Any, X: Array, B: Array, sigma: float, goal: float) -> Any:
+    """`attempt` on trials that share a matrix."""
+    if name == "OMP":
+        return jax.lax.map(lambda pair: attempt(name, A, *pair, sigma, goal), (X, B))
+    return jax.vmap(lambda x, b: attempt(name, A, x, b, sigma, goal))(X, B)
+
+
+def rates(run: Run, names: Sequence[str], m: int, k: int, count: int) -> Row:
+    """Per cent recovered by each method, without noise and with it."""
+    row: Row = {"m": m, "k": k}
+    for sigma, goal in SUCCESS.items():
+        for name in (name for name in names if not sigma or name != "exact BP"):
+            found = successes(name, *run.shape(m, N, k), sigma, goal, np.arange(count))
+            printed = None if sigma else PRINTED.get((name, m, k))
+            row[name + NOISY * bool(sigma)] = Beside(100 * float(np.mean(found)), printed)
     return row
 
 
@@ -97,17 +120,22 @@ def rate_figure(
     figure, (panels,) = run.panels(1, 2)
 
     def rows() -> Iterator[Row]:
-        for sigma, axes in zip(SUCCESS, panels, strict=True):
-            axes.set(xlabel=across, ylabel="success, %", title=f"σ = {sigma}")
-            for group, (label, pairs) in enumerate(curves.items()):
-                points = [rates(run, names, m, k, sigma, count) for m, k in pairs]
-                for index, name in enumerate(names):
-                    line = [p[across] for p in points], [p[name].ours for p in points]
-                    colour = f"C{group if len(curves) > 1 else index}"
-                    style = "x--" if name == "exact BP" else ".-"
-                    axes.plot(*line, style, color=colour, label=f"{name}, {label}")
-                yield from points
+        for group, (label, pairs) in enumerate(curves.items()):
+            points = []
+            for m, k in pairs:
+                points.append(rates(run, names, m, k, count))
+                yield points[-1]
+                if across == "m" and run.size == "full":
+                    jax.clear_caches()  # of which hundreds of shapes would keep too many
+            for column in list(points[0])[2:]:
+                name = column.removesuffix(NOISY)
+                line = [p[across] for p in points], [p[column].ours for p in points]
+                colour = f"C{group if len(curves) > 1 else names.index(name)}"
+                style = "x--" if name == "exact BP" else ".-"
+                panels[int(name != column)].plot(*line, style, c=colour, label=f"{name}, {label}")
 
+    for sigma, axes in zip(SUCCESS, panels, strict=True):
+        axes.set(xlabel=across, ylabel="success, %", title=f"σ = {sigma}")
     table = run.table(f"per cent of {count} trials recovered, n = {N}", rows())
     run.save(figure)
     return table
@@ -126,41 +154,52 @@ def experiment_2(run: Run) -> list[Row]:
         f"k = {k}": [(m, k) for m in run.pick((65,), (52, 75, 100, 128), range(k, N + 1, 5))]
         for k in run.pick((20,), (12, 20), (4, 12, 20, 28, 36))
     }
-    return rate_figure(run, ("ADMM", "exact BP"), "m", curves)
+    return rate_figure(run, ("ADMM",), "m", curves)
 
 
 def experiment_3(run: Run) -> list[Row]:
     sparsities = run.pick((26,), range(11, 52, 10), range(1, 72, 5))
-    return rate_figure(run, list(SOLVERS), "k", {"m = 100": [(100, k) for k in sparsities]})
+    return rate_figure(
+        run, [*SOLVERS, "exact BP"], "k", {"m = 100": [(100, k) for k in sparsities]}
+    )
 
 
 def table_1(run: Run) -> list[Row]:
     names, count = ("ADMM", "PALM", "DALM", "exact BP"), run.trials(8, 1000)
-    rows = (rates(run, names, 100, k, 0.0, count) for k in (26, 31, 36, 41, 56))
+    rows = (rates(run, names, 100, k, count) for k in (26, 31, 36, 41, 56))
     return run.table(f"per cent of {count} trials recovered, n = {N}", rows)
+
+
+def timed(run: Run, n: int, sigma: float, count: int) -> Iterator[Row]:
+    """Each method's successes and their cost. The trials share a matrix, and run side by side."""
+    m, n, k = run.shape(n // 2, n, round(n / 6))
+    keys = jax.random.split(jax.random.key(n), count + 2)
+    A = trials.gaussian(keys[0], m, n)
+    X = jax.vmap(lambda key: trials.sparse_signal(key, n, k))(keys[2:])
+    data = A, X, trials.add_white_noise(keys[1], (A @ X.T).T, sigma), sigma, SUCCESS[sigma]
+    for name in (name for name in SOLVERS if name != "OMP" or n <= LARGEST_FOR_OMP):
+        compiled, start = together.lower(name, *data).compile(), time.process_time()
+        success, steps = jax.device_get(compiled(*data))
+        seconds = (time.process_time() - start) / count
+        # Side by side, every trial is stepped until the slowest ends.
+        seconds /= steps.mean() if name == "OMP" else steps.max()
+        steps = steps[success].mean() if success.any() else math.nan
+        printed = None if sigma else PRINTED_SECONDS.get(name, {}).get(n)
+        row = {"σ": sigma, "method": name, "n": n, "success, %": 100 * success.mean()}
+        yield {**row, "steps": steps, "CPU s": Beside(steps * seconds, printed)}
 
 
 def experiment_4(run: Run) -> list[Row]:
     sizes = run.pick((500,), (256, 500), (500, 1000, 2000, 4000, 8000))
     count = run.trials(3, 1000)
+    rows = (row for n in sizes for sigma in SUCCESS for row in timed(run, n, sigma, count))
+    table = run.table(f"m = n/2, k = m/3, {count} trials", rows)
     figure, (panels,) = run.panels(1, 2)
-
-    def rows() -> Iterator[Row]:
-        for sigma, axes in zip(SUCCESS, panels, strict=True):
-            axes.set(xlabel="n", ylabel="seconds for a success", title=f"σ = {sigma}")
-            for name in SOLVERS:
-                times = []
-                for n in sizes:
-                    case = functools.partial(attempts, run, name, n // 2, n, round(n / 6))
-                    case(0.0, 1)  # compiles
-                    success, steps, seconds = case(sigma, count)
-                    times.append(seconds[success > 0].mean() if success.any() else math.nan)
-                    printed = None if sigma else PRINTED_SECONDS.get(name, {}).get(n)
-                    row = {"σ": sigma, "method": name, "n": n, "success, %": 100 * success.mean()}
-                    yield {**row, "steps": steps.mean(), "s": Beside(times[-1], printed)}
-                axes.semilogy(sizes, times, ".-", label=name)
-
-    table = run.table(f"m = n/2, k = m/3, {count} trials", rows())
+    for sigma, axes in zip(SUCCESS, panels, strict=True):
+        axes.set(xlabel="n", ylabel="CPU seconds for a success", title=f"σ = {sigma}")
+        for name in SOLVERS:
+            own = [row for row in table if (row["σ"], row["method"]) == (sigma, name)]
+            axes.semilogy([r["n"] for r in own], [r["CPU s"].ours for r in own], ".-", label=name)
     run.save(figure)
     return table
 

@@ -90,17 +90,25 @@ def _placed_like(like: Array, values: np.ndarray) -> Array:
 
 
 @program
-def _own_part(leaves: list[Array], indices: Array) -> list[Array]:
-    return [value.at[indices].get(mode="clip") for value in leaves]
+def _gather(value: Array, indices: Array) -> Array:
+    return value.at[indices].get(mode="clip")
+
+
+def _rows(value: Any, indices: Any) -> Array:
+    """On a CPU, consecutive trials need no copy."""
+    if is_staged() or not _is_on_cpu(value := jnp.asarray(value)):
+        return _gather(value, indices)
+    consecutive = np.all(np.diff(indices) == 1)
+    chosen = slice(indices[0], indices[-1] + 1) if consecutive else indices
+    return _placed_like(value, np.asarray(value)[chosen])
 
 
 def _chunk(batch: Batch, indices: Array) -> Batch:
-    """Shared leaves stay out of the compiled slicing, which would copy them."""
     leaves, structure = jax.tree.flatten(batch)
-    own = [i for i, ndim in enumerate(batch._leaf_ndims()) if np.ndim(leaves[i]) > ndim]
-    for index, part in zip(own, _own_part([leaves[i] for i in own], indices), strict=True):
-        leaves[index] = part
-    return jax.tree.unflatten(structure, leaves)
+    pairs = zip(leaves, batch._leaf_ndims(), strict=True)
+    return jax.tree.unflatten(
+        structure, [_rows(v, indices) if np.ndim(v) > n else v for v, n in pairs]
+    )
 
 
 def one_by_one(function: Callable[[Batch], Any], chunk: Batch, count: Array) -> Any:

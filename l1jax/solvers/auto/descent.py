@@ -33,6 +33,8 @@ from l1jax.solvers.auto.subspace import Move, extrapolate, weighted
 # Steps without progress before it gives up, and the most that it takes in any case.
 PATIENCE = 25
 MOST_STEPS = 1000
+# A matrix gets fewer, since it has other stages; but this many times as many once x is found.
+PROOF_STEPS = 3
 # It gives up at once if the support is this share of the rows, with the goal this factor away.
 CROWDED, FAR = 0.6, 2
 # In the first pass, shrinkage fades out between these multiples of the threshold. Lower values
@@ -54,6 +56,7 @@ class Setting(NamedTuple):
     noise: Array  # the norm of the error in b that basis pursuit leaves unexplained
     tol: Array
     budget: Array
+    proof_budget: Array
     products: Array
 
     @property
@@ -117,6 +120,7 @@ def _start(problem: Problem, job: Job, noise: Array) -> tuple[Setting, Carry]:
     squares, measuring = model.squared_columns()
     rows, (A, _) = model.row_count(), one_signal(problem.A)
     x, r, g, lifting = model.lift(job.point)
+    most = 100 + min(A.shape) if isinstance(A, Dense) else MOST_STEPS
     setting = Setting(
         units=model.units,
         squares=squares,
@@ -124,7 +128,8 @@ def _start(problem: Problem, job: Job, noise: Array) -> tuple[Setting, Carry]:
         chance=jnp.mean(jnp.sqrt(squares)) / (rows**0.5 * penalty.typical_weight()),
         noise=jnp.maximum(noise, model.rounding * norm(model.b)),
         tol=job.tol,
-        budget=jnp.minimum(job.budget, 100 + min(A.shape) if isinstance(A, Dense) else MOST_STEPS),
+        budget=jnp.minimum(job.budget, most),
+        proof_budget=jnp.minimum(job.budget, max(most, min(PROOF_STEPS * most, MOST_STEPS))),
         products=jnp.int32(scaling + measuring + lifting),
     )
     # A warm start of a model with epsilon is already near its λ.
@@ -176,9 +181,8 @@ def _advance(given: tuple[Problem, Setting], carry: Carry, allowance: Array) -> 
 
 
 def _is_alive(setting: Setting, carry: Carry) -> Array:
-    return (
-        (carry.error > 0.9 * setting.tol) & (carry.steps < setting.budget) & (carry.idle < PATIENCE)
-    )
+    most = jnp.where(carry.proving, setting.proof_budget, setting.budget)
+    return (carry.error > 0.9 * setting.tol) & (carry.steps < most) & (carry.idle < PATIENCE)
 
 
 def _is_searching(model: Model, setting: Setting, carry: Carry) -> Array:

@@ -1,7 +1,10 @@
 """Gram matrices and their inverse Cholesky factors."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from l1jax import _transfer
 from l1jax._numerics import is_complex, matmul
@@ -11,6 +14,8 @@ from l1jax._numerics import is_complex, matmul
 # CPU factors in panels under that size, up to the order where their extra operations cost more.
 REAL_PANEL, COMPLEX_PANEL = 31, 22
 LARGEST_IN_PANELS = 320
+# It shares out a Cholesky factorisation from this order.
+THREADED_FROM = 128
 
 
 def gram(rows: Array) -> Array:
@@ -23,8 +28,8 @@ def back(matrix: Array, v: Array) -> Array:
     return matmul(v.conj(), matrix).conj()
 
 
-def inverse_factor(matrix: Array) -> Array:
-    """L⁻¹, for matrix = LLᴴ. It holds NaN if the matrix is not positive definite."""
+def inverse_factor(matrix: Array, wanted: Array | None = None) -> Array:
+    """L⁻¹, for matrix = LLᴴ, or its first `wanted` rows. NaN if it is not positive definite."""
     order = len(matrix)
     panels = -(-order // (COMPLEX_PANEL if is_complex(matrix) else REAL_PANEL))
     if panels == 1 or order > LARGEST_IN_PANELS or not _transfer.on_cpu():
@@ -42,11 +47,21 @@ def inverse_factor(matrix: Array) -> Array:
         block = _at_once(lax.dynamic_slice_in_dim(pivots, start, width, 1))
         ones = lax.dynamic_slice_in_dim(identity, start, width)
         pivots = matmul(block, jnp.where(inside, ones, pivots))
-        rows = jnp.where(inside, 0, rows) - matmul(jnp.where(later, pivots, 0).conj().T, pivots)
-        return lax.dynamic_update_slice_in_dim(rows, jnp.where(later, 0, pivots), start, 0)
+        left = jnp.where(later, pivots, 0).conj() - ones
+        return jnp.where(inside[:, None] | inside, 0, rows) - matmul(left.T, pivots)
 
     padded = identity.at[:order, :order].set(matrix)
-    return lax.fori_loop(0, panels, eliminate, padded)[:order, :order]
+    panels = panels if wanted is None else jnp.minimum(-(-wanted // width), panels)  # type: ignore[assignment]
+    return jnp.tril(lax.fori_loop(0, panels, eliminate, padded)[:order, :order])
+
+
+def solver(matrix: Array) -> Callable[[Array], Array]:
+    """r ↦ matrix⁻¹·r, for a real one."""
+    if len(matrix) >= THREADED_FROM:
+        inverse = inverse_factor(matrix)
+        return lambda r: back(inverse, matmul(inverse, r))
+    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return lambda r: solve_triangular(factor, solve_triangular(factor, r, lower=True), 1, True)
 
 
 def _at_once(matrix: Array) -> Array:

@@ -7,18 +7,23 @@ failure, so it stops as soon as the two bounds on that height lie on one side of
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from l1jax._numerics import divide, matmul, norm, roundoff
+from l1jax import _inputs, _transfer
+from l1jax._numerics import divide, matmul, norm, roundoff, run_if
 from l1jax.trials.verdicts import newton
 from l1jax.trials.verdicts.cones import Cones
 from l1jax.trials.verdicts.factor import back, gram, inverse_factor
 from l1jax.trials.verdicts.pattern import Pattern
 from l1jax.trials.verdicts.proofs import Verdict, descent, proves_success
-from l1jax.trials.verdicts.whiten import MOST_SKEW, whiten
+from l1jax.trials.verdicts.whiten import MOST_SKEW, unit_rows, whiten
 
 MAX_STEPS = 40
 START_MARGIN = 0.2  # how far inside its cones the start lies
+# From this many entries a CPU tries single precision first, for at most that many steps. It is
+# nearly twice as fast and settles all but borderline trials, but is a second search to compile.
+SINGLE_FROM, SINGLE_STEPS = 2**14, 12
 
 
 class _Search(NamedTuple):
@@ -31,7 +36,20 @@ class _Search(NamedTuple):
 
 def search(A: Array, pattern: Pattern, max_steps: Array) -> Verdict:
     """The verdict on one trial. A and the signs have one dtype."""
-    Q, error = whiten(A)
+    A = unit_rows(A)
+    m, n = A.shape
+    if roundoff(A) > 1e-10 or A.size < SINGLE_FROM or m > n or not _transfer.on_cpu():
+        return _search(A, pattern, max_steps, True)
+    # The proofs allow for single precision's rounding, that of A included, so they hold for A too.
+    rough, signs = _inputs.cast((A, pattern.signs), np.float32)
+    shift = pattern.shift if np.isscalar(pattern.shift) else pattern.shift.astype(np.float32)
+    most = jnp.minimum(max_steps, SINGLE_STEPS)
+    found = _search(rough, pattern._replace(signs=signs, shift=shift), most, False)
+    return run_if(~found.decided, lambda _: _search(A, pattern, max_steps, True), found)
+
+
+def _search(A: Array, pattern: Pattern, max_steps: Array, thorough: bool) -> Verdict:
+    Q, error = whiten(A, thorough)
     (m, n), eps, signs, off = Q.shape, roundoff(Q), pattern.signs, ~pattern.fixed
 
     # The support's columns, as rows, in a fixed number of slots: m + 1 are dependent already.
@@ -39,8 +57,8 @@ def search(A: Array, pattern: Pattern, max_steps: Array) -> Verdict:
     (index,) = jnp.nonzero(~off, size=slots, fill_value=n)
     columns = Q.conj().T.at[index].get(mode="fill", fill_value=0)
     shift = 16 * eps * m**0.5  # keeps the factor finite for dependent columns
-    R = inverse_factor(gram(columns) + jnp.diag(jnp.where(index < n, shift, 1)))
-    R = R * (index < n)
+    R = inverse_factor(gram(columns) + jnp.diag(jnp.where(index < n, shift, 1)), jnp.sum(~off))
+    R = jnp.where((index < n)[:, None], R, 0)
     independent = shift * norm(R) ** 2 < 1 / 4
     inverse_gain = jnp.where(independent, 2 * norm(R), jnp.inf)
     basis = matmul(R, columns)  # orthonormal rows that span the support's columns
@@ -66,14 +84,17 @@ def search(A: Array, pattern: Pattern, max_steps: Array) -> Verdict:
         h = jnp.where(independent, h, null)
         return _Search(y, point, recovered, refutes(h), steps)
 
-    # Moves of y that keep g = s on S lie in the range of `free`, and change g by Bᴴ.
-    fixed = gram(basis.conj().T)
-    free = jnp.eye(m, dtype=Q.dtype) - fixed
-    B = matmul(free, Q) * off
+    def iterate(start: _Search) -> _Search:
+        # Moves of y that keep g = s on S lie in the range of `free`, and change g by Bᴴ.
+        fixed = gram(basis.conj().T)
+        free = jnp.eye(m, dtype=Q.dtype) - fixed
+        B = matmul(free, Q) * off
 
-    def step(state: _Search) -> _Search:
-        move, point = newton.step(B, fixed, pattern.norms, off, state.point)
-        return judged(state.y + matmul(free, move), point, state.steps + 1)
+        def step(state: _Search) -> _Search:
+            move, point = newton.step(B, fixed, pattern.norms, off, state.point)
+            return judged(state.y + matmul(free, move), point, state.steps + 1)
+
+        return lax.while_loop(unfinished, step, start)
 
     def unfinished(state: _Search) -> Array:
         gap = state.point.gap(pattern.norms, off)
@@ -82,7 +103,7 @@ def search(A: Array, pattern: Pattern, max_steps: Array) -> Verdict:
 
     y = back(basis, through(signs))  # the least-norm one
     start = judged(y, _first_point(pattern, back(Q, y)), jnp.int32(0))
-    end = lax.while_loop(unfinished, step, start)
+    end = run_if(unfinished(start), iterate, start)
     return Verdict(end.recovered, end.recovered | end.failed, end.steps)
 
 

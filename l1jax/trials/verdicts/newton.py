@@ -15,7 +15,7 @@ from jax import Array, lax
 from l1jax._numerics import is_complex, matmul, roundoff
 from l1jax.problems.penalty import Penalty
 from l1jax.trials.verdicts.cones import Algebra, Cones
-from l1jax.trials.verdicts.factor import back, gram, inverse_factor
+from l1jax.trials.verdicts.factor import back, gram, solver
 
 # How much of the way to the cones' boundary a step goes. Bolder values save steps on easy trials
 # and lose them on borderline ones.
@@ -142,7 +142,7 @@ def _advance(
 
 def _normal_equations(B: Array, fixed: Array, system: _System) -> Callable[[Array], Array]:
     """Solves BWBᴴz = r. For complex data that map is only linear over the reals."""
-    (diagonal, outer), groups, m = system.weights(), system.norms.groups, len(B)
+    (diagonal, outer), groups = system.weights(), system.norms.groups
     fixed = fixed * jnp.mean(diagonal)  # fills the directions that the support has taken
     if groups is None and not is_complex(B):
         matrix = gram(B * jnp.sqrt(diagonal + outer * outer)) + fixed
@@ -154,12 +154,7 @@ def _normal_equations(B: Array, fixed: Array, system: _System) -> Callable[[Arra
             turned = jnp.concatenate([turned.real, turned.imag])
         matrix += gram(turned)
     own = jnp.diag(matrix)  # zero where A had a dependent row
-    inverse = inverse_factor(matrix + jnp.diag(jnp.where(own > 0, 4 * roundoff(B) * own, 1)))
-
-    def solve(r: Array) -> Array:
-        if not is_complex(B):
-            return back(inverse, matmul(inverse, r))
-        z = back(inverse, matmul(inverse, jnp.concatenate([r.real, r.imag])))
-        return lax.complex(z[:m], z[m:])
-
-    return solve
+    solve = solver(matrix + jnp.diag(jnp.where(own > 0, 4 * roundoff(B) * own, 1)))
+    if not is_complex(B):
+        return solve
+    return lambda r: lax.complex(*jnp.split(solve(jnp.concatenate([r.real, r.imag])), 2))

@@ -1,9 +1,18 @@
 """Replaces a matrix by one with the same null space and orthonormal rows."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from l1jax._numerics import divide, matmul, modulus, norm, real_product, roundoff, run_if
+from l1jax._numerics import (
+    divide,
+    is_complex,
+    matmul,
+    modulus,
+    norm,
+    real_product,
+    roundoff,
+    run_if,
+)
 from l1jax.trials.verdicts.factor import gram, inverse_factor
 from l1jax.trials.verdicts.proofs import ROUNDING
 
@@ -12,15 +21,21 @@ from l1jax.trials.verdicts.proofs import ROUNDING
 MOST_SKEW = 0.01
 
 
-def whiten(A: Array) -> tuple[Array, Array]:
+def unit_rows(A: Array) -> Array:
+    """A with each row at length 1, or zero."""
+    size = jnp.maximum(abs(A.real), abs(A.imag)) if is_complex(A) else abs(A)
+    A = A * lax.optimization_barrier(divide(1, jnp.max(size, axis=1, keepdims=True)))
+    return A * lax.optimization_barrier(divide(1, _lengths(A, axis=1)))[:, None]
+
+
+def whiten(A: Array, thorough: bool) -> tuple[Array, Array]:
     """Q = WA, whose rows are nearly orthonormal or zero, and a bound on its rounding error.
 
-    Rows that depend on the others, to within rounding in every column, become zero. The error
-    grows with the condition number of the rest, and is infinite if the rank is unclear.
+    A has `unit_rows`. Those that depend on the others, to within rounding in every column, become
+    zero. The error grows with the condition number of the rest, and is infinite if the rank is
+    unclear. Unless it is `thorough`, it is also infinite where a Cholesky factor will not do.
     """
     (m, n), eps = A.shape, roundoff(A)
-    A = A * divide(1, jnp.max(jnp.maximum(abs(A.real), abs(A.imag)), axis=1, keepdims=True))
-    A = A * divide(1, _lengths(A, axis=1))[:, None]
 
     def by_svd(_: object) -> tuple[Array, Array]:
         U, values, _ = jnp.linalg.svd(A, full_matrices=False)
@@ -37,7 +52,10 @@ def whiten(A: Array) -> tuple[Array, Array]:
         W, size = by_svd(None)
     else:
         W = inverse_factor(gram(A))
-        W, size = run_if(~(eps * norm(W) ** 2 < MOST_SKEW), by_svd, (W, norm(W)))
+        skewed = ~(eps * norm(W) ** 2 < MOST_SKEW)
+        size = jnp.where(skewed, jnp.inf, norm(W))
+        if thorough:
+            W, size = run_if(skewed, by_svd, (W, size))
     error = ROUNDING * eps * jnp.maximum(size, 1)
     return matmul(W, A), jnp.where(error < MOST_SKEW, error, jnp.inf)
 
