@@ -30,7 +30,11 @@ if unknown := set(names) - set(NAMES):
     parser.error(f"no benchmark is called {', '.join(sorted(unknown))}")
 
 packages = ("jax", "numpy", "scipy", "scikit-learn", "spgl1", "celer", "skglm")
-print(f"{os.cpu_count()} cores, {jax.default_backend()}, Python {platform.python_version()}")
+# Some benchmarks start processes of their own, which need a share of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+print(f"Backend {jax.default_backend()} ({devices}); the peers have {os.cpu_count()} CPU cores")
+print(f"Python {platform.python_version()}", end=", ")
 print(", ".join(f"{name} {version(name)}" for name in packages))
 for name in names:
     jax.config.update("jax_enable_x64", True)

@@ -38,3 +38,10 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
     print(f"\n### {title}\n")
     for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def can_start_processes(title: str) -> bool:
+    """Whether a child process can use the device too. If not, says that `title` is left out."""
+    if exclusive := jax.default_backend() == "tpu":
+        print(f"\n{title}: left out, since only one process can hold a TPU.")
+    return not exclusive

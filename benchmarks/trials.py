@@ -4,6 +4,7 @@ Run `python -m benchmarks.trials` on an idle machine. Compilation is not timed.
 """
 
 import argparse
+import functools
 import multiprocessing
 import resource
 import sys
@@ -21,7 +22,7 @@ from sklearn.linear_model import lars_path
 from threadpoolctl import threadpool_limits
 
 import l1jax
-from benchmarks.timing import print_table, race, seconds
+from benchmarks.timing import can_start_processes, print_table, race, seconds
 from l1jax import trials
 from l1jax.drivers.scheduling.threads import workers
 
@@ -213,7 +214,37 @@ def success_rates(count: int) -> None:
     )
 
 
-SECTIONS = ("peers", "shared", "scaling", "rates")
+def transitions(count: int) -> None:
+    n, offsets = 400, (-0.09, -0.05, -0.015, 0.015, 0.05, 0.09)
+    kinds: dict[str, dict[str, Any]] = {
+        "real": {},
+        "nonneg": {
+            "signal": lambda key, n, k: abs(trials.sparse_signal(key, n, k)),
+            "problem": functools.partial(l1jax.BasisPursuit, nonneg=True),
+            "solver": trials.recovers,
+        },
+        "complex": {
+            "ensemble": functools.partial(trials.gaussian, dtype=complex),
+            "signal": functools.partial(trials.sparse_signal, dtype=complex),
+        },
+    }
+
+    def row(kind: str, m: int) -> list[Any]:
+        theory = float(trials.donoho_tanner(m / n, kind))
+        grid = {"n": n, "m": m, "k": [round(m * (theory + offset)) for offset in offsets]}
+        result = trials.sweep(grid, count, key=jax.random.key(0), progress=False, **kinds[kind])
+        found = result.transition("k")
+        low, middle, high = np.sort([*found.midpoint_interval, found.midpoint], 0)[:, 0] / m
+        return [kind, m, f"{middle:.3f}", f"{low:.3f} to {high:.3f}", f"{theory:.3f}"]
+
+    print_table(
+        f"Fitted 50% points at n = {n}, from {count} verdicts at each of {len(offsets)} sparsities",
+        ["signals", "m", "k/m", "95% interval", "Donoho–Tanner"],
+        (row(kind, m) for kind in kinds for m in (100, 200)),
+    )
+
+
+SECTIONS = ("peers", "shared", "scaling", "rates", "transitions")
 
 
 def main(quick: bool = False, only: Sequence[str] = SECTIONS) -> None:
@@ -223,10 +254,12 @@ def main(quick: bool = False, only: Sequence[str] = SECTIONS) -> None:
         against_peers(12 if quick else 600, rounds)
     if "shared" in only:
         shared_matrix(8 if quick else 1000, rounds)
-    if "scaling" in only:
+    if "scaling" in only and can_start_processes("How a sweep scales"):
         scaling(5 if quick else 500)
     if "rates" in only:
         success_rates(10 if quick else 1000)
+    if "transitions" in only:
+        transitions(5 if quick else 60)
 
 
 if __name__ == "__main__":

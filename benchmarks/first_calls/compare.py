@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.timing import print_table
+from benchmarks.timing import can_start_processes, print_table
 
 RELEASE = "23f92ae"
 ROOT = Path(__file__).parents[2]
@@ -40,6 +40,8 @@ def _row(name: str, earlier: str) -> list[str]:
 
 def main() -> None:
     """Print the tables."""
+    if not can_start_processes("First calls"):
+        return
     archive = subprocess.check_output(["git", "archive", RELEASE, "l1jax"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(earlier, filter="data")

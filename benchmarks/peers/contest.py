@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.peers.cases import CASES, COPYING, LARGE, Case
 from benchmarks.peers.fresh import first_call
 from benchmarks.peers.rivals import RIVALS
-from benchmarks.timing import print_table, race
+from benchmarks.timing import can_start_processes, print_table, race
 
 TOLERANCES = [float(tol) for tol in 10 ** np.arange(-2, -14.1, -0.5)]
 PLOTTED = ("BP, DCT 8192, θ = 3", "BPDN, DCT 8192, θ = 3", "lasso, 1024×4096, lam 0.01")
@@ -90,5 +90,6 @@ def main() -> None:
         header = ["problem", "l1jax, ms", "from NumPy", "products", "speed-up over"]
         print_table("Beside the peers", header, map(_row, CASES))
         header = ["problem", "solver", "peak MB", "first call, s"]
-        print_table("In a new process", header, (_fresh_row(*pair) for pair in FRESH))
+        if can_start_processes("In a new process"):
+            print_table("In a new process", header, (_fresh_row(*pair) for pair in FRESH))
         _plot()

@@ -1,12 +1,17 @@
 """Verdicts with nonneg, real, weights and groups, against Clarabel across each transition."""
 
+import functools
+
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
 
+import l1jax
+from l1jax import trials
 from l1jax.operators import Dense, Diagonal
 from l1jax.trials import recovers
-from l1jax.trials.verdicts import decide
+from l1jax.trials.verdicts import decide, interior
 from tests.reference import draw
 
 M, N = 20, 42
@@ -31,7 +36,7 @@ def instance(rng, kind, count):
 
 def by_clarabel(A, X, options, labels):
     w = options.get("weights", 1) * np.ones(labels.max() + 1)
-    z, x = (kind(N, complex=np.iscomplexobj(X)) for kind in (cp.Variable, cp.Parameter))
+    z, x = (kind(len(labels), complex=np.iscomplexobj(X)) for kind in (cp.Variable, cp.Parameter))
     rules = [A @ z == A @ x, *(z[labels == g] == 0 for g in np.flatnonzero(np.isinf(w)))]
     value = sum(w[g] * cp.norm(z[labels == g]) for g in np.flatnonzero(np.isfinite(w) & (w > 0)))
     problem, found = (
@@ -80,3 +85,27 @@ def test_a_signal_that_the_options_rule_out_has_failed():
         ([1, 0], {"weights": [np.inf, 1]}),
     ):
         assert repr(recovers(np.eye(2), x, **options)) == "Verdict(failed)"
+
+
+def test_the_nonnegative_transition_lies_on_its_curve():
+    result = trials.sweep(
+        {"n": 400, "m": 60, "k": range(11, 25, 2)},
+        80,
+        key=jax.random.key(0),
+        signal=lambda key, n, k: abs(trials.sparse_signal(key, n, k)),
+        problem=functools.partial(l1jax.BasisPursuit, nonneg=True),
+        solver=recovers,
+        progress=False,
+    )
+    assert not result.undecided.any()
+    expected = trials.donoho_tanner(60 / 400, "nonneg")
+    assert result.transition().midpoint / 60 == pytest.approx(expected, abs=0.02)
+
+
+def test_what_single_precision_cannot_decide_goes_on_in_double(rng, monkeypatch):
+    monkeypatch.setattr(interior, "SINGLE_FROM", 0)
+    A, X, options, labels = instance(rng, "plain", 60)
+    A, X, labels = A[:, 1:], X[:, 1:], labels[:-1]
+    mixing = np.linalg.qr(draw(rng, (M, M)))[0]
+    stack = np.stack([A, mixing * np.geomspace(1, 1e-6, M) @ A] * 30)
+    assert_agrees(recovers(stack, X), by_clarabel(A, X, options, labels), 1)
