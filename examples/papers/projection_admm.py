@@ -10,8 +10,8 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,8 @@ SOLVERS = {
     "OMP": solvers.OMP(),
 }
 FALL = 0.99  # FISTA solves the lasso, so its lam falls by this factor at each step
+STRETCHES = (300, 600, 1000, 1500, 2200, 3300, MOST_STEPS)
+FEW = 16  # trials, which are not worth compiling each stretch for
 NOISY = ", noisy"
 LARGEST_FOR_OMP = 2000  # n: the paper times it no further
 # The printed success rates without noise, in per cent, by method, m and k.
@@ -53,31 +55,45 @@ PRINTED_SECONDS = {
 }
 
 
-def attempt(
-    name: str, A: Any, x: Array, b: Array, sigma: float, goal: float
-) -> tuple[Array, Array]:
-    """Whether a method comes within the relative error `goal` of x, and its steps."""
-    solver, noise = SOLVERS[name], sigma * b.size**0.5
-    if name == "OMP":
-        solution = l1jax.solve(l1jax.BPDN(A, b, noise), solver)
-        return trials.relative_error(solution.x, x) <= goal, solution.steps
-    peak = jnp.abs(A.H @ b).max()
+class Trial(NamedTuple):
+    """A signal, its measurements, their noise level, and the relative error that is a success."""
 
-    def problem(step: Any) -> l1jax.Problem:
-        if name != "FISTA":
-            return l1jax.BasisPursuit(A, b)
-        return l1jax.Lasso(A, b, jnp.maximum(peak * jnp.maximum(FALL**step / 2, goal / 100), sigma))
+    x: Array
+    b: Array
+    sigma: float
+    goal: float
+
+    def is_met(self, estimate: Array) -> Array:
+        return trials.relative_error(estimate, self.x) <= self.goal
+
+
+def model(name: str, A: Any, trial: Trial) -> Callable[[Any], l1jax.Problem]:
+    """The problem that a method works on, by step."""
+    _, b, sigma, goal = trial
+    if name == "OMP":
+        return lambda _: l1jax.BPDN(A, b, sigma * b.size**0.5)
+    if name != "FISTA":
+        return lambda _: l1jax.BasisPursuit(A, b)
+    peak = jnp.abs(A.H @ b).max()
+    return lambda step: l1jax.Lasso(
+        A, b, jnp.maximum(peak * jnp.maximum(FALL**step / 2, goal / 100), sigma)
+    )
+
+
+def attempt(name: str, A: Any, trial: Trial, most: Any, earlier: Any = None) -> solvers.State:
+    """Step until a success, or until `most` steps have been taken in all."""
+    solver, problem = SOLVERS[name], model(name, A, trial)
 
     def advance(state: solvers.State) -> solvers.State:
         state = dataclasses.replace(state, fixed=start.fixed)  # which `vmap` must not copy
         return dataclasses.replace(solver.step(problem(state.steps), state), fixed=None)
 
     def unfinished(state: solvers.State) -> Array:
-        return (trials.relative_error(state.x, x) > goal) & (state.steps < MOST_STEPS)
+        return ~trial.is_met(state.x) & (state.steps < most) & (state.halt < 0)
 
     start = solver.init(problem(0))
-    end = jax.lax.while_loop(unfinished, advance, dataclasses.replace(start, fixed=None))
-    return trials.relative_error(end.x, x) <= goal, end.steps
+    first = dataclasses.replace(start, fixed=None) if earlier is None else earlier
+    return jax.lax.while_loop(unfinished, advance, first)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -88,17 +104,41 @@ def successes(name: str, m: int, n: int, k: int, sigma: float, goal: float, seed
         A, x, b = draw(trials.gaussian, m, n, k, seed, sigma)
         if name == "exact BP":
             return trials.recovers(A, x).recovered
-        return attempt(name, A, x, b, sigma, goal)[0]
+        trial = Trial(x, b, sigma, goal)
+        return trial.is_met(attempt(name, A, trial, MOST_STEPS).x)
 
     return jax.lax.map(one, seeds)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def together(name: str, A: Any, X: Array, B: Array, sigma: float, goal: float) -> Any:
-    """`attempt` on trials that share a matrix."""
-    if name == "OMP":
-        return jax.lax.map(lambda pair: attempt(name, A, *pair, sigma, goal), (X, B))
-    return jax.vmap(lambda x, b: attempt(name, A, x, b, sigma, goal))(X, B)
+def together(name: str, A: Any, batch: Trial, most: Any, earlier: Any) -> tuple[Any, Array]:
+    """`attempt` on trials that share a matrix, and which have succeeded."""
+    if name == "OMP":  # whose state is too large to hold for many
+        x, steps = jax.lax.map(lambda t: ((end := attempt(name, A, t, most)).x, end.steps), batch)
+        return steps, jax.vmap(Trial.is_met)(batch, x)
+    states = jax.vmap(lambda trial, old: attempt(name, A, trial, most, old))(batch, earlier)
+    return states, jax.vmap(Trial.is_met)(batch, states.x)
+
+
+def side_by_side(name: str, A: Any, batch: Trial) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each trial's success and steps, and the CPU seconds of one trial's step.
+
+    Those that succeed drop out from time to time. The first stretch, with all, is the one timed.
+    """
+    left, states = np.arange(len(batch.x)), None
+    success, steps = np.zeros(left.size, bool), np.zeros(left.size, int)
+    for most in STRETCHES if name != "OMP" and len(batch.x) > FEW else (MOST_STEPS,):
+        arguments = A, jax.tree.map(lambda a, left=left: a[left], batch), most, states
+        compiled, start = together.lower(name, *arguments).compile(), time.process_time()
+        states, success[left] = jax.block_until_ready(compiled(*arguments))
+        steps[left] = getattr(states, "steps", states)
+        if arguments[-1] is None:
+            work = steps.sum() if name == "OMP" else steps.max() * steps.size
+            pace = (time.process_time() - start) / work
+        states = jax.tree.map(lambda a, kept=~success[left]: a[kept], states)
+        if not (left := left[~success[left]]).size:
+            break
+    return success, steps, pace
 
 
 def rates(run: Run, names: Sequence[str], m: int, k: int, count: int) -> Row:
@@ -176,13 +216,10 @@ def timed(run: Run, n: int, sigma: float, count: int) -> Iterator[Row]:
     keys = jax.random.split(jax.random.key(n), count + 2)
     A = trials.gaussian(keys[0], m, n)
     X = jax.vmap(lambda key: trials.sparse_signal(key, n, k))(keys[2:])
-    data = A, X, trials.add_white_noise(keys[1], (A @ X.T).T, sigma), sigma, SUCCESS[sigma]
+    B = trials.add_white_noise(keys[1], (A @ X.T).T, sigma)
+    batch = Trial(X, B, jnp.full(count, sigma), jnp.full(count, SUCCESS[sigma]))
     for name in (name for name in SOLVERS if name != "OMP" or n <= LARGEST_FOR_OMP):
-        compiled, start = together.lower(name, *data).compile(), time.process_time()
-        success, steps = jax.device_get(compiled(*data))
-        seconds = (time.process_time() - start) / count
-        # Side by side, every trial is stepped until the slowest ends.
-        seconds /= steps.mean() if name == "OMP" else steps.max()
+        success, steps, seconds = side_by_side(name, A, batch)
         steps = steps[success].mean() if success.any() else math.nan
         printed = None if sigma else PRINTED_SECONDS.get(name, {}).get(n)
         row = {"σ": sigma, "method": name, "n": n, "success, %": 100 * success.mean()}
