@@ -1,8 +1,11 @@
 """How every benchmark times its rivals and prints its results."""
 
 import itertools
+import resource
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -45,3 +48,11 @@ def can_start_processes(title: str) -> bool:
     if exclusive := jax.default_backend() == "tpu":
         print(f"\n{title}: left out, since only one process can hold a TPU.")
     return not exclusive
+
+
+def peak_mebibytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's `ru_maxrss` would include the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit

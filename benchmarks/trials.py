@@ -6,12 +6,9 @@ Run `python -m benchmarks.trials` on an idle machine. Compilation is not timed.
 import argparse
 import functools
 import multiprocessing
-import resource
-import sys
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,7 +19,7 @@ from sklearn.linear_model import lars_path
 from threadpoolctl import threadpool_limits
 
 import l1jax
-from benchmarks.timing import can_start_processes, print_table, race, seconds
+from benchmarks.timing import can_start_processes, peak_mebibytes, print_table, race, seconds
 from l1jax import trials
 from l1jax.drivers.scheduling.threads import workers
 
@@ -162,14 +159,6 @@ def shared_matrix(count: int, rounds: int) -> None:
             for name, solution in found.items()
         ],
     )
-
-
-def peak_mebibytes() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # Linux's `ru_maxrss` would include the parent's peak
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
 def timed_sweep(count: int) -> tuple[float, float]:

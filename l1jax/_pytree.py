@@ -75,7 +75,7 @@ class Pytree:
         """How many axes each leaf has when it is not batched, in flattening order."""
         ndims: list[int] = []
         for name in self._dynamic:
-            value = getattr(self, name)
+            value = vars(self)[name]
             for child in jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Pytree)):
                 ndims += child._leaf_ndims() if isinstance(child, Pytree) else [self._ndims[name]]
         return ndims

@@ -16,6 +16,7 @@ from l1jax.problems.certificate import default_tol
 from l1jax.problems.stacked import Stacked, as_given, restate
 from l1jax.solvers import Auto, Solver
 from l1jax.solvers.base import MAX_STEPS
+from l1jax.solvers.fields import for_count, marked_shapes
 
 _MOST_STEPS = 2**29  # keeps the counts of steps and products inside 32 bits
 
@@ -49,7 +50,15 @@ def read_request(
         tol = precision.type(tol)
     else:
         tol = _inputs.parameter(tol, "tol", precision)
-    solver, problem = read_solver(solver, problem), restate(problem)
+    solver = for_count(
+        read_solver(solver, problem), next(iter(batch_shape(problem)), None), precision
+    )
+    if marked := marked_shapes(solver):
+        raise ValueError(
+            f"The solver's {min(marked)} is marked per_step, which needs a fixed number of steps. "
+            "Use unroll, or drop the mark."
+        )
+    problem = restate(problem)
     x, y = read_init(init, problem)
     stop = _inputs.choice(stop, "stop", ("gap", "change"))
     request = Request(problem, solver, x, y, tol, max_steps, stop)

@@ -15,7 +15,8 @@ from l1jax import _inputs
 from l1jax._numerics import norm
 from l1jax._programs import SOLVER, program
 from l1jax._promotion import promoting
-from l1jax._pytree import take_trial
+from l1jax._pytree import batch_axes, batch_shape, take_trial
+from l1jax.drivers.looping.checks import claimed_gap
 from l1jax.drivers.request import Request, read_request, read_solver
 from l1jax.drivers.solution import Solution
 from l1jax.problems import Problem
@@ -23,6 +24,7 @@ from l1jax.problems.judging import Judge, presented
 from l1jax.problems.problem import require_problem
 from l1jax.problems.stacked import as_given
 from l1jax.solvers import Solver, State
+from l1jax.solvers.fields import at_step, for_count, marked_shapes
 from l1jax.solvers.status import Status
 
 
@@ -52,8 +54,10 @@ def unroll(
     where it converges, and an unconverged result does not warn.
 
     Args:
-        problem: one of the five models. For a batch, use `jax.vmap`.
-        solver: a parameter that is a vector of length `steps` gives each step its own value.
+        problem: one of the five models, or a batch as for `solve_batch`. Every field of the result,
+            `history` included, then has the batch axis first.
+        solver: a parameter that is a vector of length `steps` gives each step its own value, and
+            so does a pytree that is marked `solvers.per_step`. Other arrays are shared.
             Defaults that depend on such a parameter are computed from its first value.
         steps: a concrete number. Changing it recompiles.
         init: an earlier `Solution`, or a vector x, to start from.
@@ -70,46 +74,58 @@ def unroll(
     >>> print(solution.history.gap.shape, solution.history.objective[-1].round(2))
     (200,) 2.0
     """
-    problem = require_problem(problem)._single("unroll")
+    if batch_shape(require_problem(problem)) == (1,):  # a row vector from a MATLAB file
+        problem = take_trial(problem, 0)
     steps = _inputs.count(steps, "steps")
     solver = read_first_order(solver, problem, steps)
-    request = read_request(problem, take_trial(solver, 0), tol, steps, "gap", init)
+    request = read_request(problem, at_step(solver, 0), tol, steps, "gap", init)
     if record is not None and not isinstance(record, Partial):
         if not callable(record):
             raise TypeError(f"record must be a function of (problem, state), not {record!r}.")
         record = Partial(record)
-    solution = _unroll(request._replace(solver=solver), record, steps=steps, remat=bool(remat))
+    solution = _unroll(
+        request._replace(solver=None), solver, record, steps=steps, remat=bool(remat)
+    )
     return presented(request.problem, solution)
 
 
 def read_first_order(solver: Any, problem: Problem, steps: int) -> Solver:
     """A solver that can be unrolled, with each parameter shared or given for `steps` steps."""
-    solver = read_solver(solver, problem)
+    solver = for_count(read_solver(solver, problem), steps, problem.b.dtype)
     if not solver.first_order:
         raise ValueError(
             f"{type(solver).__name__} is not a first-order solver, so it cannot be unrolled. Use "
             "one such as Proximity, DualADM or FISTA, or differentiate l1jax.solve."
         )
+    wrong = {name: shape for name, shape in marked_shapes(solver).items() if shape[:1] != (steps,)}
     leaves = jax.tree.leaves_with_path(solver)
     for (path, value), ndim in zip(leaves, solver._leaf_ndims(), strict=True):
         if np.shape(value)[: np.ndim(value) - ndim] not in ((), (steps,)):
-            raise ValueError(
-                f"The solver's {jax.tree_util.keystr(path)[1:]} has shape {np.shape(value)}. "
-                f"Give one value, or one for each of the {steps} steps."
-            )
+            wrong[jax.tree_util.keystr(path)[1:]] = np.shape(value)
+    if wrong:
+        raise ValueError(
+            f"The solver's {min(wrong)} has shape {wrong[min(wrong)]}. "
+            f"Give one value, or one for each of the {steps} steps."
+        )
     return solver
 
 
 @program(size=SOLVER)
-def _unroll(request: Request, record: Partial | None, *, steps: int, remat: bool) -> Solution:
-    problem, solver = request.problem, request.solver
-    start = take_trial(solver, 0).init(problem, request.x, request.y)
+def _unroll(
+    request: Request, solver: Solver, record: Partial | None, *, steps: int, remat: bool
+) -> Solution:
+    """The solver comes apart from the request, since its leading axes count steps, not trials."""
+    if batch_shape(request):
+        one = functools.partial(_unroll, steps=steps, remat=remat)
+        return jax.vmap(one, (batch_axes(request), None, None))(request, solver, record)
+    problem = request.problem
+    start = at_step(solver, 0).init(problem, request.x, request.y)
     start = start._replace(tol=request.tol, max_steps=request.max_steps)
     judge, products = Judge.of(problem)
-    report = functools.partial(_progress, judge) if record is None else record
+    report = functools.partial(_progress, judge, solver) if record is None else record
 
     def step(state: State, index: Array) -> tuple[State, Any]:
-        state = take_trial(solver, index).step(problem, state._replace(fixed=start.fixed))
+        state = at_step(solver, index).step(problem, state._replace(fixed=start.fixed))
         return state._replace(fixed=None), report(problem, state)
 
     scan = _scan_in_segments if remat else lax.scan
@@ -117,6 +133,7 @@ def _unroll(request: Request, record: Partial | None, *, steps: int, remat: bool
 
     images = _images(problem, state)
     certificate, spent = judge.certificate(problem, state.x, state.y, *images, request.tol)
+    certificate = certificate._replace(gap=claimed_gap(solver, certificate.gap))
     valid = problem._is_valid() & (request.tol > 0)
     converged = valid & (certificate.error <= request.tol)
     # A run that diverged keeps its NaN, so that a loss built on it shows what happened.
@@ -151,7 +168,9 @@ def _images(problem: Problem, state: State) -> tuple[Array, Array]:
     return problem.b - problem.A @ state.x, problem.adjoint(state.y)
 
 
-def _progress(judge: Judge, problem: Problem, state: State) -> History:
+def _progress(judge: Judge, solver: Solver, problem: Problem, state: State) -> History:
     (residual, g), given = _images(problem, state), as_given(problem)
     found = judge.estimate(problem, state.x, state.y, residual, g, state.tol)
-    return History(found.primal * given._unit, norm(residual[: given.b.size]), found.gap)
+    return History(
+        found.primal * given._unit, norm(residual[: given.b.size]), claimed_gap(solver, found.gap)
+    )

@@ -2,6 +2,7 @@
 
 from l1jax.learned.lamp import LAMP
 from l1jax.learned.lista import ALISTA, LISTA, LISTACPSS
+from l1jax.learned.lvamp import LVAMP
 from l1jax.learned.network import Network
 from l1jax.learned.saving import load, save
 from l1jax.learned.training import TrainingLog, train
@@ -12,6 +13,7 @@ __all__ = [
     "LAMP",
     "LISTA",
     "LISTACPSS",
+    "LVAMP",
     "Network",
     "TrainingLog",
     "Unrolled",

@@ -1,20 +1,21 @@
 """Learned approximate message passing."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from l1jax._numerics import divide, is_complex, modulus
 from l1jax._promotion import promoting
+from l1jax.learned.maps import apply
 from l1jax.learned.thresholding import (
     ThresholdingNetwork,
-    apply,
     minimax_threshold,
     root_mean_square,
     scan_layers,
     soft,
 )
+from l1jax.operators import Operator
 
 
 class LAMP(ThresholdingNetwork):
@@ -28,17 +29,26 @@ class LAMP(ThresholdingNetwork):
     with whitened rows.
 
     Args:
-        A: a matrix, or an operator that is small enough to be made dense.
+        A: a matrix or an operator. One with orthogonal rows stays matrix-free if `tied`, and W is
+            then not learned.
         layers: the depth.
         tied: whether the layers share W. Otherwise each has its own.
     """
 
     @promoting
     def __init__(self, A: Any, layers: int = 16, *, tied: bool = True) -> None:
-        self._start(A, layers, _SCALARS)
-        self._add_matrix("decoder", self.shape[::-1], tied)
+        self._start(A, layers, _SCALARS, dense=not tied)
+        if not isinstance(self.A, Operator):
+            self._add_matrix("decoder", self.shape[::-1], tied)
 
-    def _iterates(self, b: Array) -> Array:
+    def with_parameters(self, parameters: Any) -> Self:
+        """This network with other `parameters`. A learned W among them makes it dense."""
+        if "decoder" in parameters and isinstance(self.A, Operator):
+            dense = LAMP(self.A.to_dense(), self.layers)
+            return self._replace(**vars(dense)).with_parameters(parameters)
+        return super().with_parameters(parameters)
+
+    def forward(self, b: Array) -> Array:
         m, n = self.shape
 
         def layer(

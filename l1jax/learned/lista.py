@@ -9,9 +9,9 @@ from jax import Array
 from l1jax import _inputs
 from l1jax._promotion import promoting
 from l1jax._pytree import static
+from l1jax.learned.maps import apply
 from l1jax.learned.thresholding import (
     ThresholdingNetwork,
-    apply,
     minimax_threshold,
     root_mean_square,
     scan_layers,
@@ -42,12 +42,14 @@ class _LearnedISTA(ThresholdingNetwork):
     support: int = static()
     adaptive: bool = static()
 
-    def _start_ista(self, A: Any, layers: Any, support: Any, adaptive: bool) -> None:
-        self._start(A, layers, ("log_step", "log_threshold"))
+    def _start_ista(
+        self, A: Any, layers: Any, support: Any, adaptive: bool, dense: bool = True
+    ) -> None:
+        self._start(A, layers, ("log_step", "log_threshold"), dense)
         support = round(SUPPORT_PER_ROW * min(self.shape)) if support is None else support
         self._set(support=_inputs.count(support, "support", least=0), adaptive=bool(adaptive))
 
-    def _iterates(self, b: Array) -> Array:
+    def forward(self, b: Array) -> Array:
         (m, n), depth = self.shape, np.arange(self.layers)
         # WA is about n/m times a projector, and ISTA is stable for steps up to 2/‖WA‖.
         stable = min(1, 2 * m / n)
@@ -138,7 +140,7 @@ class ALISTA(_LearnedISTA):
     """Analytic LISTA, after Liu, Chen, Wang and Yin: `LISTACPSS` with W computed from A.
 
     It learns only each layer's step and threshold, so it trains quickly and on little data.
-    The arguments are those of `LISTACPSS`.
+    An operator with orthogonal rows stays matrix-free. The arguments are those of `LISTACPSS`.
 
     >>> net = ALISTA([[1.0, 0.0, 1.0], [0.0, 1.0, 1.0]], layers=4)
     >>> net, net([2.0, 2.0]).shape
@@ -149,4 +151,4 @@ class ALISTA(_LearnedISTA):
     def __init__(
         self, A: Any, layers: int = 16, *, support: int | None = None, adaptive: bool = True
     ) -> None:
-        self._start_ista(A, layers, support, adaptive)
+        self._start_ista(A, layers, support, adaptive, dense=False)

@@ -53,4 +53,5 @@ def _from_version_2(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
         fields.update(groups=None, analysis=None, joint=False)
 
 
+# Version 4 adds users' pytrees, and changes nothing that was there.
 _STEPS = (_from_version_1, _from_version_2)

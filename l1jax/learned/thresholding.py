@@ -2,26 +2,24 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax import _inputs
 from l1jax._numerics import (
     clip_modulus,
-    divide,
     is_complex,
-    matmul,
     modulus,
     real_dtype,
     real_product,
     sqrt,
 )
-from l1jax._pytree import batch_shape, leaf
-from l1jax.learned.network import Network
-from l1jax.operators.convert import as_operator
+from l1jax._promotion import promoting
+from l1jax._pytree import leaf
+from l1jax.learned.maps import product_dtype, with_decoder
+from l1jax.learned.network import Network, read_operator
 
 # A change of 1 in a matrix parameter moves an entry of W by this fraction of a typical entry.
 # More lets W travel further in a short training, and leaves more of the optimiser's noise in it.
@@ -32,25 +30,29 @@ RANKED_BITS = 18
 
 
 class ThresholdingNetwork(Network):
-    """Layers that threshold x + W(b − Ax), for an explicit A.
+    """Layers that threshold x + W(b − Ax).
 
     Attributes:
-        A: the m×n matrix.
+        A: the m×n matrix; or an operator, if the network is matrix-free.
         W: the n×m decoder before training: the pseudo-inverse of A, with rows scaled so that WA
             has a unit diagonal. Among all such W it makes WA nearest to the identity.
     """
 
-    A: Array = leaf(2)
-    W: Array = leaf(2)
+    A: Any = leaf(2)
+    W: Any = leaf(2)
 
-    def _start(self, A: Any, layers: Any, scalars: tuple[str, ...]) -> None:
+    def _start(self, A: Any, layers: Any, scalars: tuple[str, ...], dense: bool) -> None:
         """Fill the fields, with one zero for each layer under each name in `scalars`."""
-        operator, layers = as_operator(A), _inputs.count(layers, "layers")
-        if batch_shape(operator):
-            raise ValueError(f"A network takes one matrix A, not {operator!r}. Use jax.vmap.")
-        matrix = operator.to_dense()
-        parameters = {name: jnp.zeros(layers, real_dtype(matrix.dtype)) for name in scalars}
-        self._set(A=matrix, W=_analytic_decoder(matrix), parameters=parameters, layers=layers)
+        layers, (A, W) = _inputs.count(layers, "layers"), with_decoder(read_operator(A), dense)
+        parameters = {name: jnp.zeros(layers, real_dtype(A.dtype)) for name in scalars}
+        self._set(A=A, W=W, parameters=parameters, layers=layers)
+
+    @promoting
+    def with_operator(self, A: Any) -> Self:
+        if "decoder" in self.parameters:
+            return super().with_operator(A)
+        A, W = with_decoder(read_operator(A, self.shape), False)
+        return self._replace(A=A, W=W)
 
     def _add_matrix(self, name: str, shape: tuple[int, int], tied: bool) -> None:
         """Add a matrix parameter. Its first axis holds the real and any imaginary part."""
@@ -75,7 +77,7 @@ class ThresholdingNetwork(Network):
 
     def _zeros(self, b: Array) -> Array:
         """The x that enters the first layer."""
-        return jnp.zeros((b.shape[0], self.shape[1]), jnp.result_type(self.A, b))
+        return jnp.zeros((b.shape[0], self.shape[1]), product_dtype(self.A, b))
 
 
 def scan_layers(layer: Callable, carry: Any, scalars: tuple, matrices: tuple) -> Array:
@@ -87,12 +89,8 @@ def scan_layers(layer: Callable, carry: Any, scalars: tuple, matrices: tuple) ->
         )
         return layer(carry, *own[0], *chosen)
 
-    return lax.scan(step, carry, (scalars, [M if M.ndim == 3 else None for M in matrices]))[1]
-
-
-def apply(matrix: Array, rows: Array) -> Array:
-    """The matrix applied to each row."""
-    return matmul(rows, matrix.T)
+    untied = [M if len(M.shape) == 3 else None for M in matrices]
+    return lax.scan(step, carry, (scalars, untied))[1]
 
 
 def root_mean_square(rows: Array) -> Array:
@@ -132,10 +130,3 @@ def _largest(size: Array, count: Array) -> Array:
 
     bits = 1 << jnp.arange(RANKED_BITS - 1, -1, -1, dtype=jnp.int32)
     return ranks > lax.scan(refine, jnp.zeros_like(ranks[..., :1]), bits)[0]
-
-
-@jax.jit
-def _analytic_decoder(A: Array) -> Array:
-    inverse = jnp.linalg.pinv(A)
-    diagonal = jnp.sum(inverse * A.T, axis=1, keepdims=True).real
-    return inverse * divide(1, diagonal)

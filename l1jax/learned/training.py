@@ -1,32 +1,28 @@
 """Train a network on samples of (b, x)."""
 
-import functools
 import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from tqdm import tqdm
 
-from l1jax import _inputs
-from l1jax._numerics import divide, inner, roundoff
+from l1jax import _files, _inputs
+from l1jax._numerics import noise_like
 from l1jax._promotion import promoting
+from l1jax.learned import optimizers
+from l1jax.learned.batches import Batches, read_batches
 from l1jax.learned.network import Network, require_network
+from l1jax.learned.progress import Progress, Settings, resume, save, sketch
+from l1jax.learned.updates import Method, nmse_db, parameters_of, read_mesh, with_values
 
 Net = TypeVar("Net", bound=Network)
-Batch = tuple[Array, Array]
 
 STEPS = 800
-# Parameters are logarithms, so this is the relative change that a step can make.
-LEARNING_RATE = 2e-2
-# A sample that diverges gives a huge gradient, which would slow Adam for many steps. Much tighter
-# clipping mutes such samples altogether, and the network learns steps that fail on them.
-LONGEST_GRADIENT = 300.0
-VALIDATION_BATCHES = 16
 VALIDATIONS = 20
 
 
@@ -47,7 +43,7 @@ class TrainingLog(NamedTuple):
 @promoting
 def train(
     net: Net,
-    sample: Callable[[Array], Any],
+    sample: Any,
     *,
     key: Array,
     steps: int = STEPS,
@@ -56,111 +52,130 @@ def train(
     layerwise: bool = False,
     validation: Any = None,
     progress: bool | None = None,
+    batch_size: int | None = None,
+    every_layer: bool = False,
+    mesh: Any = None,
+    checkpoint: _files.PathLike | None = None,
+    save_every: float = 10.0,
 ) -> tuple[Net, TrainingLog]:
     """Fit `net.parameters`. Returns the network that did best on the validation set, and a log.
 
     Args:
         net: the network to start from, trained or not.
         sample: `sample(key)` returns a batch (b, x), of shapes (batch, m) and (batch, n). It is
-            called afresh at each step, so it may use NumPy or read files.
+            called afresh at each step, so it may use NumPy or read files. Or a data set: one such
+            pair, which is shuffled for each pass.
         key: a JAX random key, from which the samples' keys derive.
         steps: updates in all.
-        optimizer: any optax optimiser. By default Adam with cosine decay and clipped gradients.
+        optimizer: any optax optimiser but `dpsgd`. By default Adam with cosine decay and clipping.
         loss: `loss(estimate, x)` for a batch. By default the NMSE in dB.
         layerwise: train the first layer, then the first two, and so on, in equal shares of `steps`.
             The optimiser starts afresh each time. The default trains all layers at once.
-        validation: a batch (b, x). By default 16 batches from `sample` that training does not see.
+        validation: a batch (b, x). By default up to 16 batches from `sample`, or a tenth of a data
+            set, which training does not see.
         progress: whether to show a progress bar. By default, only on a terminal.
+        batch_size: the rows of a data set in a batch; 64 by default.
+        every_layer: minimise the mean of the loss over all layers' estimates, not the last one's.
+        mesh: a `jax.sharding.Mesh`, among whose devices each batch is shared out.
+        checkpoint: a file to save to, and to resume from if it exists. Other settings are refused.
+        save_every: seconds between saves.
 
     Raises:
         FloatingPointError: as soon as the loss or its gradient is not finite.
     """
     require_network(net)
-    if not callable(sample):
-        raise TypeError(
-            "sample must be a function that takes a key and returns a batch (b, x). "
-            "For a fixed data set, let it draw some rows."
-        )
     stages = net.layers if layerwise else 1
     steps = _inputs.count(steps, "steps", least=stages)
+    if not jax.tree.leaves(parameters_of(net)):
+        raise ValueError(f"{net!r} has nothing to train. Put its arrays in `parameters`.")
     if optimizer is None:
-        optimizer = _default_optimizer(math.ceil(steps / stages))
-    loss = _nmse_db if loss is None else loss
-    training_key, validation_key = jax.random.split(key)
-    if validation is None:
-        keys = jax.random.split(validation_key, VALIDATION_BATCHES)
-        batches = [_read_batch(sample(k), net, "sample(key)") for k in keys]
-        validation = tuple(map(jnp.concatenate, zip(*batches, strict=True)))
-    held_b, held_x = _read_batch(validation, net, "validation")
+        optimizer = optimizers.default_optimizer(math.ceil(steps / stages))
+    method = Method(
+        optimizer, nmse_db if loss is None else loss, bool(every_layer), read_mesh(mesh)
+    )
+    batches = read_batches(sample, validation, net.shape, key, steps, batch_size)
+    run = _Run(net, method, batches, steps, stages)
 
-    losses: list[float] = []
-    scores = {0: float(loss(net(held_b), held_x))}
-    best, best_score, state, depth = net, scores[0], None, 0
-    keys = jax.random.split(training_key, steps)
+    now, saved = run.start(), time.monotonic()
+    if checkpoint is not None:
+        settings = run.settings(now, key)
+        now = resume(checkpoint, settings, now)
     hidden = None if progress is None else not progress
-    with tqdm(keys, type(net).__name__, steps, disable=hidden, unit="step") as bar:
-        for step, step_key in enumerate(bar, start=1):
-            due = 1 + (step - 1) * stages // steps if layerwise else net.layers
-            if due != depth:
-                depth, state = due, optimizer.init(net.parameters)
-            batch = _read_batch(sample(step_key), net, "sample(key)")
-            parameters, state, value, finite = _update(net, state, batch, depth, optimizer, loss)
-            if not finite:
-                raise FloatingPointError(
-                    f"Training stopped at step {step}: the loss is {value:.4g}, and it or its "
-                    "gradient is not finite. Lower the learning rate, or check the loss function "
-                    "and the scale of the data."
-                )
-            net = net._replace(parameters=parameters)
-            losses.append(float(value))
-            if step % math.ceil(steps / VALIDATIONS) == 0 or step == steps:
-                scores[step] = float(loss(net(held_b), held_x))
-                bar.set_postfix(validation=f"{scores[step]:.4g}")
-                if scores[step] <= best_score or math.isnan(best_score):
-                    best, best_score = net, scores[step]
-    return best, TrainingLog(*map(np.array, (losses, list(scores.values()), list(scores))))
-
-
-@functools.lru_cache(maxsize=8)  # the same object again means no new compilation
-def _default_optimizer(steps: int) -> Any:
-    return optax.chain(
-        optax.clip_by_global_norm(LONGEST_GRADIENT),
-        optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, steps)),
+    bar = tqdm(
+        None, type(net).__name__, steps, disable=hidden, unit="step", initial=len(now.losses)
     )
+    try:
+        while len(now.losses) < steps:
+            now = run.advance(now)
+            bar.set_postfix(validation=f"{now.scores[max(now.scores)]:.4g}", refresh=False)
+            bar.update()
+            if checkpoint is not None and time.monotonic() - saved >= save_every:
+                save(checkpoint, settings, now)
+                saved = time.monotonic()
+    finally:
+        bar.close()
+        if checkpoint is not None:
+            save(checkpoint, settings, now)
+    log = now.losses, list(now.scores.values()), list(now.scores)
+    return with_values(net, now.best), TrainingLog(*map(np.array, log))
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "loss"))
-def _update(
-    net: Network, state: Any, batch: Batch, depth: int, optimizer: Any, loss: Callable
-) -> tuple[dict[str, Array], Any, Array, Array]:
-    b, x = batch
+class _Run(NamedTuple):
+    """What stays the same through a training."""
 
-    def objective(parameters: dict[str, Array]) -> Array:
-        return loss(net._replace(parameters=parameters).iterates(b)[depth - 1], x)
+    net: Network
+    method: Method
+    batches: Batches
+    steps: int
+    stages: int
 
-    value, gradient = jax.value_and_grad(objective)(net.parameters)
-    finite = jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves((value, gradient))]).all()
-    # Line searches and schedules that watch the loss take these extras; the others ignore them.
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, net.parameters, value=value, grad=gradient, value_fn=objective
-    )
-    return optax.apply_updates(net.parameters, updates), state, value, finite
+    def start(self) -> Progress:
+        parameters = parameters_of(self.net)
+        iterate = optimizers.start(self.method.optimizer, parameters)
+        return Progress(iterate, parameters, [], {0: self._score(parameters)})
 
+    def advance(self, now: Progress) -> Progress:
+        """One step. The result is new, so no interrupt leaves it torn."""
+        (iterate, best, losses, scores), method = now, self.method
+        done, depth = len(losses), self._depth(len(losses))
+        if done and depth != self._depth(done - 1):
+            iterate = optimizers.start(method.optimizer, method.trained(iterate))
+        iterate, value = method.update(self.net, iterate, self.batches.draw(done), depth)
+        if not math.isfinite(value := float(value)):
+            raise FloatingPointError(
+                f"Training stopped at step {done + 1}: the loss or its gradient is not finite. "
+                "Lower the learning rate, or check the loss function and the scale of the data."
+            )
+        if (done + 1) % math.ceil(self.steps / VALIDATIONS) == 0 or done + 1 == self.steps:
+            score = self._score(parameters := method.trained(iterate))
+            if not math.isnan(score) and not any(other < score for other in scores.values()):
+                best = parameters
+            scores = scores | {done + 1: score}
+        return Progress(iterate, best, [*losses, value], scores)
 
-def _nmse_db(estimate: Array, x: Array) -> Array:
-    """`trials.nmse_db`, kept finite for an exact estimate and for a batch of zeros."""
-    error = inner(estimate - x, estimate - x)
-    return 10 * jnp.log10(divide(error, inner(x, x), error) + roundoff(estimate) ** 2)
+    def settings(self, start: Progress, key: Array) -> Settings:
+        """A function is known by what it does: here, by two steps on a made-up batch."""
+        first, iterate = self.batches.draw(0), start.iterate
+        b, x = (jnp.reshape(noise_like(a.size, a.dtype), a.shape) for a in first)
+        iterate, value = self.method.update(self.net, iterate, (b, x), self.net.layers)
+        iterate, _ = self.method.update(self.net, iterate, (b, x), self.net.layers)
+        lengths = sketch(jax.tree.map(jnp.subtract, self.method.trained(iterate), start.best))
+        samples = {"network or loss": [float(np.nan_to_num(value))], "optimiser": lengths[:1]}
+        if sketch(first) == sketch(self.batches.draw(0)):  # or else it draws from elsewhere
+            samples["data"] = sketch((first, self.batches.validation))
+        named = {
+            "the network": repr(self.net),
+            "key": np.asarray(jax.random.key_data(key)).tolist(),
+            "steps": self.steps,
+            "layerwise": self.stages > 1,
+            "every_layer": self.method.every_layer,
+            "the batch's size": len(b),
+        }
+        return Settings(named, samples)
 
+    def _depth(self, done: int) -> int:
+        return 1 + done * self.stages // self.steps if self.stages > 1 else self.net.layers
 
-def _read_batch(batch: Any, net: Network, name: str) -> Batch:
-    if not isinstance(batch, tuple | list) or len(batch) != 2:
-        raise TypeError(f"{name} must be a pair (b, x), not {type(batch).__name__}.")
-    b, x = (_inputs.finite_array(v, f"{k} in {name}") for k, v in zip("bx", batch, strict=True))
-    m, n = net.shape
-    if b.ndim not in (1, 2) or (b.shape[-1], x.shape) != (m, (*b.shape[:-1], n)):
-        raise ValueError(
-            f"{name} must be (b, x) with shapes (batch, {m}) and (batch, {n}), but has shapes "
-            f"{b.shape} and {x.shape}. Check their order, and that samples are rows."
-        )
-    return (b, x) if b.ndim == 2 else (b[None], x[None])
+    def _score(self, parameters: Any) -> float:
+        b, x = self.batches.validation
+        return float(self.method.loss(with_values(self.net, parameters)(b), jnp.asarray(x)))

@@ -1,6 +1,6 @@
 """Any first-order solver as a network."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,17 @@ from jax import Array
 from l1jax import _inputs
 from l1jax._numerics import real_dtype
 from l1jax._promotion import promoting
-from l1jax._pytree import take_trial
 from l1jax.drivers.unroll import read_first_order, unroll
-from l1jax.learned.network import Network
+from l1jax.learned.network import Network, read_operator
+from l1jax.learned.offsets import numbers, with_offsets, zero_offsets
+from l1jax.operators.convert import in_precision
+from l1jax.operators.repeated import Repeated, one_signal
+from l1jax.operators.structure import real_domain
 from l1jax.problems import Problem
 from l1jax.problems.problem import require_problem
 from l1jax.problems.stacked import as_given, restate
 from l1jax.solvers import Solver, State
+from l1jax.solvers.fields import at_step
 
 
 class Unrolled(Network):
@@ -23,7 +27,8 @@ class Unrolled(Network):
 
     Each layer learns a positive factor on every numeric parameter of the solver and on the model's
     `lam`, `epsilon` or `nu`. A default that depends on b is still computed for each b, and then
-    multiplied. Untrained, the network is `unroll(problem, solver, layers).x`.
+    multiplied. The floating-point arrays in the solver's pytrees are learned freely, and stay
+    shared or `per_step`. Untrained, the network is `unroll(problem, solver, layers).x`.
 
     Attributes:
         problem: gives A, the model and its options. Its b is replaced by the network's input.
@@ -43,10 +48,11 @@ class Unrolled(Network):
         problem = require_problem(problem)._single("Unrolled")
         layers = _inputs.count(layers, "layers")
         solver = read_first_order(solver, problem, layers)
-        fixed = jax.eval_shape(take_trial(solver, 0).init, restate(problem)).fixed
-        numeric = [k for k in solver._dynamic if getattr(solver, k) is not None or k in fixed]
-        zeros = jnp.zeros(layers, real_dtype(problem.b.dtype))
-        parameters = {f"log_{name}": zeros for name in (*numeric, *problem._scalars)}
+        fixed = jax.eval_shape(at_step(solver, 0).init, restate(problem)).fixed
+        precision = real_dtype(problem.b.dtype)
+        names = *numbers(solver, fixed), *problem._scalars
+        parameters = {f"log_{name}": jnp.zeros(layers, precision) for name in names}
+        parameters |= zero_offsets(solver)
         if not parameters:
             raise ValueError(
                 f"{solver!r} on {type(problem).__name__} has no number to learn. "
@@ -58,9 +64,27 @@ class Unrolled(Network):
     def shape(self) -> tuple[int, int]:
         return self.problem.A.shape
 
-    def _iterates(self, b: Array) -> Array:
-        logarithms = {name.removeprefix("log_"): v for name, v in self.parameters.items()}
-        solver = _Rescaled(self.solver, logarithms)
+    @property
+    def trained_solver(self) -> Solver:
+        """`solver` with its pytrees as trained. Its numbers do not include the layers' factors."""
+        return with_offsets(self.solver, self.parameters)
+
+    @promoting
+    def with_operator(self, A: Any) -> Self:
+        (old, signals), problem = one_signal(self.problem.A), self.problem
+        A = read_operator(A, old.shape)
+        b = problem.b.astype(
+            jnp.result_type(problem.b, _inputs.with_precision(A.dtype, problem.b.dtype))
+        )
+        A = in_precision(A, b.dtype)
+        A = Repeated(A, signals) if problem.joint else A
+        return self._replace(
+            problem=problem._replace(A=A, b=b, real=problem.real or real_domain(A))
+        )
+
+    def forward(self, b: Array) -> Array:
+        factors = {k[4:]: v for k, v in self.parameters.items() if k.startswith("log_")}
+        solver = _Rescaled(self.trained_solver, factors)
 
         def run(row: Array) -> Array:
             problem = self.problem._with_data(row)
@@ -90,8 +114,16 @@ class _Rescaled(Solver):
             if name in as_given(problem)._scalars:
                 problem = problem._rescaled(name, factor)
             else:
-                solver = solver._replace(**{name: factor * self.solver.setting(name, state)})
+                solver = _scaled(solver, name, factor, state)
         return solver.step(problem, state)
+
+
+def _scaled(solver: Solver, name: str, factor: Array, state: State) -> Solver:
+    """The name may lead into a solver inside this one, as "solver.tau" does."""
+    field, _, rest = name.partition(".")
+    if rest:
+        return solver._replace(**{field: _scaled(getattr(solver, field), rest, factor, state)})
+    return solver._replace(**{name: factor * solver.setting(name, state)})
 
 
 def _record_x(problem: Problem, state: State) -> Array:

@@ -89,8 +89,8 @@ class Penalty(Pytree):
         v = self.project(v)
         return v - self._clip(v, step * self.finite_w)
 
-    def project_dual(self, g: Array) -> Array:
-        """The nearest point of the dual set."""
+    def project_dual(self, g: Array, step: Any = 1) -> Array:
+        """The nearest point of the dual set. For any `step`, it is g − prox(step·g, step)/step."""
         bounded = self.project(g)
         clipped = self._clip(bounded, self.finite_w)
         return clipped if bounded is g else (g - bounded) + clipped

@@ -1,5 +1,6 @@
 """Solvers: frozen pytrees with a pure `init` and `step`. `Auto` is the default."""
 
+from l1jax._packed import per_step
 from l1jax.solvers.auto import Auto
 from l1jax.solvers.base import Solver, State
 from l1jax.solvers.cgd import CGD
@@ -11,6 +12,7 @@ from l1jax.solvers.interior_point import InteriorPoint
 from l1jax.solvers.ista import ISTA
 from l1jax.solvers.nesta import NESTA
 from l1jax.solvers.omp import OMP
+from l1jax.solvers.plug_and_play import PlugAndPlay
 from l1jax.solvers.primal_adm import PrimalADM
 from l1jax.solvers.projection_admm import ProjectionADMM
 from l1jax.solvers.proximity import Proximity
@@ -29,10 +31,12 @@ __all__ = [
     "DualADM",
     "Homotopy",
     "InteriorPoint",
+    "PlugAndPlay",
     "PrimalADM",
     "ProjectionADMM",
     "Proximity",
     "Solver",
     "SpaRSA",
     "State",
+    "per_step",
 ]

@@ -10,11 +10,13 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._numerics import real_dtype
+from l1jax._packed import Unpacking, is_packed
 from l1jax._promotion import promoting_methods
 from l1jax._pytree import Pytree
 from l1jax.operators.structure import has_matrix
 from l1jax.problems import BPDN, L1L1, BasisPursuit, Lasso, Problem, RelaxedBPDN
 from l1jax.problems.certificate import default_tol
+from l1jax.solvers.fields import read_field
 from l1jax.solvers.status import RUNNING
 
 MAX_STEPS = 10_000
@@ -77,11 +79,12 @@ class State(Pytree):
         )
 
 
-class Solver(Pytree):
+class Solver(Unpacking):
     """The base of all solvers: a frozen pytree of parameters, with `init` and `step`.
 
     Annotated fields become constructor arguments. Numbers are leaves, so changing one does not
-    recompile and gradients reach it. None selects a default that depends on the problem.
+    recompile and gradients reach it. None selects a default that depends on the problem. A field
+    may also hold any pytree of arrays, which all steps share unless it is marked `per_step`.
 
     Class attributes that a subclass may set:
         models: the models that it solves.
@@ -89,6 +92,9 @@ class Solver(Pytree):
             that it keeps to the penalty's methods, and the second that it keeps to the fidelity's.
         check_every: steps between certificates, which cost two products each.
         first_order: whether `step` is a short differentiable update that `unroll` can take.
+        pluggable: whether it uses the penalty only through `prox` and `project_dual`, so that
+            `PlugAndPlay` can replace those.
+        certifiable: whether it aims at the model's own solution. If not, its gap is infinite.
         self_checking: whether it runs until it halts itself, by its own stricter test.
         staged: whether `step` is a long piece of work that compiles its own parts. An eager solve
             then calls it outside `jit`, checks after each call, and leaves stopping to it.
@@ -100,6 +106,8 @@ class Solver(Pytree):
     options: ClassVar[tuple[str, ...]] = ("groups",)
     check_every: ClassVar[int] = 10
     first_order: ClassVar[bool] = True
+    pluggable: ClassVar[bool] = True
+    certifiable: ClassVar[bool] = True
     self_checking: ClassVar[bool] = False
     staged: ClassVar[bool] = False
     requirement: ClassVar[str] = ""
@@ -110,15 +118,9 @@ class Solver(Pytree):
         promoting_methods(cls)
 
     def __post_init__(self) -> None:
-        # Integers become floats: 1 and 1.0 then share a compilation, and `jax.grad` takes both.
-        for name in self._dynamic:
-            value = getattr(self, name)
-            if value is not None:
-                array = _inputs.read_real(value, name)
-                _inputs.require_finite(array, name)
-                plain = array.ndim == 0 and isinstance(array, np.ndarray)
-                dtype = _inputs.floating_dtype(array)
-                self._set(**{name: float(array) if plain else _inputs.to_device(array, dtype)})
+        for field in dataclasses.fields(self):
+            if field.name in self._dynamic:
+                self._set(**{field.name: read_field(field, vars(self)[field.name])})
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         """The first state, from a cold start or from the given x and y."""
@@ -186,9 +188,10 @@ class Solver(Pytree):
 
     def __repr__(self) -> str:
         changed = [
-            f"{field.name}={value!r}"
+            f"{field.name}={'…' if is_packed(value) else repr(value)}"
             for field in dataclasses.fields(self)
-            if np.ndim(value := getattr(self, field.name))
+            if isinstance(value := vars(self)[field.name], Pytree)
+            or np.ndim(value)
             or _inputs.is_traced(value)
             or value != field.default
         ]
@@ -227,7 +230,9 @@ def _able(problem: Problem) -> str:
         sorted(
             solver.__name__
             for solver in _library_solvers()
-            if isinstance(problem, solver.models) and _options_of(problem) <= set(solver.options)
+            if solver.certifiable
+            and isinstance(problem, solver.models)
+            and _options_of(problem) <= set(solver.options)
         )
     )
 

@@ -48,6 +48,7 @@ class CGD(Solver):
     continuation: bool = static(default=True)
 
     models = (Lasso, RelaxedBPDN)
+    pluggable = False
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         point, size = line_search.first_point(problem, x)

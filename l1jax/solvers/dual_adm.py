@@ -62,7 +62,7 @@ class DualADM(Solver):
     def step(self, problem: Problem, state: State) -> State:
         A, (x, g) = problem.A, state.work
         beta, gamma = self.setting("beta", state), self.setting("gamma", state)
-        z = problem.penalty.project_dual(g + x / beta)
+        z = problem.penalty.project_dual(g + x / beta, beta)
         slope = A @ (g - z + x / beta) - problem.b / beta
 
         def y_step(curvature: Array) -> Array:

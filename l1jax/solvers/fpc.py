@@ -44,6 +44,7 @@ class FPC(Solver):
     growth: float | Array = 4.0
 
     models = (Lasso, RelaxedBPDN)
+    pluggable = False
     requirement = "growth > 1"
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:

@@ -56,6 +56,10 @@ class Proximity(Solver):
     options = ("groups", "analysis")
     requirement = "alpha > 0, 0 < beta/alpha < 1/‖A‖², growth ≥ 1, period ≥ 1 and updates ≥ 0"
 
+    @property
+    def pluggable(self) -> bool:  # type: ignore[override]
+        return not self.gauss_seidel
+
     def require_support(self, problem: Problem) -> None:
         super().require_support(problem)
         if self.gauss_seidel and (problem.groups or problem.analysis):

@@ -42,6 +42,7 @@ class SpaRSA(Solver):
     continuation: bool = static(default=True)
 
     models = (Lasso, RelaxedBPDN)
+    pluggable = False
 
     def __post_init__(self) -> None:
         self._set(memory=_inputs.count(self.memory, "memory"))

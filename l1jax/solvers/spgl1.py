@@ -52,6 +52,7 @@ class SPGL1(Solver):
     """
 
     models = (BasisPursuit, BPDN)
+    pluggable = False
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         x, y = starting_point(problem, x, y)

@@ -13,6 +13,7 @@ from jax import Array
 
 from l1jax import _files
 from l1jax._numerics import matmul, noise_like, roundoff
+from l1jax._packed import Packed, is_inexact
 from l1jax._pytree import Pytree
 from l1jax.solvers import Solver
 from l1jax.trials.estimators import Function, Outcome
@@ -186,9 +187,11 @@ def _describe(value: Any) -> Any:
     """A name that stays the same from run to run, as a `repr` with an address would not."""
     if isinstance(value, functools.partial):
         return _describe(value.func)
+    if isinstance(value, Packed):
+        return [np.asarray(_sketch(a)).round(4).tolist() for a in value.arrays if is_inexact(a)]
     if isinstance(value, Pytree):
         names = [field.name for field in dataclasses.fields(value)]  # type: ignore[arg-type]
-        fields = ", ".join(f"{name}={_describe(getattr(value, name))}" for name in names)
+        fields = ", ".join(f"{name}={_describe(vars(value)[name])}" for name in names)
         return f"{type(value).__name__}({fields})"
     if callable(value):
         return getattr(value, "__name__", type(value).__name__)

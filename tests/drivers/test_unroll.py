@@ -13,7 +13,10 @@ from tests.reference import MODELS, certificate, draw, random_problem
 FIRST_ORDER = [
     solver
     for solver in (getattr(solvers, name) for name in solvers.__all__)
-    if isinstance(solver, type) and solver in solvers.base._library_solvers() and solver.first_order
+    if isinstance(solver, type)
+    and solver in solvers.base._library_solvers()
+    and solver.first_order
+    and solver.certifiable
 ]
 
 
@@ -188,7 +191,7 @@ def test_a_bad_traced_value_is_invalid(rng):
         ({"solver": solvers.ProjectionADMM()}, "cannot solve Lasso"),
         ({"steps": 0}, "steps must be at least 1"),
         ({"record": "gap"}, "record must be a function"),
-        ({"problem": l1jax.Lasso(np.eye(2), np.ones((3, 2)), 1.0)}, "batch of 3"),
+        ({"init": np.ones((3, 2))}, "the problem has none"),
     ],
 )
 def test_refusals(arguments, message):

@@ -3,7 +3,19 @@ import numpy as np
 import pytest
 
 import l1jax
-from l1jax.learned import ALISTA, LAMP, LISTA, LISTACPSS, Unrolled
+from l1jax.learned import (
+    ALISTA,
+    LAMP,
+    LISTA,
+    LISTACPSS,
+    LVAMP,
+    Unrolled,
+    load,
+    maps,
+    network,
+    save,
+    train,
+)
 from l1jax.learned.thresholding import select_support
 from l1jax.solvers import FISTA, ISTA, DualADM
 from tests.drivers.differences import assert_close, central_difference, direction, pairing
@@ -68,7 +80,7 @@ def by_hand(net, A, b):
 
 
 @pytest.mark.parametrize(
-    ("network", "options", "complex_"),
+    ("kind", "options", "complex_"),
     [
         (LISTA, {}, False),
         (LISTA, {"tied": False}, True),
@@ -79,9 +91,9 @@ def by_hand(net, A, b):
         (LAMP, {}, True),
     ],
 )
-def test_layers_match_a_numpy_loop(rng, network, options, complex_):
+def test_layers_match_a_numpy_loop(rng, kind, options, complex_):
     A, B, _ = data(rng, complex_)
-    net = shaken(rng, network(A, LAYERS, **options))
+    net = shaken(rng, kind(A, LAYERS, **options))
     assert_close(net.iterates(B), np.stack([by_hand(net, A, b) for b in B], axis=1), 1e-10)
 
 
@@ -91,10 +103,10 @@ def test_support_selection_spares_exactly_the_largest():
     assert np.array_equal(select_support(rows, 1.0, 2, continuous=True), expected)
 
 
-@pytest.mark.parametrize("network", [LISTACPSS, LAMP])
-def test_gradients_are_true_and_finite_at_zero(rng, network):
+@pytest.mark.parametrize("kind", [LISTACPSS, LAMP, LVAMP])
+def test_gradients_are_true_and_finite_at_zero(rng, kind):
     A, B, X = data(rng, complex_=True)
-    net = shaken(rng, network(A, LAYERS))
+    net = shaken(rng, kind(A, LAYERS))
 
     @jax.jit
     @jax.value_and_grad
@@ -163,9 +175,71 @@ def test_refusals(rng):
         (lambda: net(np.full(M, np.nan)), "b has NaN"),
         (lambda: ALISTA(A, 0), "layers must be at least 1"),
         (lambda: ALISTA(A, support=-1), "support must be at least 0"),
+        (lambda: LAMP(A).with_operator(A), "belong to its own A"),
+        (lambda: net.with_operator(A.T), r"needs \(20, 48\)"),
         (lambda: LAMP(np.stack([A, A])), "one matrix"),
         (lambda: net.with_parameters({"log_step": np.zeros(LAYERS)}), "log_threshold"),
         (lambda: Unrolled(l1jax.Lasso(A, B[0], 1.0), l1jax.solvers.Auto()), "not a first-order"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("kind", [ALISTA, LAMP, LVAMP])
+def test_orthogonal_rows_stay_matrix_free_with_the_same_output(rng, kind, tmp_path):
+    A = 3 * l1jax.operators.PartialDCT(N, rng.permutation(N)[:M])
+    B, net = data(rng)[2] @ A.to_dense().T, kind(A, LAYERS)
+    assert max(leaf.size for leaf in jax.tree.leaves(net)) < M * N / 2
+    save(tmp_path / "net", net)
+    assert_close(load(tmp_path / "net")(B), kind(A.to_dense(), LAYERS)(B), 1e-9)
+
+
+def test_a_learned_decoder_still_fits_lamp_on_a_transform(rng):
+    A = l1jax.operators.PartialDCT(N, rng.permutation(N)[:M])
+    B, dense = data(rng)[1], shaken(rng, LAMP(A.to_dense(), LAYERS))
+    assert np.array_equal(LAMP(A, LAYERS).with_parameters(dense.parameters)(B), dense(B))
+
+
+def test_probes_estimate_the_columns_of_a_large_operator(rng, monkeypatch):
+    monkeypatch.setattr(maps, "EXACT_ENTRIES", 0)
+    A = l1jax.operators.PartialDCT(1024, rng.permutation(1024)[:400])
+    uneven = l1jax.operators.PartialDCT(1024, range(400)) @ l1jax.operators.Wavelet(1024).H
+    for operator in (A, uneven):
+        exact = np.sum(operator.to_dense() ** 2, 0)
+        error = 1 / maps._inverse_squares(operator) - exact
+        assert np.linalg.norm(error) < (0.05 if operator is A else 0.15) * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("kind", [ALISTA, LVAMP, "Unrolled"])
+def test_what_was_learned_goes_to_a_new_operator(rng, kind):
+    if kind == "Unrolled":
+        kind = lambda A, layers: Unrolled(l1jax.Lasso(A, np.zeros(M), 0.1), ISTA(), layers)  # noqa: E731
+    (old, _, _), (A, B, _) = data(rng), data(rng)
+    net = shaken(rng, kind(old, LAYERS))
+    assert_close(net.with_operator(A)(B), kind(A, LAYERS).with_parameters(net.parameters)(B), 1e-12)
+
+
+def test_a_large_batch_in_parts_has_the_same_output_and_far_less_memory(rng, monkeypatch):
+    A, B, _ = data(rng, batch=203)
+    net, found = ALISTA(A, 16), []
+    for most in (2**23, 2**12):
+        monkeypatch.setattr(network, "MOST_ENTRIES", most)
+        loss = lambda b: (network.by_parts(net, b, lambda x: x[-1]) ** 2).sum()  # noqa: E731
+        compiled = jax.jit(jax.grad(loss)).lower(B).compile()
+        found.append((compiled(B), compiled.memory_analysis().temp_size_in_bytes))
+    assert_close(found[1][0], found[0][0], 1e-9)
+    assert 5 * found[1][1] < found[0][1]
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_lvamp_comes_near_the_oracle_on_an_ill_conditioned_matrix(rng, complex_):
+    left, _, right = np.linalg.svd(draw(rng, (100, 200), complex_), full_matrices=False)
+    A = 1e3 * left * np.geomspace(1, 1 / 30, 100) @ right
+    X = draw(rng, (1000, 200), complex_) * (rng.random((1000, 200)) < 0.08)
+    B = l1jax.trials.add_white_noise(jax.random.key(0), X @ A.T, snr=35)
+    options = {"key": jax.random.key(1), "steps": 200, "batch_size": 16}
+    net, _ = train(LVAMP(A), (B[100:], X[100:]), **options)
+    oracle = np.zeros_like(X[:100])
+    for row, b, x in zip(oracle, np.asarray(B), X, strict=False):
+        row[x != 0] = np.linalg.lstsq(A[:, x != 0], b)[0]
+    assert l1jax.trials.nmse_db(net(B[:100]), X[:100]) < l1jax.trials.nmse_db(oracle, X[:100]) + 3.5

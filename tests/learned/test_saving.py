@@ -12,6 +12,7 @@ from l1jax import _files
 from l1jax.learned import ALISTA, LAMP, LISTA, LISTACPSS, Unrolled, load, save
 from l1jax.operators import Diagonal, FunctionOperator, PartialDCT, Sparse, hstack
 from tests.drivers.differences import direction
+from tests.learned import own  # noqa: F401 (a sample needs its solver)
 from tests.reference import draw
 
 HERE = Path(__file__).parent
@@ -67,6 +68,7 @@ def test_version_1_files_keep_their_meaning(name):
         (1, "complex_operators", "operator_outputs"),
         (2, "operators", "outputs"),
         (3, "variation", "outputs"),
+        (4, "pytree", "outputs"),
     ],
 )
 def test_saved_operators_keep_their_meaning(version, name, recorded):

@@ -1,11 +1,21 @@
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import numpy as np
 import optax
 import pytest
 
 import l1jax
+from l1jax import _files
 from l1jax.learned import ALISTA, LAMP, Unrolled, train
+from l1jax.learned.batches import read_batches
 from l1jax.trials import nmse_db
+from tests.learned import own
+from tests.learned import training_process as process
 from tests.reference import draw
 
 KEY = jax.random.key(0)
@@ -87,7 +97,11 @@ def test_refusals():
     A, sample, (b, x) = task()
     net = ALISTA(A, layers=5)
     for arguments, message in [
-        ({"sample": (b, x)}, "sample must be a function"),
+        ({"sample": b}, "if it is not a function, must be a pair"),
+        ({"batch_size": 4}, "batch_size is for a data set"),
+        ({"mesh": jax.devices()}, "mesh must hold devices"),
+        ({"optimizer": optax.adam}, "such as optax.adam"),
+        ({"optimizer": optax.contrib.dpsgd(0.1, 1.0, 1.0, 0)}, "dpsgd needs"),
         ({"sample": lambda key: (x, b)}, "Check their order"),
         ({"sample": lambda key: b}, "must be a pair"),
         ({"validation": (b, np.nan * x)}, "x in validation has NaN"),
@@ -96,3 +110,101 @@ def test_refusals():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             train(**{"net": net, "sample": sample, "key": KEY} | arguments)
+
+
+def in_a_process(*arguments):
+    command = [sys.executable, "-m", "tests.learned.training_process", *arguments]
+    return subprocess.run(command, cwd=Path(__file__).parents[2], timeout=300).returncode
+
+
+def test_two_devices_take_the_updates_of_one():
+    assert in_a_process("devices") == 0
+
+
+def test_a_killed_training_resumes_to_the_same_network(tmp_path):
+    path, drawn = tmp_path / "training", []
+    assert in_a_process("killed", path) == -signal.SIGKILL
+    assert len(_files.read(path, "training checkpoint", 1)[2]["losses"]) == 6
+    options = {"validation": process.DATA, "checkpoint": path}
+    net, log = process.run(lambda key: drawn.append(0) or process.sample(key), **options)
+    assert len(drawn) == 2 + 6
+    whole, whole_log = process.run(process.sample, validation=process.DATA)
+    jax.tree.map(np.testing.assert_array_equal, (net, log), (whole, whole_log))
+
+
+def test_a_version_1_checkpoint_resumes_and_refuses_other_settings(tmp_path):
+    """It is `run()`, stopped after 5 steps."""
+    path = shutil.copy(Path(__file__).with_name("training_v1.npz"), tmp_path)
+    for change, message in [
+        ({"steps": 12, "key": jax.random.key(1)}, r"key was \[0, 0\]"),
+        ({"sample": (process.DATA[0], 2 * process.X)}, "the data has changed"),
+        ({"optimizer": optax.adam(1e-3)}, "the optimiser has changed"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            process.run(checkpoint=path, **change)
+    np.testing.assert_allclose(process.run(checkpoint=path)[1].loss, process.run()[1].loss)
+
+
+# Two steps of Landweber's method on the identity leave the error (1 − s₀)(1 − s₁).
+SQUARE, ONES = own.Landweber({"steps": np.array([0.2, 0.3])}, 2, np.eye(2)), (np.ones((2, 2)),) * 2
+
+
+def squared(estimate, x):
+    return ((estimate - x) ** 2).mean()
+
+
+def error(parameters):
+    return ((1 - parameters["steps"]) ** 2).prod()
+
+
+def fit(optimizer, steps=6, **options):
+    options |= {"optimizer": optimizer, "loss": squared, "validation": ONES}
+    return train(SQUARE, ONES, key=KEY, steps=steps, **options)
+
+
+def test_the_loss_on_every_layer():
+    assert fit(optax.sgd(0.1), every_layer=True)[1].loss[0] == pytest.approx((0.8**2 + 0.56**2) / 2)
+
+
+def test_a_data_set_is_seen_once_a_pass_apart_from_what_is_held_out():
+    rows = np.arange(50.0)[:, None]
+    batches = read_batches((rows, rows), None, (1, 1), KEY, 10, 9)
+    passes = [np.ravel([batches.draw(5 * n + i)[1] for i in range(5)]) for n in range(2)]
+    for seen in passes:
+        assert sorted([*seen, *batches.validation[1].ravel()]) == list(range(50))
+    assert passes[0].tolist() != passes[1].tolist()
+
+
+@pytest.mark.parametrize("kind", ["lookahead", "schedule-free"])
+def test_the_parameters_returned_are_those_that_the_optimiser_means(kind):
+    if kind == "lookahead":
+        optimizer = optax.lookahead(optax.sgd(0.1), 4, 0.5)
+        parameters = optax.LookaheadParams.init_synced(SQUARE.parameters)
+    else:
+        optimizer, parameters = optax.contrib.schedule_free_sgd(0.1), SQUARE.parameters
+    state = optimizer.init(parameters)
+    for _ in range(6):
+        gradient = jax.grad(error)(getattr(parameters, "fast", parameters))
+        updates, state = optimizer.update(gradient, state, parameters)
+        parameters = optax.apply_updates(parameters, updates)
+    if kind == "lookahead":
+        expected = parameters.slow
+    else:
+        expected = optax.contrib.schedule_free_eval_params(state, parameters)
+    np.testing.assert_allclose(fit(optimizer)[0].parameters["steps"], expected["steps"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        lambda: optax.contrib.sophia(0.05),
+        lambda: optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01)),
+        lambda: optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=True),
+        lambda: optax.chain(optax.clip(1.0), optax.contrib.schedule_free_adamw(0.1)),
+        lambda: optax.MultiSteps(optax.sgd(0.1), 2),
+        lambda: optax.partition({"a": optax.sgd(0.1)}, {"steps": "a"}),
+        optax.lbfgs,
+    ],
+)
+def test_optimisers_that_need_more_than_a_gradient(optimizer):
+    assert error(fit(optimizer())[0].parameters) < 0.8 * error(SQUARE.parameters)

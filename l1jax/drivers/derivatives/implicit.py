@@ -28,10 +28,25 @@ def differentiably(run: Callable[[Request], Solution], request: Request) -> Solu
     """
     if not _inputs.is_traced(request):
         return run(request)
+    if not request.solver.certifiable:
+        return run(_without_derivative(request))
     frozen = jax.tree.map(lambda a: lax.stop_gradient(a) if _inputs.is_traced(a) else a, request)
     solution = run(frozen)
     x, y = _attach(request.problem, solution, frozen.tol)
     return solution._replace(x=x, y=y)
+
+
+@jax.custom_jvp
+def _without_derivative(request: Request) -> Request:
+    return request
+
+
+@_without_derivative.defjvp
+def _refuse(primals: tuple[Request], tangents: Any) -> Any:
+    raise TypeError(
+        f"{type(primals[0].solver).__name__} does not find the model's solution, which is what the "
+        "derivative of solve describes. Differentiate l1jax.unroll instead."
+    )
 
 
 @jax.custom_jvp

@@ -9,7 +9,7 @@ from l1jax._numerics import run_if
 from l1jax._pytree import select
 from l1jax.drivers.request import Request
 from l1jax.problems.judging import Judge
-from l1jax.solvers import State
+from l1jax.solvers import Solver, State
 from l1jax.solvers.infeasibility import (
     Watch,
     is_milestone,
@@ -108,7 +108,13 @@ def check(
 
 def stops_by_change(request: Request) -> bool:
     """Whether the papers' rule stops this solve."""
-    return request.stop == "change" and request.solver.first_order
+    solver = request.solver
+    return (request.stop == "change" or not solver.certifiable) and solver.first_order
+
+
+def claimed_gap(solver: Solver, gap: Array) -> Array:
+    """The gap, or infinity if it is not about what the solver does. NaN stays."""
+    return gap if solver.certifiable else gap + jnp.inf
 
 
 def _examine(request: Request, judge: Judge, ledger: Ledger, state: State) -> _Findings:
@@ -122,6 +128,7 @@ def _examine(request: Request, judge: Judge, ledger: Ledger, state: State) -> _F
         images, products = (residual, problem.adjoint(y)), 1 + nonzero.astype(jnp.int32)
     residual, g = images
     found, spent = judge.certificate(problem, x, y, residual, g, request.tol)
+    found = found._replace(gap=claimed_gap(request.solver, found.gap))
     loss = problem.fidelity.violation(residual) if problem.fidelity.is_constraint else found.primal
     # A NaN or an infinity anywhere in A shows in g, even at y = 0.
     broken = jnp.isnan(found.error + jnp.sum(0 * g.real))
@@ -134,6 +141,8 @@ def _improves(
     request: Request, ledger: Ledger, state: State, found: _Findings, behind_start: Array
 ) -> Array:
     """Whether the latest point becomes the best one."""
+    if not request.solver.certifiable:
+        return ~found.broken
     closer = found.latest.error < ledger.best.error
     # The point at which a method such as OMP ends is its answer, whatever the certificate says.
     final = (state.halt != RUNNING) & (not request.solver.self_checking)

@@ -134,7 +134,7 @@ def _advance(
         primal = jnp.maximum(primal, jnp.max(jnp.where(off, -change.room / point.room, 0)))
         dual = jnp.maximum(dual, jnp.max(jnp.where(off, -change.dual.tail / point.dual.tail, 0)))
     primal, dual = (STEP_FRACTION / jnp.maximum(v, STEP_FRACTION) for v in (primal, dual))
-    room = None if change.room is None else point.room + primal * change.room
+    room = jax.tree.map(lambda old, move: old + primal * move, point.room, change.room)
     return primal, Iterate(
         point.primal.plus(primal, change.primal), point.dual.plus(dual, change.dual), room
     )
