@@ -17,6 +17,7 @@ from l1jax.problems import (
     RelaxedBPDN,
     certify,
 )
+from l1jax.tuning import Path, Validation, cross_validate, reweight, solve_path
 
 __version__ = "0.1.0"
 
@@ -27,17 +28,22 @@ __all__ = [
     "Certificate",
     "ConvergenceWarning",
     "Lasso",
+    "Path",
     "Problem",
     "RelaxedBPDN",
     "Solution",
     "Status",
+    "Validation",
     "certify",
     "clear_caches",
+    "cross_validate",
     "learned",
     "operators",
     "plot",
+    "reweight",
     "solve",
     "solve_batch",
+    "solve_path",
     "solvers",
     "trials",
     "unroll",

@@ -13,11 +13,21 @@ from l1jax import _inputs
 from l1jax.drivers import Solution
 from l1jax.trials import SweepResult, donoho_tanner
 from l1jax.trials.grid import free_names, longest_name
+from l1jax.tuning import Path, Validation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "error_by_layer", "phase_diagram", "recovery", "success_curves"]
+__all__ = [
+    "convergence",
+    "error_by_layer",
+    "image",
+    "path",
+    "phase_diagram",
+    "recovery",
+    "success_curves",
+    "validation_curve",
+]
 
 
 def recovery(x: Any, truth: Any, *, ax: "Axes | None" = None) -> "Axes":
@@ -40,6 +50,63 @@ def recovery(x: Any, truth: Any, *, ax: "Axes | None" = None) -> "Axes":
     ax.plot(found, x[found], ".", label="recovered")
     ax.legend()
     return ax
+
+
+def image(x: Any, truth: Any, *, axes: Any = None) -> Any:
+    """The original, the estimate and their difference, on three `axes`, which it returns.
+
+    x may be flat, or a `Solution`. Complex images show as moduli. The PSNR is for truth's range.
+    """
+    x = np.asarray(_inputs.read(x.x if isinstance(x, Solution) else x, "x"))
+    truth = np.asarray(_inputs.read(truth, "truth")) * 1.0
+    if truth.ndim != 2 or x.shape not in (truth.shape, (truth.size,)):
+        raise ValueError(
+            f"truth must be an image and x of its size, but their shapes are {truth.shape} and "
+            f"{x.shape}. Reshape truth, or pick one channel."
+        )
+    x = x.reshape(truth.shape)
+    error = np.abs(x - truth)
+    x, truth = (np.abs(v) if np.iscomplexobj(v) else v for v in (x, truth))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        psnr = 10 * np.log10(np.ptp(truth) ** 2 / np.mean(error**2))
+    if axes is None:
+        pyplot = _inputs.import_extra("matplotlib.pyplot", "plot")
+        _, axes = pyplot.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
+    grey = {"cmap": "gray", "vmin": truth.min(), "vmax": truth.max()}
+    panels = {"original": (truth, grey), f"estimate, {psnr:.1f} dB": (x, grey)}
+    panels["error"] = error, {"cmap": "magma", "vmin": 0}
+    for ax, (title, (values, style)) in zip(axes, panels.items(), strict=True):
+        shown = ax.imshow(values, **style)
+        ax.set(title=title, xticks=[], yticks=[])
+    ax.figure.colorbar(shown, ax=ax, shrink=0.8)
+    return axes
+
+
+def path(result: Path, *, most: int = 200, ax: "Axes | None" = None) -> "Axes":
+    """The `most` largest entries of x along a path from `solve_path`, or their moduli."""
+    if not isinstance(result, Path):
+        raise TypeError(f"result must come from solve_path, not be a {type(result).__name__}.")
+    order = np.argsort(np.asarray(result.values))
+    x = np.asarray(result.x).reshape(len(order), -1)[order]
+    peaks = np.abs(x).max(0)
+    x = x[:, np.argsort(-peaks)[: min(most, np.count_nonzero(peaks))]]
+    ax = _axes(ax, result.name, "modulus" if np.iscomplexobj(x) else "entries of x")
+    ax.semilogx(np.asarray(result.values)[order], np.abs(x) if np.iscomplexobj(x) else x, lw=1)
+    return ax
+
+
+def validation_curve(result: Validation, *, ax: "Axes | None" = None) -> "Axes":
+    """The held-out error from `cross_validate`, with its standard error and the two choices."""
+    order = np.argsort(result.values)
+    values, mean, spread = (
+        v[order] for v in (result.values, result.mean_error, result.standard_error)
+    )
+    ax = _axes(ax, result.path.name, "held-out error")
+    ax.semilogx(values, mean, marker=".")
+    ax.fill_between(values, mean - spread, mean + spread, alpha=0.2, linewidth=0)
+    ax.axvline(result.best, color="tab:red", label="best")
+    ax.axvline(result.one_standard_error, color="tab:red", ls="--", label="one standard error")
+    return _with_legend(ax)
 
 
 def convergence(

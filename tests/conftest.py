@@ -1,3 +1,5 @@
+import collections
+import itertools
 import os
 from importlib.metadata import version
 
@@ -36,9 +38,19 @@ def compilations():
     return lambda: len(_compilations)
 
 
+def pytest_addoption(parser):
+    meaning = "of each test's parametrised cases, run the first and then one in this many"
+    parser.addoption("--one-in", type=int, default=1, help=meaning)
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Send tests that share compiled programs to one worker."""
+def pytest_collection_modifyitems(config, items):
+    """Thin the cases out, and send tests that share compiled programs to one worker."""
+    counters = collections.defaultdict(itertools.count)
+    step = config.getoption("--one-in")
+    skipped = {item for item in items if next(counters[item.nodeid.split("[")[0]]) % step}
+    config.hook.pytest_deselected(items=list(skipped))
+    items[:] = [item for item in items if item not in skipped]
     for item in items:
         if not item.get_closest_marker("manual"):
             group = "inputs" if item.path.parent.name == "inputs" else item.path.stem

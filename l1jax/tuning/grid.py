@@ -1,0 +1,78 @@
+"""The values along a path: those given, or a grid from where x becomes zero."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from l1jax import _inputs
+from l1jax._numerics import norm, roundoff
+from l1jax._programs import program
+from l1jax._pytree import batch_shape
+from l1jax.drivers import ConvergenceWarning, solve
+from l1jax.problems import BPDN, Lasso, Problem
+from l1jax.problems.problem import require_problem
+
+
+def read_grid(problem: Any, points: Any, ratio: Any) -> tuple[Problem, str]:
+    """The problem as a batch over one of its scalars, and that scalar's name."""
+    names = require_problem(problem)._scalars
+    if not names:
+        raise ValueError(
+            f"{type(problem).__name__} has no parameter to vary. Use Lasso with a vector of lam, "
+            "or BPDN with one of epsilon."
+        )
+    one = problem._replace(**{name: getattr(problem, name).ravel()[0] for name in names})
+    if batch_shape(one):
+        raise ValueError(
+            f"Only {' or '.join(names)} may vary along a path, but the problem is a batch in A, b "
+            "or the weights too. Use jax.vmap, or solve_batch."
+        )
+    given = [name for name in names if getattr(problem, name).ndim]
+    name = (given or names)[-1]
+    if points is None:
+        return problem._replace(**{name: jnp.atleast_1d(getattr(problem, name))}), name
+    if given:
+        raise ValueError(f"Give either a vector of {name}, or points for a grid of its own.")
+    ratio = _inputs.parameter(ratio, "ratio", problem.b.real.dtype)
+    if ratio.ndim or (not _inputs.is_traced(ratio) and ratio >= 1):
+        raise ValueError(f"ratio must be one number under 1, such as 0.01, but is {ratio}.")
+    powers = np.linspace(0, 1, _inputs.count(points, "points"), dtype=ratio.dtype)
+    return problem._replace(**{name: _where_zero(problem, name) * ratio**powers}), name
+
+
+def _where_zero(problem: Problem, name: str) -> Array:
+    """The least value at which the penalty vanishes. With `analysis`, one that is large enough."""
+    model = problem._replace(**{name: jnp.ones_like(getattr(problem, name))})
+    if isinstance(problem, BPDN):  # whose limit is the residual of least squares
+        fields = {k: v for k, v in vars(problem).items() if k != "epsilon"}
+        (model := object.__new__(Lasso))._set(**fields, lam=jnp.ones_like(problem.epsilon))
+    if problem.weights is None and problem.analysis is None:
+        return _level(problem, model.fidelity.gradient(model.b), None)
+    # Fit what costs nothing, and hold the rest at zero.
+    count = (
+        (problem.analysis or problem.A.H).shape[0]
+        if problem.groups is None
+        else problem.groups.count
+    )
+    free = np.zeros(count, bool) if problem.weights is None else problem.weights == 0
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        weights = jnp.where(free, 0, jnp.inf).astype(problem.b.real.dtype)
+        fit = solve(
+            jax.lax.stop_gradient(model._replace(weights=weights)), tol=roundoff(weights) ** 0.625
+        )
+    if fit.z is not None:
+        return _level(problem, fit.y.ravel(), fit.z.ravel())
+    return _level(problem, model.fidelity.gradient(model.b - model.A @ fit.x.ravel()), None)
+
+
+@program
+def _level(problem: Problem, y: Array, z: Array | None) -> Array:
+    if isinstance(problem, BPDN):
+        level = norm(y)
+    else:
+        level = problem.penalty.gauge(problem.adjoint(y) if z is None else z)
+    return jnp.where(level > 0, level, 1)

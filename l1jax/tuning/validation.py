@@ -1,0 +1,163 @@
+"""Choose a problem's parameter by how well it predicts measurements that were held out."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from l1jax import _inputs
+from l1jax._promotion import promoting
+from l1jax.drivers import Solution
+from l1jax.operators import Dense, Frame
+from l1jax.operators.repeated import Repeated, one_signal
+from l1jax.problems import Problem
+from l1jax.solvers import Solver
+from l1jax.solvers.base import MAX_STEPS
+from l1jax.tuning.grid import read_grid
+from l1jax.tuning.path import Path, solve_path
+
+# A fold with a share s of the rows gets the parameter times s to this power, which keeps the
+# balance between the penalty and each measurement.
+POWERS = {"lam": 1.0, "nu": 1.0, "epsilon": 0.5}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """What `cross_validate` measured.
+
+    Attributes:
+        path: the solutions on all the measurements. Its `values` are the candidates.
+        errors: for each fold and value, the mean squared error on the rows held out. For `L1L1`,
+            the mean absolute error.
+    """
+
+    path: Path
+    errors: np.ndarray
+
+    @property
+    def values(self) -> np.ndarray:
+        """The candidates."""
+        return np.asarray(self.path.values)
+
+    @property
+    def mean_error(self) -> np.ndarray:
+        """The mean of `errors` over the folds."""
+        return self.errors.mean(0)
+
+    @property
+    def standard_error(self) -> np.ndarray:
+        """That of `mean_error`."""
+        return self.errors.std(0, ddof=len(self.errors) > 1) / len(self.errors) ** 0.5
+
+    @property
+    def best(self) -> float:
+        """The value with the least mean error."""
+        return float(self.values[self._best])
+
+    @property
+    def one_standard_error(self) -> float:
+        """The largest value whose mean error is within a standard error of the least."""
+        limit = (self.mean_error + self.standard_error)[self._best]
+        return float(self.values[self.mean_error <= limit].max())
+
+    @property
+    def solution(self) -> Solution:
+        """The solution at `best`."""
+        return self.path.at(self._best)
+
+    @property
+    def _best(self) -> int:
+        return int(np.lexsort((-self.values, self.mean_error))[0])
+
+    def __repr__(self) -> str:
+        return (
+            f"Validation({len(self.errors)} folds, {len(self.values)} values of {self.path.name}: "
+            f"best={self.best:.4g}, one_standard_error={self.one_standard_error:.4g})"
+        )
+
+
+@promoting
+def cross_validate(
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    folds: Any = 5,
+    key: Array | None = None,
+    points: int | None = None,
+    ratio: float = 0.01,
+    tol: Any = None,
+    max_steps: Any = MAX_STEPS,
+    progress: bool | None = None,
+) -> Validation:
+    """Solve a path without each fold of the measurements, and score it on that fold.
+
+    A fold that keeps a share s of the rows uses s·lam, s·nu or √s·epsilon, so the values are those
+    for the whole problem. Other arguments are `solve_path`'s.
+
+    Args:
+        folds: how many; or a label for each row of A; or pairs of indices (kept, held out), or
+            an object whose `split` gives them, as in scikit-learn.
+        key: a JAX random key that shuffles the rows. Without it, folds are consecutive rows.
+    """
+    problem, name = read_grid(problem, points, ratio)
+    if _inputs.is_traced(problem):
+        raise TypeError("cross_validate cannot be traced. Call it outside jit, vmap and grad.")
+    A, signals = one_signal(problem.A)
+    along = functools.partial(
+        solve_path, solver=solver, tol=tol, max_steps=max_steps, progress=progress
+    )
+    b, errors = np.asarray(problem.b).reshape(signals, -1), []
+    for kept, held in _read_folds(folds, key, A.shape[0]):
+        x = along(_on_rows(problem, kept)).x.reshape(-1, A.shape[1])
+        misses = np.asarray(A @ x.T).T.reshape(-1, *b.shape)[..., held] - b[:, held]
+        errors.append(np.mean(np.abs(misses) ** (1 if name == "nu" else 2), (1, 2)))
+    return Validation(along(problem), np.array(errors))
+
+
+def _on_rows(problem: Problem, rows: np.ndarray) -> Problem:
+    """In a matrix the other rows become zero, so that all folds have one shape."""
+    A, signals = one_signal(problem.A)
+    m, b = A.shape[0], problem.b.reshape(signals, -1)
+    if isinstance(A, Dense):
+        kept = np.isin(np.arange(m), rows)
+        A, b = A._replace(matrix=A.matrix * kept[:, None], frame=Frame.GENERAL), b * kept
+    else:
+        A, b = A[rows], b[:, rows]
+    scalars = {k: getattr(problem, k) * (len(rows) / m) ** POWERS[k] for k in problem._scalars}
+    return problem._replace(A=Repeated(A, signals) if problem.joint else A, b=b.ravel(), **scalars)
+
+
+def _read_folds(folds: Any, key: Array | None, m: int) -> list[tuple[np.ndarray, ...]]:
+    """Each fold's rows to keep, and those to hold out."""
+    everyone = np.arange(m)
+    if hasattr(folds, "split") and not isinstance(folds, str):
+        folds = folds.split(everyone[:, None])
+    if isinstance(folds, Iterable) and getattr(folds, "shape", None) != ():
+        folds = list(np.asarray(folds) if hasattr(folds, "ndim") else folds)
+    else:
+        if (count := _inputs.count(folds, "folds", least=2)) > m:
+            raise ValueError(f"folds is {count}, but A has only {m} rows. Use fewer.")
+        order = everyone if key is None else np.asarray(jax.random.permutation(key, m))
+        folds = [(np.setdiff1d(order, held), held) for held in np.array_split(order, count)]
+    if len(folds) == m and all(map(np.isscalar, folds)):
+        labels = np.array(folds)
+        folds = [
+            (everyone[labels != label], everyone[labels == label]) for label in np.unique(labels)
+        ]
+
+    def is_pair(fold: Any) -> bool:
+        sides = list(map(np.asarray, fold)) if isinstance(fold, tuple | list) else []
+        return len(sides) == 2 and all(
+            v.size and v.dtype.kind in "iu" and np.isin(v, everyone).all() for v in sides
+        )
+
+    if not folds or not all(map(is_pair, folds)):
+        raise ValueError(
+            f"folds must be a number, a label for each of the {m} rows (with two or more kinds), "
+            "or pairs of row indices (kept, held out), none of them empty."
+        )
+    return [tuple(map(np.unique, fold)) for fold in folds]
