@@ -75,7 +75,7 @@ class Network(Unpacking):
                 f"parameters has the shapes {shapes}, but {self!r} needs {expected}. "
                 "Start from its own `parameters`."
             )
-        return self._replace(parameters=_stored(parameters, "parameters", check=False))
+        return self._replace(parameters=_stored(parameters, "parameters"))
 
     def with_operator(self, A: Any) -> Self:
         """This network, with what it has learned, for another A of the same shape."""
@@ -99,14 +99,14 @@ class Network(Unpacking):
         return f"<{type(self).__name__}: {m}×{n}, {self.layers} layers, {size:,} parameters>"
 
 
-def _stored(value: Any, name: str, check: bool = True) -> Any:
+def _stored(value: Any, name: str) -> Any:
     """Arrays and dicts of them stay as they are. Anything else may need code to rebuild."""
     if value is None or isinstance(value, Pytree | int):
         return value
     if isinstance(value, dict) and all(is_array(v) or is_numbers(v) for v in value.values()):
-        return {key: _stored(entry, name, check) for key, entry in value.items()}
+        return {key: _stored(entry, name) for key, entry in value.items()}
     if is_array(value) or is_numbers(value):
-        return jnp.asarray(value) if not check else Packed.of(jnp.asarray(value), name).arrays[0]
+        return jnp.asarray(value)
     return Packed.of(value, name)
 
 

@@ -22,6 +22,7 @@ from l1jax.operators.convert import as_operator
 from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.problem import require_problem
 from l1jax.solvers import Solver
+from l1jax.solvers.fields import for_count
 from l1jax.trials.estimators import Estimator, Outcome, estimate, score
 from l1jax.trials.grid import RATIOS, SHAPE, Point
 from l1jax.trials.signals import group_signal, joint_signal
@@ -59,17 +60,11 @@ class Experiment(Pytree):
     shape: tuple[int, ...] = static(default=())
     sizes: tuple[tuple[str, int], ...] = static(default=())
 
-    @property
-    def structure(self) -> str:
-        """The argument of a group or joint signal that decides shapes, and so is not traced."""
-        signal = getattr(self.signal, "func", self.signal)
-        return "groups" if signal is group_signal else "signals" if signal is joint_signal else ""
-
     def at(self, point: Point) -> "Experiment":
         """This experiment at a point. Only a new shape compiles anew."""
         taken = {name for role in ROLES for name in self._takes(role)}
         values = {name: point[name] for name in (taken - set(SHAPE)) & point.keys()}
-        size = self.structure
+        size = structure_of(self.signal)
         sizes = ((size, _inputs.count(values.pop(size), size)),) if size in values else ()
         return self._replace(values=values, shape=tuple(point[k] for k in SHAPE), sizes=sizes)
 
@@ -93,11 +88,8 @@ class Experiment(Pytree):
         matrix_key, signal_key, noise_key = jax.random.split(key, 3)
         A = self.matrix or as_operator(self._call("ensemble", matrix_key, *self.shape))
         x = jnp.asarray(self._call("signal", signal_key, self.shape[1]))
-        if (
-            (*batch_shape(A), *A.shape) != self.shape
-            or x.shape[-1:] != self.shape[1:]
-            or x.ndim > 2
-        ):
+        fits = (*batch_shape(A), *A.shape) == self.shape and x.shape[-1:] == self.shape[1:]
+        if not fits or x.ndim > 2:
             raise ValueError(
                 f"For (m, n) = {self.shape}, the ensemble gave {A!r} and the signal has shape "
                 f"{x.shape}. They must give one m×n operator and one vector of length n, "
@@ -108,15 +100,9 @@ class Experiment(Pytree):
         clean = (A @ x.T).T
         b = clean if self.noise is None else self._call("noise", noise_key, clean)
         given = {"epsilon": norm(b - clean)} | ({"joint": True} if x.ndim == 2 else {})
-        return Data(
-            A,
-            x.ravel(),
-            require_problem(
-                BasisPursuit(A, b, joint=True)
-                if self.problem is None
-                else self._call("problem", A, b, **given)
-            ),
-        )
+        if self.problem is None:
+            return Data(A, x.ravel(), BasisPursuit(A, b, joint=True))
+        return Data(A, x.ravel(), require_problem(self._call("problem", A, b, **given)))
 
     def run_chunk(self, start: Array, count: Array, *, size: int, plan: Plan) -> Outcome:
         """The outcomes of `count` trials from `start` on, in arrays of shape (size, estimators)."""
@@ -158,6 +144,7 @@ class Experiment(Pytree):
         if plan is not None and not batch_shape(problem):  # nothing in it is random
             problem = problem._replace(b=jnp.broadcast_to(problem.b, (len(x), problem.b.size)))
         if isinstance(estimator, Solver):
+            estimator = for_count(estimator, None, problem.b.dtype)  # no vector of it goes by trial
             request = read_request(problem, estimator, self.tol, self.max_steps, self.stop, None)
             return run_to_end(request) if plan is None else run_batch(request, plan)
         one = functools.partial(estimate, estimator)
@@ -167,7 +154,10 @@ class Experiment(Pytree):
         """A model takes `groups` from the grid only if the signal is known to mean the same."""
         function = getattr(self, role)
         taken = dict(keywords(function, role))
-        if isinstance(getattr(function, "func", function), type) and self.structure != "groups":
+        if (
+            isinstance(getattr(function, "func", function), type)
+            and structure_of(self.signal) != "groups"
+        ):
             taken.pop("groups", None)
         return taken
 
@@ -177,9 +167,8 @@ class Experiment(Pytree):
         offered = {
             name: value for name, value in defaults.items() if taken.get(name) or name == "joint"
         }
-        if self.structure == "groups" and "groups" in (
-            bound := getattr(self.signal, "keywords", {})
-        ):
+        bound = getattr(self.signal, "keywords", {})
+        if structure_of(self.signal) == "groups" and "groups" in bound:
             offered["groups"] = bound["groups"]
         offered |= {**self.values, **dict(self.sizes), **dict(zip(SHAPE, self.shape, strict=True))}
         return function(*leading, **{name: offered[name] for name in taken if name in offered})
@@ -187,6 +176,12 @@ class Experiment(Pytree):
 
 class _Indices(Pytree):
     index: Array = leaf(0)
+
+
+def structure_of(signal: Callable[..., Any]) -> str:
+    """The argument of a group or joint signal that decides shapes, and so is not traced."""
+    signal = getattr(signal, "func", signal)
+    return "groups" if signal is group_signal else "signals" if signal is joint_signal else ""
 
 
 def keywords(function: Callable[..., Any] | None, role: str) -> Mapping[str, bool]:

@@ -24,11 +24,11 @@ from l1jax.trials import checkpoint as saving
 from l1jax.trials.devices import Task, Team, read_devices
 from l1jax.trials.ensembles import gaussian
 from l1jax.trials.estimators import Estimator, read_estimators
-from l1jax.trials.experiment import Experiment, keywords
+from l1jax.trials.experiment import Experiment, keywords, structure_of
 from l1jax.trials.grid import Grid, Point, as_columns, read_grid
 from l1jax.trials.noise import add_white_noise
 from l1jax.trials.result import SweepResult
-from l1jax.trials.signals import group_signal, sparse_signal
+from l1jax.trials.signals import sparse_signal
 from l1jax.trials.verdicts import recovers
 from l1jax.trials.verdicts.decide import working_bytes
 
@@ -111,7 +111,7 @@ def sweep(
     if solver is None:
         solver = recovers if noise is problem is threshold is None else Auto()
     labels, estimators = read_estimators(solver)
-    if any(estimators) or getattr(signal, "func", signal) is group_signal:
+    if any(estimators) or structure_of(signal) == "groups":
         problem = problem or (BasisPursuit if noise is None else BPDN)
     _require_sense(estimators, noise, tol is not None or stop != "gap")
     if max_steps is not None:
