@@ -127,7 +127,8 @@ def _other_values(role: str, old: Any, new: Any) -> str:
 
 
 def save(path: _files.PathLike, current: Mapping[str, Any], tallies: Tallies) -> None:
-    """Write a checkpoint, atomically."""
+    """Write a checkpoint, atomically. One estimator's tallies are flat."""
+    tallies = {name: v[:, 0] if v.shape[1] == 1 else v for name, v in tallies.items()}
     _files.write(path, KIND, VERSION, current, tallies)
 
 
@@ -147,7 +148,7 @@ def resume(
         raise ValueError(f"{path} is from a sweep with other settings: {changed}. {remedy}")
     if (done := arrays["trials"].max()) > trials:
         raise ValueError(f"{path} already holds {done} trials, but trials={trials}. {remedy}")
-    return {name: values.reshape(shape) for name, values in arrays.items()}  # version 1's are flat
+    return {name: values.reshape(shape) for name, values in arrays.items()}
 
 
 @jax.jit

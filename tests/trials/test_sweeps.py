@@ -171,7 +171,7 @@ def test_a_version_1_checkpoint_resumes(saved):
 def test_a_version_2_checkpoint_resumes(tmp_path):
     path = shutil.copy(Path(__file__).with_name("checkpoint_v2.npz"), tmp_path)
     version, _, arrays = _files.read(path, checkpoint.KIND, 99)
-    assert (version, arrays["trials"].tolist()) == (2, [[10]] * 3)
+    assert (version, arrays["trials"].tolist()) == (2, [10] * 3)
     assert tallies(run(checkpoint=path)) == tallies(run())
 
 
