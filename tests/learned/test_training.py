@@ -101,7 +101,10 @@ def test_refusals():
         ({"batch_size": 4}, "batch_size is for a data set"),
         ({"mesh": jax.devices()}, "mesh must hold devices"),
         ({"optimizer": optax.adam}, "such as optax.adam"),
-        ({"optimizer": optax.contrib.dpsgd(0.1, 1.0, 1.0, 0)}, "dpsgd needs"),
+        (
+            {"optimizer": optax.contrib.differentially_private_aggregate(1.0, 1.0, key=KEY)},
+            "dpsgd needs",
+        ),
         ({"sample": lambda key: (x, b)}, "Check their order"),
         ({"sample": lambda key: b}, "must be a pair"),
         ({"validation": (b, np.nan * x)}, "x in validation has NaN"),
