@@ -12,6 +12,7 @@ NAMES = (
     "operators",
     "peers",
     "real",
+    "paths",
     "signals",
     "groups",
     "variation",

@@ -97,6 +97,14 @@ def clip_modulus(v: Array, radius: Any) -> Array:
     return v * jnp.where(outside, jnp.where(outside, radius, 1) / jnp.where(outside, size, 1), 1)
 
 
+def largest(values: Array) -> tuple[Array, Array]:
+    """argmax and max of numbers that are not negative. As integers, they compare in SIMD."""
+    bits = lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
+    best = jnp.max(bits)
+    index = jnp.max(jnp.where(bits == best, jnp.arange(bits.size, dtype=jnp.int32), 0))
+    return index, lax.bitcast_convert_type(best, values.dtype)
+
+
 def noise_like(size: int, dtype: Any) -> Array:
     """A fixed pseudo-random vector in (−½, ½), far cheaper to compile than `jax.random`."""
     bits = lax.iota(jnp.uint32, size) + np.uint32(0x9E3779B9)

@@ -8,6 +8,7 @@ from jax import Array
 from l1jax._numerics import run_if
 from l1jax._pytree import select
 from l1jax.drivers.request import Request
+from l1jax.drivers.solution import Solution
 from l1jax.problems.judging import Judge
 from l1jax.solvers import Solver, State
 from l1jax.solvers.infeasibility import (
@@ -18,7 +19,7 @@ from l1jax.solvers.infeasibility import (
     search_for_proof,
 )
 from l1jax.solvers.patience import has_stalled, is_still
-from l1jax.solvers.status import RUNNING, Status
+from l1jax.solvers.status import PASSED_ON, RUNNING, Status
 
 
 class Answer(NamedTuple):
@@ -103,6 +104,31 @@ def check(
         best=best,
         first_loss=first_loss,
         vigil=vigil,
+    )
+
+
+def settle(
+    request: Request, judge: Judge, point: tuple[Array, ...], steps: Array, products: Array
+) -> Solution:
+    """Judge an x and y that were found outside the loop, given with b − Ax and Aᴴy.
+
+    If they fail with steps to spare, they are `PASSED_ON`.
+    """
+    (x, y, residual, g), problem, tol = point, request.problem, request.tol
+    found, more = judge.certificate(problem, x, y, residual, g, tol)
+    valid = problem._is_valid() & (tol > 0)
+    converged = valid & (found.error <= tol)
+    spent = valid & (steps >= request.max_steps) & jnp.isfinite(found.error)
+    status = jnp.where(converged, Status.CONVERGED, jnp.where(spent, Status.MAX_STEPS, PASSED_ON))
+    return Solution(
+        x=x,
+        y=found.y,
+        gap=found.gap,
+        infeasibility=found.infeasibility,
+        converged=converged,
+        status=status.astype(jnp.int32),
+        steps=jnp.where(valid, steps, 0),
+        products=jnp.where(valid, products + more, 0),
     )
 
 

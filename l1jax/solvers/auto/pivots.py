@@ -13,7 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from l1jax._numerics import IN_BOUNDS, divide, einsum, inner, is_complex, matmul, roundoff, sqrt
+from l1jax._numerics import (
+    IN_BOUNDS,
+    divide,
+    einsum,
+    inner,
+    is_complex,
+    largest,
+    matmul,
+    roundoff,
+    sqrt,
+)
 from l1jax._pytree import batch_axes, batch_shape, select, take_trial
 from l1jax.operators import Dense
 from l1jax.problems import Problem
@@ -123,8 +133,8 @@ def _step(given: _Given, turn: Array, path: _Path) -> _Path:
     problem, transposed, gram, most, _ = given
     (n, m), u = transposed.shape, _spread(path.slots, path.u)
     a = matmul(matmul(u, transposed), problem.A.matrix) if 2 * m < n else matmul(u, gram)  # type: ignore[attr-defined]
-    column, joining = _largest(_joining_rates(problem, path, a))
-    slot, leaving = _largest(_rates(-path.u * path.bounds, path.x * path.bounds))
+    column, joining = largest(_joining_rates(problem, path, a))
+    slot, leaving = largest(_rates(-path.u * path.bounds, path.x * path.bounds))
     slope = inner(path.u, path.bounds)
     rest = sqrt(path.squared - slope * path.level**2)
     target = problem.fidelity.threshold(rest, sqrt(slope))  # type: ignore[union-attr]
@@ -194,11 +204,3 @@ def _pivot(
 def _spread(slots: Array, values: Array) -> Array:
     """The vector like x with these entries. A gather is several times as fast as a scatter."""
     return jnp.where(slots < 0, 0, values.at[jnp.maximum(slots, 0)].get(**IN_BOUNDS))
-
-
-def _largest(values: Array) -> tuple[Array, Array]:
-    """argmax and max of numbers that are not negative. As integers, they compare in SIMD."""
-    bits = lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
-    best = jnp.max(bits)
-    index = jnp.max(jnp.where(bits == best, jnp.arange(bits.size, dtype=jnp.int32), 0))
-    return index, lax.bitcast_convert_type(best, values.dtype)

@@ -22,6 +22,12 @@ class Point(NamedTuple):
         """The point at x and y, for two products."""
         return cls(x, y, problem.b - problem.A @ x, problem.adjoint(y))
 
+    @classmethod
+    def at_zero(cls, problem: Problem) -> Self:
+        """x = 0 with its residual's own y, for one product."""
+        x, y = jnp.zeros(problem.A.shape[1], problem.x_dtype), problem.fidelity.gradient(problem.b)
+        return cls(x, y, problem.b, problem.adjoint(y))
+
 
 class Job(NamedTuple):
     """A solve under way. A stage takes the problem and a job, and returns the job."""

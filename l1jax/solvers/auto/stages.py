@@ -1,8 +1,9 @@
 """Auto's stages, and the order in which they run."""
 
+import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 from l1jax.operators import Dense, Operator, Sparse
 from l1jax.operators.entries import is_explicit
@@ -177,3 +178,10 @@ def shared_stage(problem: Problem) -> Callable[[Problem, Job], Job]:
     if not isinstance(problem, Stacked):
         return descent.descend
     return splitting.iterate_briefly if is_small(problem) else splitting.iterate
+
+
+def path_stage(problem: Problem) -> Callable[[Any], Iterator[Job]] | None:
+    """The stage that can carry its work along a path of problems like this one, if any."""
+    if not is_explicit(problem.A) or not isinstance(problem.fidelity, Ball):
+        return None
+    return functools.partial(sets.solve_in_turn, sparse=_starts_on_sparse_sets(problem))

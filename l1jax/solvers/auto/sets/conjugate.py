@@ -69,11 +69,4 @@ def first_order(gram: Array | SparseGram, quadratic: Quadratic, *, brief: bool) 
     found = lax.while_loop(
         lambda s: (s.found.excess > 1) & (s.found.steps < most), step, start
     ).found
-    # These steps have no guarantee, so the origin stays unless they have improved on it.
-    price = penalty.value(origin + found.d) - penalty.value(origin)
-    kept = (found.excess <= 1) | (level * price <= inner(c + found.g, found.d) / 2)
-    return found._replace(
-        d=jnp.where(kept, found.d, 0),
-        g=jnp.where(kept, found.g, c),
-        excess=jnp.where(kept, found.excess, jnp.inf),
-    )
+    return quadratic.unless_worse(found)

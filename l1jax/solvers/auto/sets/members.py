@@ -18,6 +18,7 @@ from l1jax._numerics import (
 from l1jax.operators.entries import gram_line, has_local_gram
 from l1jax.operators.structure import as_matrix
 from l1jax.solvers.auto.model import Model
+from l1jax.solvers.auto.sets.tableau import Tableau
 
 # A column takes a place only if its correlation is this close to the bound.
 NEARLY = 0.9
@@ -48,6 +49,7 @@ class Members(NamedTuple):
     columns: Array  # as rows
     scales: Array  # 1 over their lengths
     gram: Array  # of the columns at unit length
+    tableau: Tableau | None = None  # along a path
 
     @classmethod
     def grown(cls, model: Model, old: "Members | None", size: int, x: Array) -> Self:
@@ -62,6 +64,7 @@ class Members(NamedTuple):
             jnp.pad(old.columns, (extra, (0, 0))),
             jnp.pad(old.scales, extra, constant_values=1),
             jnp.pad(old.gram, extra),
+            old.tableau and old.tableau.padded(extra),
         )
 
     @staticmethod
@@ -121,7 +124,8 @@ class Members(NamedTuple):
 
     def _reordered(self, places: Array) -> "Members":
         indices, columns, scales = (_take(v, places) for v in self[:3])
-        return type(self)(indices, columns, scales, _take(self.gram, (places[:, None], places)))
+        gram, tableau = _take(self.gram, (places[:, None], places)), self.tableau
+        return type(self)(indices, columns, scales, gram, tableau and tableau.reordered(places))
 
     def _with(self, model: Model, indices: Array, first: Array) -> tuple[Self, int]:
         """These columns, in the places from `first` on; and the products spent."""
@@ -136,7 +140,8 @@ class Members(NamedTuple):
         scales = _put(self.scales, inverse, first)
         strip = (strip if is_complex(self.gram) else strip.real) * scales[:, None] * inverse
         gram = _put(_put(self.gram, strip, first, 1), strip.T.conj(), first)
-        return self._replace(indices=_put(self.indices, indices, first), scales=scales, gram=gram)
+        tableau = self.tableau and self.tableau.with_lines(strip.T, first)
+        return type(self)(_put(self.indices, indices, first), self.columns, scales, gram, tableau)
 
 
 class Applied(Members):
@@ -175,6 +180,7 @@ class Whole(NamedTuple):
     indices: Array
     scales: Array
     gram: Array
+    tableau: Tableau | None = None
 
     @classmethod
     def grown(cls, model: Model, old: Members | None, size: int, x: Array) -> Self:

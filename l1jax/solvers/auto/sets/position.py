@@ -16,6 +16,7 @@ from l1jax.solvers.auto.model import Model, Units
 from l1jax.solvers.auto.point import Job, Point, claim
 from l1jax.solvers.auto.sets.ladder import HEADROOM
 from l1jax.solvers.auto.sets.layers import by_column
+from l1jax.solvers.auto.sets.members import NEARLY
 from l1jax.solvers.auto.sets.sparse import Catalogue
 
 # λ stays above this share of the best correlation outside the set: the second if few columns
@@ -105,6 +106,19 @@ def start(
     )
     job = job._replace(products=job.products + scaling + lifting)
     return job, setting, model.fidelity, position
+
+
+@program
+def onward(problem: Problem, setting: Setting, position: Position) -> tuple[Ball, Position]:
+    """The position for the next problem of a path. Its λ is guessed as if ‖y‖ stayed the same."""
+    model, (x, r, g, *_) = Model(problem, setting.units), position
+    fidelity, level = model.fidelity, model.penalty.gauge(g)
+    target = fidelity.softness + fidelity.radius * divide(level, norm(r))
+    need, _, count = _demand(model, setting, x, g, level, NEARLY * target)
+    unknown = jnp.full_like(level, jnp.inf)
+    need = jnp.where(count <= setting.largest, need, 0)
+    share = jnp.full_like(level, CAUTIOUS)
+    return fidelity, Position(x, r, g, level, target, share, unknown, unknown, jnp.int32(0), need)
 
 
 @program(size=2)

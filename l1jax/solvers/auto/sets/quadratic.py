@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import divide, matmul, modulus, real_product, roundoff
+from l1jax._numerics import divide, inner, matmul, modulus, real_product, roundoff
 from l1jax.problems.penalty import Penalty
 from l1jax.solvers.auto.sets.sparse import SparseGram
 
@@ -32,6 +32,16 @@ class Quadratic(NamedTuple):
         misfit = self.penalty.misfit(self.origin + d, g, self.level)
         rounding = 4 * (modulus(d) + modulus(self.c)) + jnp.max(modulus(d))
         return jnp.max(misfit / (self.slack + roundoff(g) * rounding))
+
+    def unless_worse(self, found: "Offset") -> "Offset":
+        """The result of a method with no guarantee, or the origin if that is better."""
+        price = self.penalty.value(self.origin + found.d) - self.penalty.value(self.origin)
+        kept = (found.excess <= 1) | (self.level * price <= inner(self.c + found.g, found.d) / 2)
+        return found._replace(
+            d=jnp.where(kept, found.d, 0),
+            g=jnp.where(kept, found.g, self.c),
+            excess=jnp.where(kept, found.excess, jnp.inf),
+        )
 
 
 class Offset(NamedTuple):

@@ -23,6 +23,7 @@ from l1jax.solvers.auto.model import Model, Units
 from l1jax.solvers.auto.point import Job, Point
 from l1jax.solvers.auto.sets import ladder
 from l1jax.solvers.auto.sets.conjugate import first_order
+from l1jax.solvers.auto.sets.exchange import exchange
 from l1jax.solvers.auto.sets.layers import by_column, layered, penalty_on
 from l1jax.solvers.auto.sets.members import Applied, Members, Whole
 from l1jax.solvers.auto.sets.newton import second_order
@@ -40,13 +41,17 @@ LOOSE, NEAR = 0.1, 0.2
 WorkingSet = Members | Whole | SparseMembers
 
 
-class _Given(NamedTuple):
+class Given(NamedTuple):
+    """What stays the same for one problem."""
+
     problem: Problem
     setting: Setting
     fidelity: Ball  # the model's
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
+    """What passes from round to round, besides the set."""
+
     job: Job
     position: Position
     sigma: Array  # where Newton's method left off
@@ -59,9 +64,7 @@ def solve_afresh(problem: Problem, job: Job) -> Job:
 
 @program
 def _restart(problem: Problem, job: Job) -> Job:
-    y = problem.fidelity.gradient(problem.b)
-    point = Point(jnp.zeros_like(job.point.x), y, problem.b, problem.adjoint(y))
-    return job.after(point, 0, 1, job.halt)
+    return job.after(Point.at_zero(problem), 0, 1, job.halt)
 
 
 def solve(problem: Problem, job: Job) -> Job:
@@ -76,25 +79,23 @@ def solve_sparsely(problem: Problem, job: Job) -> Job:
 
 def _solve(problem: Problem, job: Job, sizes: tuple[int, ...], sparse: bool) -> Job:
     job, setting, fidelity, position = start(problem, job, np.int32(sizes[-1]), sparse=sparse)
-    climb = functools.partial(_climb, _Given(problem, setting, fidelity), sizes, None)
-    return when(seen(position.need) > 0, climb, _Carry(job, position, job.tol)).job
+    climb = functools.partial(_climb, Given(problem, setting, fidelity), sizes, None)
+    return when(seen(position.need) > 0, climb, Carry(job, position, job.tol)).job
 
 
-def _climb(
-    given: _Given, sizes: tuple[int, ...], members: WorkingSet | None, carry: _Carry
-) -> _Carry:
+def _climb(given: Given, sizes: tuple[int, ...], members: WorkingSet | None, carry: Carry) -> Carry:
     """Rounds at the first size while it is enough, and then at the others."""
     if not is_staged():  # the host can skip sizes, and so their programs
         need = seen(carry.position.need)
         sizes = tuple(size for size in sizes if size >= need) or sizes[-1:]
     size, larger = sizes[0], sizes[1:]
 
-    def fits(pair: tuple[_Carry, WorkingSet]) -> Array:
+    def fits(pair: tuple[Carry, WorkingSet]) -> Array:
         need = seen(pair[0].position.need)
         return (need > 0) & (not larger or need <= size)
 
-    grown = _grow(given.problem, given.setting, members, carry.position.x, size=size)
-    carry, grown = repeat(fits, functools.partial(_round, given), (carry, grown))
+    grown = grow(given.problem, given.setting, members, carry.position.x, size=size)
+    carry, grown = repeat(fits, functools.partial(one_round, given), (carry, grown))
     if not larger:
         return carry
     return when(
@@ -102,29 +103,35 @@ def _climb(
     )
 
 
-def _round(given: _Given, pair: tuple[_Carry, WorkingSet]) -> tuple[_Carry, WorkingSet]:
+def one_round(given: Given, pair: tuple[Carry, WorkingSet]) -> tuple[Carry, WorkingSet]:
+    """Choose the members, solve on them, and test the result."""
     problem, setting, fidelity = given
     (job, position, sigma), members = pair
     members, quadratic, squared_residual, products = _choose(
         problem, setting, job, position, members
     )
-    found = first_order(members.gram, quadratic, brief=isinstance(members, Applied))
-    newton = functools.partial(second_order, members.gram, quadratic)
-    if not isinstance(members, SparseMembers):
-        found, sigma = when(seen(found.excess) > 1, lambda pair: newton(*pair), (found, sigma))
+    if members.tableau is not None:
+        found, tableau = exchange(members.gram, members.tableau, quadratic)
+        members = members._replace(tableau=tableau)  # type: ignore[arg-type]
+    else:
+        found = first_order(members.gram, quadratic, brief=isinstance(members, Applied))
+        newton = functools.partial(second_order, members.gram, quadratic)
+        if not isinstance(members, SparseMembers):
+            found, sigma = when(seen(found.excess) > 1, lambda pair: newton(*pair), (found, sigma))
     line = None
     if not _is_lasso(fidelity):
-        line = follow(members.gram, quadratic, found, fidelity, squared_residual)
+        line = follow(members.tableau or members.gram, quadratic, found, fidelity, squared_residual)
     result = _expand(problem, setting.units, position, members, quadratic, found, line, products)
     job, position = assess(problem, setting, job, position, result)
     tell(job.steps, position.error)
-    return _Carry(job, position, sigma), members
+    return Carry(job, position, sigma), members
 
 
 @program
-def _grow(
+def grow(
     problem: Problem, setting: Setting, old: WorkingSet | None, x: Array, *, size: int
 ) -> WorkingSet:
+    """The set in this many places, for vectors like x."""
     kind: Any = Whole if ladder.is_whole(problem, size) else Members
     kind = kind if is_explicit(problem.A) else Applied
     kind = kind if setting.catalogue is None else SparseMembers
@@ -157,7 +164,8 @@ def _choose(
     violation = jnp.max(ratios) / level - 1
     whole = scores.size <= members.indices.size
     last = (level == position.target) & ((violation < NEAR) | whole | (position.idle > 1))
-    spread = spread_of(members.gram, level)
+    last |= members.tableau is not None
+    spread = spread_of(members.gram, level) if members.tableau is None else jnp.ones_like(level)
     loose = LOOSE * spread * jnp.minimum(violation, 1 if model.fidelity.is_constraint else 3)
     goal = jnp.where(last, 0, loose)
     part, view = penalty_on(model, members.indices, members.scales), layered(model, members)

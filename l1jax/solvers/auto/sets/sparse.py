@@ -72,6 +72,7 @@ class SparseMembers(NamedTuple):
     indices: Array
     scales: Array
     gram: SparseGram
+    tableau: None = None
 
     @classmethod
     def grown(cls, model: Model, old: Any, size: int, x: Array) -> Self:

@@ -15,6 +15,7 @@ from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto.sets.quadratic import Offset, Quadratic
 from l1jax.solvers.auto.sets.sparse import SparseGram
 from l1jax.solvers.auto.sets.systems import solve_on_support
+from l1jax.solvers.auto.sets.tableau import Tableau
 
 # The line is trusted while λ changes by at most this factor.
 REACH = 2
@@ -33,7 +34,7 @@ class Tangent(NamedTuple):
 
 @program(size=2)
 def follow(
-    gram: Array | SparseGram,
+    gram: Array | SparseGram | Tableau,
     quadratic: Quadratic,
     found: Offset,
     fidelity: Ball,
@@ -42,7 +43,10 @@ def follow(
     """The tangent at `found`, given ‖r‖² at the origin."""
     (c, origin, penalty, level, *_), (d, g, *_) = quadratic, found
     x, ridge = origin + d, jnp.full_like(level, c.size * roundoff(c) / 4)
-    move = jnp.nan_to_num(solve_on_support(gram, quadratic, x, ridge, g))
+    if isinstance(gram, Tableau):
+        move = gram.solve(g)
+    else:
+        move = jnp.nan_to_num(solve_on_support(gram, quadratic, x, ridge, g))
     squared = squared_residual - inner(c + g, d)
     explained = jnp.clip(inner(g, move), 0, squared)
     target = fidelity.threshold(sqrt(squared - explained), sqrt(explained) / level)

@@ -1,0 +1,97 @@
+"""Lasso paths of 50 values, beside the peers at their fastest setting for gaps of 1e-6."""
+
+import functools
+import warnings
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+import l1jax
+from benchmarks.peers.cases import lasso_gap
+from benchmarks.peers.real import MATRICES, TARGET
+from benchmarks.timing import print_table, race, seconds
+
+POINTS, RATIO = 50, 0.01
+NAMES = (
+    "500×5000, correlated 0.6",
+    "500×5000, correlated 0.95",
+    "breast cancer, cubic",
+    "digits, quadratic",
+    "20000×200",
+    "patch dictionary",
+)
+TOLERANCES = [float(tol) for tol in 10 ** np.arange(-5, -12.1, -0.5)]
+# A peer is given up once an inaccurate run has taken this many times our time.
+HOPELESS = 10
+
+
+def _ours(A: jax.Array, b: np.ndarray, lams: np.ndarray, tol: float) -> np.ndarray:
+    return np.asarray(l1jax.solve_path(l1jax.Lasso(A, b, lams), tol=tol, progress=False).x)
+
+
+def _celer(A: np.ndarray, b: np.ndarray, lams: np.ndarray, tol: float) -> np.ndarray:
+    from celer import celer_path
+
+    return celer_path(A, b, "lasso", alphas=lams / b.size, tol=tol, max_iter=100)[1].T
+
+
+def _scikit_learn(A: np.ndarray, b: np.ndarray, lams: np.ndarray, tol: float) -> np.ndarray:
+    from sklearn.linear_model import lasso_path
+
+    return lasso_path(A, b, alphas=lams / b.size, tol=tol, max_iter=10**5, copy_X=False)[1].T
+
+
+def _lars(A: np.ndarray, b: np.ndarray, lams: np.ndarray, tol: float) -> np.ndarray:
+    """Its knots, interpolated. Its tolerance is an absolute 1e-7, so b's scale is its setting."""
+    from sklearn.linear_model import lars_path
+
+    scale = 1e-7 / tol * b.size / lams[0]
+    alphas, gram = scale * lams / b.size, "auto" if A.shape[0] > A.shape[1] else None
+    knots, _, x = lars_path(
+        A, scale * b, Gram=gram, alpha_min=alphas[-1], method="lasso", max_iter=10**4
+    )
+    places = np.interp(-alphas, -knots, np.arange(knots.size))
+    below = np.minimum(places.astype(int), knots.size - 2)
+    return (x[:, below] + (places - below) * (x[:, below + 1] - x[:, below])).T / scale
+
+
+PEERS: dict[str, Callable[..., np.ndarray]] = {
+    "celer": _celer,
+    "scikit-learn": _scikit_learn,
+    "LARS": _lars,
+}
+
+
+def _row(name: str) -> list[str]:
+    A, b = MATRICES[name][0]()
+    lams = np.abs(b @ A).max() * np.geomspace(1, RATIO, POINTS)
+
+    def is_accurate(xs: np.ndarray) -> bool:
+        return all(lasso_gap(A, b, lam)(x) <= TARGET for lam, x in zip(lams, xs, strict=True))
+
+    calls = {"l1jax": functools.partial(_ours, jax.device_put(A), b, lams, TARGET)}
+    assert is_accurate(calls["l1jax"]())
+    limit, shown = HOPELESS * seconds(calls["l1jax"]), {}
+    for peer, function in PEERS.items():
+        for tol in TOLERANCES:
+            call, found = functools.partial(function, np.asfortranarray(A), b, lams, tol), []
+            spent = seconds(lambda: found.append(call()))  # noqa: B023
+            if (good := is_accurate(found[0])) and spent < limit:
+                calls[peer] = call
+            elif spent >= limit:
+                shown[peer] = "over " * (not good) + f"{1e3 * spent:.0f}"
+            if good or spent >= limit:
+                break
+    times = race(calls, 3)
+    shown |= {rival: f"{1e3 * time:.0f}" for rival, time in times.items()}
+    best = min((times[peer] for peer in PEERS if peer in times), default=None)
+    gain = f"over {HOPELESS}" if best is None else f"{best / times['l1jax']:.1f}"
+    return [name, *(shown.get(rival, "–") for rival in ("l1jax", *PEERS)), gain]
+
+
+def main() -> None:
+    """Print the table."""
+    with warnings.catch_warnings(action="ignore"):
+        title = f"Lasso paths: {POINTS} values of lam, from ‖Aᵀb‖∞ to {RATIO} of that"
+        print_table(title, ["matrix", "l1jax, ms", *PEERS, "speed-up"], map(_row, NAMES))
