@@ -30,6 +30,11 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def is_cpu(where: Any) -> bool:
+    """Whether a device, or that of an array, is a CPU."""
+    return (next(iter(where.devices())) if isinstance(where, Array) else where).platform == "cpu"
+
+
 def cores() -> int:
     """The CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax import _inputs
 from l1jax._numerics import divide, matmul, noise_like, real_dtype, real_product
 from l1jax._programs import program
 from l1jax.operators import Diagonal, Operator
+from l1jax.operators.convert import in_common_precision
 from l1jax.operators.entries import is_explicit
 
 # An operator's column lengths take a product for each row, up to this many entries in all. Beyond,
@@ -33,8 +33,7 @@ def product_dtype(matrix: Array | Operator, rows: Array) -> Any:
     """The type of a product. A pure transform adopts the rows' precision."""
     if not isinstance(matrix, Operator):
         return jnp.result_type(matrix, rows)
-    precision = _inputs.floating_dtype(rows, *matrix._data())
-    return jnp.result_type(precision, _inputs.with_precision(matrix.dtype, precision))
+    return in_common_precision(matrix, matrix, rows)[1]
 
 
 def with_decoder(A: Operator, dense: bool) -> tuple[Any, Any]:

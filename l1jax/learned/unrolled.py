@@ -13,7 +13,7 @@ from l1jax.drivers.unroll import read_first_order, unroll
 from l1jax.learned.network import Network, read_operator
 from l1jax.learned.offsets import numbers, with_offsets, zero_offsets
 from l1jax.operators.convert import in_precision
-from l1jax.operators.repeated import Repeated, one_signal
+from l1jax.operators.repeated import one_signal, repeated_like
 from l1jax.operators.structure import real_domain
 from l1jax.problems import Problem
 from l1jax.problems.problem import require_problem
@@ -71,16 +71,11 @@ class Unrolled(Network):
 
     @promoting
     def with_operator(self, A: Any) -> Self:
-        (old, signals), problem = one_signal(self.problem.A), self.problem
-        A = read_operator(A, old.shape)
-        b = problem.b.astype(
-            jnp.result_type(problem.b, _inputs.with_precision(A.dtype, problem.b.dtype))
-        )
-        A = in_precision(A, b.dtype)
-        A = Repeated(A, signals) if problem.joint else A
-        return self._replace(
-            problem=problem._replace(A=A, b=b, real=problem.real or real_domain(A))
-        )
+        problem = self.problem
+        A = read_operator(A, one_signal(problem.A)[0].shape)
+        dtype = jnp.result_type(problem.b, _inputs.with_precision(A.dtype, problem.b.dtype))
+        A, real = repeated_like(problem.A, in_precision(A, dtype)), problem.real or real_domain(A)
+        return self._replace(problem=problem._replace(A=A, b=problem.b.astype(dtype), real=real))
 
     def forward(self, b: Array) -> Array:
         factors = {k[4:]: v for k, v in self.parameters.items() if k.startswith("log_")}

@@ -56,6 +56,11 @@ class Repeated(Combination):
         return f"{self.operator._describe()} on {self.signals} signals"
 
 
+def repeated_like(old: Operator, A: Operator) -> Operator:
+    """A on as many signals as `old` acts on: the inverse of `one_signal`."""
+    return Repeated(A, old.signals) if isinstance(old, Repeated) else A
+
+
 def one_signal(A: Operator) -> tuple[Operator, int]:
     """The operator that acts on one signal, and the number of signals."""
     return (A.operator, A.signals) if isinstance(A, Repeated) else (A, 1)

@@ -96,6 +96,3 @@ class JoinedFace(NamedTuple):
         pairs = self.first.respond(changed.first), self.second.respond(changed.second)
         y, residual = map(jnp.append, *pairs)
         return y, residual
-
-
-Face = RoundFace | FlatFace | JoinedFace

@@ -39,6 +39,21 @@ class Ball(NamedTuple):
         return self.lam is None
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the model has no quadratic part."""
+        return self.epsilon is None and self.lam is None
+
+    @property
+    def ball(self) -> "Ball":
+        """F as a ball, once x has been given any `slack`."""
+        return self
+
+    @property
+    def slack(self) -> Array | None:
+        """The ν for which F(r) is the least ‖s‖₁ + ball(r − νs); None if F needs no s."""
+        return None
+
+    @property
     def radius(self) -> Any:
         """epsilon, or 0."""
         return 0.0 if self.epsilon is None else self.epsilon
@@ -195,6 +210,13 @@ class Absolute(Norms):
     """F(r) = ‖r‖₁ / nu."""
 
     nu: Array = leaf(0)
+
+    is_linear = True
+    ball = Ball(None, None)
+
+    @property
+    def slack(self) -> Array:
+        return self.nu
 
     @classmethod
     def of(cls, nu: Array) -> "Absolute":

@@ -75,5 +75,4 @@ def row_scales(A: Operator, fidelity: Ball | Absolute, columns: Array | None = N
 
     Scaling them would change a ball or a sum of squares, so there they are 1.
     """
-    assert isinstance(fidelity, Ball)
-    return jnp.where(fidelity.radius == 0, inverse_lengths(row_squares(A, columns)), 1)
+    return jnp.where(fidelity.ball.radius == 0, inverse_lengths(row_squares(A, columns)), 1)

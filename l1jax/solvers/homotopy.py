@@ -88,7 +88,7 @@ class Homotopy(Solver):
         work, columns, fixed = state.work, Columns(problem), state.fixed
         segment = _segment(columns, work, fixed["w"])
         index, sign, level = _next_event(columns, work, fixed, segment)
-        ball = problem.fidelity if isinstance(problem.fidelity, Ball) else Ball(None, None)
+        ball = problem.fidelity.ball
         finite = jnp.where(jnp.isinf(level), 0, level)
         done = ~jnp.isinf(level) & ball.is_past(finite, norm(segment.r), norm(segment.y))
 

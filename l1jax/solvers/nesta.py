@@ -170,7 +170,7 @@ def _project(problem: Problem, fixed: dict[str, Any], r: Array) -> tuple[Array, 
     # so Newton's steps rise from 0 to where that norm is epsilon.
     s, length = spectrum / spectrum[-1], norm(r)
     shares = real_product(r, r) * divide(1, length) ** 2
-    epsilon = problem.fidelity.radius  # type: ignore[union-attr]
+    epsilon = problem.fidelity.ball.radius
     goal = jnp.clip(divide(epsilon, length, 1), roundoff(r), 1)
 
     def newton(_: Array, t: Array) -> Array:

@@ -95,7 +95,7 @@ def _is_feasible(problem: Problem, work: _Work, tol: Array) -> Array:
 def _move_tau(problem: Problem, work: _Work, tol: Array) -> _Work:
     """Take a Newton step on τ if the subproblem is solved well enough, or else draw τ back."""
     tau, misfit, careful = work.tau, work.recent[0], work.bound >= 0
-    epsilon = problem.fidelity.radius  # type: ignore[union-attr]
+    epsilon = problem.fidelity.ball.radius
     pull = problem.penalty.gauge(work.g)
     _, dual, free = _dual(problem, work)
     newton = divide(misfit * (misfit - epsilon), pull)

@@ -13,7 +13,7 @@ from l1jax import _inputs
 from l1jax._promotion import promoting
 from l1jax.drivers import Solution
 from l1jax.operators import Dense, Frame
-from l1jax.operators.repeated import Repeated, one_signal
+from l1jax.operators.repeated import one_signal, repeated_like
 from l1jax.problems import Problem
 from l1jax.solvers import Solver
 from l1jax.solvers.base import MAX_STEPS
@@ -128,7 +128,7 @@ def _on_rows(problem: Problem, rows: np.ndarray) -> Problem:
     else:
         A, b = A[rows], b[:, rows]
     scalars = {k: getattr(problem, k) * (len(rows) / m) ** POWERS[k] for k in problem._scalars}
-    return problem._replace(A=Repeated(A, signals) if problem.joint else A, b=b.ravel(), **scalars)
+    return problem._replace(A=repeated_like(problem.A, A), b=b.ravel(), **scalars)
 
 
 def _read_folds(folds: Any, key: Array | None, m: int) -> list[tuple[np.ndarray, ...]]:

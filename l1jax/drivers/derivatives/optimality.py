@@ -115,7 +115,7 @@ class Conditions:
         definite = jnp.maximum(DEFINITE_MARGIN * tol, floor)
         indefinite = jnp.maximum(INDEFINITE_MARGIN * tol, floor)
         face = self.face
-        if not isinstance(face, RoundFace) or all(value is None for value in face.ball):
+        if not isinstance(face, RoundFace) or face.ball.is_linear:
             return self._pseudo_inverse(rhs, indefinite, most)
         if not face.ball.is_constraint:
             return self._eliminate_dy(face, rhs, definite, most)

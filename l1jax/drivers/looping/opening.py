@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from l1jax._programs import COMPOSITE, program
-from l1jax._transfer import padded
+from l1jax._transfer import is_cpu, padded
 from l1jax.drivers.looping import loop
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
@@ -57,7 +57,7 @@ def _compact(request: Request) -> Request | None:
         return request if largest <= SMALL and not on_host(A) else None
     assert isinstance(A, Dense)
     fitting = (s for s in SHAPES if A.shape[0] <= s[0] and A.shape[1] <= s[1])
-    if (shape := next(fitting, None)) is None or next(iter(A.matrix.devices())).platform != "cpu":
+    if (shape := next(fitting, None)) is None or not is_cpu(A.matrix):
         return None
     rows, columns = shape
 

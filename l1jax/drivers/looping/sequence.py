@@ -26,8 +26,7 @@ _settle, _judge_of, _at_zero = program(settle), program(Judge.of), program(Point
 def solve_downwards(request: Request, values: Array) -> Solution:
     """Go from the trial with the largest of `values` to that with the least."""
     if is_staged():
-        order = jnp.argsort(-lax.stop_gradient(values))
-        return jax.tree.map(lambda rows: rows[jnp.argsort(order)], _traced(request, order))
+        return _traced(request, jnp.argsort(-lax.stop_gradient(values)))
     order = np.argsort(-np.asarray(values), kind="stable")
     request = jax.tree.map(
         lambda leaf, axis: leaf if axis is None else np.asarray(leaf), request, batch_axes(request)
@@ -42,7 +41,8 @@ def _traced(request: Request, order: Array) -> Solution:
         solution = loop.run_to_end(take_trial(request, index)._replace(x=start[0], y=start[1]))
         return (solution.x, solution.y), solution
 
-    return lax.scan(advance, _at_zero(take_trial(request.problem, order[0]))[:2], order)[1]
+    found = lax.scan(advance, _at_zero(take_trial(request.problem, order[0]))[:2], order)[1]
+    return jax.tree.map(lambda rows: rows[jnp.argsort(order)], found)
 
 
 def _eager(requests: list[Request]) -> Iterator[Solution]:

@@ -1,4 +1,7 @@
-"""Ways to run a function over a batch of trials: in chunks, on every core, one by one."""
+"""Ways to run a function over a batch of trials: in chunks, on every core, one by one.
+
+On a CPU, NumPy cuts and joins the chunks: it needs no copy in, and compiles nothing for each count.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,6 +13,7 @@ from jax import Array, lax
 
 from l1jax._programs import Program, is_staged, program
 from l1jax._pytree import Pytree, batch_shape, take_trial
+from l1jax._transfer import is_cpu
 from l1jax.drivers.scheduling.threads import in_threads, may_deadlock, workers
 
 Batch = TypeVar("Batch", bound=Pytree)
@@ -46,7 +50,7 @@ def revise(function: Program, batch: Pytree, size: int, wanted: Array, old: Resu
         return old
 
     def merge(whole: Array, part: Array) -> Array:
-        if not _is_on_cpu(whole):
+        if not is_cpu(whole):
             return whole.at[chosen].set(part)
         merged = np.array(whole)
         merged[chosen] = part
@@ -66,7 +70,7 @@ def _map(
         return function(_chunk(batch, task[0]), task[1], **static)
 
     def join(*parts: Array) -> Array:
-        if not _is_on_cpu(parts[0]):
+        if not is_cpu(parts[0]):
             return jnp.concatenate(parts)[: order.size]
         return _placed_like(parts[0], np.concatenate(parts)[: order.size])
 
@@ -80,11 +84,6 @@ def _map(
     return jax.tree.map(join, *in_threads(run, zip(indices, counts, strict=True), threads))
 
 
-def _is_on_cpu(array: Array) -> bool:
-    """There NumPy works on the array in place, and compiles nothing for each number of trials."""
-    return next(iter(array.devices())).platform == "cpu"
-
-
 def _placed_like(like: Array, values: np.ndarray) -> Array:
     return jax.device_put(values, like.sharding if like.committed else None)
 
@@ -96,7 +95,7 @@ def _gather(value: Array, indices: Array) -> Array:
 
 def _rows(value: Any, indices: Any) -> Array:
     """On a CPU, consecutive trials need no copy."""
-    if is_staged() or not _is_on_cpu(value := jnp.asarray(value)):
+    if is_staged() or not is_cpu(value := jnp.asarray(value)):
         return _gather(value, indices)
     consecutive = np.all(np.diff(indices) == 1)
     chosen = slice(indices[0], indices[-1] + 1) if consecutive else indices

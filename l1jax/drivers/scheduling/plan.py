@@ -36,7 +36,7 @@ class Plan(NamedTuple):
         device: Any = None,
     ) -> Self:
         """Check the arguments, for the given device or else the default one."""
-        on_cpu = _transfer.on_cpu() if device is None else device.platform == "cpu"
+        on_cpu = _transfer.on_cpu() if device is None else _transfer.is_cpu(device)
         if max_bytes is None:
             known = None if on_cpu else (device or jax.local_devices()[0]).memory_stats()
             max_bytes = int(DEVICE_SHARE * (known or {}).get("bytes_limit", 0)) or DEFAULT_BYTES

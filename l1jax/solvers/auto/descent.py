@@ -237,7 +237,7 @@ def _is_compressible(model: Model, setting: Setting, r: Array, lam: Array, count
     It counts for orthogonal rows only, where Halpern iteration is then much the quicker.
     """
     fidelity = model.fidelity
-    if not model.problem.A.row_frame or all(value is None for value in fidelity):
+    if not model.problem.A.row_frame or fidelity.is_linear:
         return False
     far = (lam > FAR * fidelity.softness) & (norm(r) > FAR * fidelity.radius)
     return far & (count > CROWDED * setting.rows) & (fidelity.softness + fidelity.radius > 0)

@@ -80,7 +80,7 @@ class Model(Pytree):
 
     @property
     def nu(self) -> Array | None:
-        return getattr(self.problem.fidelity, "nu", None)
+        return self.problem.fidelity.slack
 
     @property
     def b(self) -> Array:
@@ -108,9 +108,8 @@ class Model(Pytree):
 
     @property
     def fidelity(self) -> Ball:
-        if not isinstance(self.problem.fidelity, Ball):
-            return Ball(None, None)
-        return Ball(*(None if v is None else v / self.units.unit for v in self.problem.fidelity))
+        ball = self.problem.fidelity.ball
+        return Ball(*(None if v is None else v / self.units.unit for v in ball))
 
     def forward(self, x: Array) -> Array:
         """The image of x."""
@@ -176,7 +175,7 @@ class Model(Pytree):
 
 def shared_columns(problem: Problem) -> tuple[Operator, int]:
     """The matrix whose columns a working set takes, and the signals that share each of them."""
-    shares = is_explicit(problem.A) and isinstance(problem.fidelity, Ball)
+    shares = is_explicit(problem.A) and problem.fidelity.slack is None
     return one_signal(problem.A) if shares and problem.groups else (problem.A, 1)
 
 

@@ -35,7 +35,7 @@ PRODUCTS_PER_RUN = 2
 def start(problem: Problem, x: Array, y: Array) -> tuple[Momentum, int]:
     """The state at x, and the products spent."""
     norm = spectral_norm(problem.A)
-    tau = problem.fidelity.softness / jnp.where(norm.upper > 0, norm.upper, 1) ** 2  # type: ignore[union-attr]
+    tau = problem.fidelity.ball.softness / jnp.where(norm.upper > 0, norm.upper, 1) ** 2
     return Momentum(
         x, jnp.zeros_like(x), tau, *_images(problem, x), jnp.int32(0)
     ), norm.products + 2

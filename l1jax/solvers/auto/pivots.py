@@ -27,7 +27,6 @@ from l1jax._numerics import (
 from l1jax._pytree import batch_axes, batch_shape, select, take_trial
 from l1jax.operators import Dense
 from l1jax.problems import Problem
-from l1jax.problems.fidelity import Ball
 
 # A step costs rows² for H and rows·columns for the products. Past these the descent is quicker.
 MOST_ROWS, MOST_ENTRIES = 128, 2**17
@@ -68,10 +67,10 @@ class _Path(NamedTuple):
 
 def suits(problem: Problem) -> bool:
     """Whether this batch is a lasso or BPDN with one small real matrix."""
-    A, fidelity = problem.A, problem.fidelity
+    A = problem.A
     if not isinstance(A, Dense) or batch_shape(A) or is_complex(problem.b) or problem.groups:
         return False
-    one_scalar = isinstance(fidelity, Ball) and (fidelity.lam is None) != (fidelity.epsilon is None)
+    one_scalar = sum(value is not None for value in problem.fidelity.ball) == 1
     return one_scalar and min(A.shape) <= MOST_ROWS and A.matrix.size <= MOST_ENTRIES
 
 
@@ -137,7 +136,7 @@ def _step(given: _Given, turn: Array, path: _Path) -> _Path:
     slot, leaving = largest(_rates(-path.u * path.bounds, path.x * path.bounds))
     slope = inner(path.u, path.bounds)
     rest = sqrt(path.squared - slope * path.level**2)
-    target = problem.fidelity.threshold(rest, sqrt(slope))  # type: ignore[union-attr]
+    target = problem.fidelity.ball.threshold(rest, sqrt(slope))
     event, remaining = 1 / jnp.maximum(joining, leaving), jnp.maximum(path.level - target, 0)
     fall = jnp.where(path.done, 0, jnp.minimum(event, remaining))
     joins = joining > leaving

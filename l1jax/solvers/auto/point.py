@@ -33,8 +33,8 @@ class Job(NamedTuple):
     """A solve under way. A stage takes the problem and a job, and returns the job."""
 
     point: Point
-    steps: Array
-    products: Array
+    steps: Any
+    products: Any
     halt: Any  # as in `State`. A stage that leaves it at `RUNNING` passes the job on
     tol: Array
     max_steps: Array

@@ -9,7 +9,6 @@ from l1jax.operators import Dense, Operator, Sparse
 from l1jax.operators.entries import is_explicit
 from l1jax.operators.structure import has_matrix
 from l1jax.problems import BasisPursuit, Problem
-from l1jax.problems.fidelity import Ball
 from l1jax.problems.repair import is_small
 from l1jax.problems.stacked import Stacked
 from l1jax.solvers.auto import (
@@ -66,13 +65,10 @@ def _is_cached(problem: Problem) -> bool:
     return math.prod(shared_columns(problem)[0].shape) <= CACHED_ENTRIES
 
 
-def _is_linear(problem: Problem) -> bool:
-    """Whether the model has no quadratic part: basis pursuit or ℓ1/ℓ1."""
-    return not isinstance(problem.fidelity, Ball) or all(v is None for v in problem.fidelity)
-
-
 def _starts_on_sparse_sets(problem: Problem) -> bool:
-    return isinstance(problem.A, Sparse) and not _is_cached(problem) and not _is_linear(problem)
+    return (
+        isinstance(problem.A, Sparse) and not _is_cached(problem) and not problem.fidelity.is_linear
+    )
 
 
 def _starts_on_sets(problem: Problem) -> bool:
@@ -81,7 +77,7 @@ def _starts_on_sets(problem: Problem) -> bool:
         return _starts_on_sparse_sets(problem)
     narrow = ladder.is_whole(problem, ladder.SIZES[0])
     tall = A.shape[0] > ladder.SIZES[0]
-    return not _is_cached(problem) or (narrow and (tall or not _is_linear(problem)))
+    return not _is_cached(problem) or (narrow and (tall or not problem.fidelity.is_linear))
 
 
 def _needs_descent(problem: Problem) -> bool:
@@ -90,13 +86,13 @@ def _needs_descent(problem: Problem) -> bool:
 
 def _needs_sets_later(problem: Problem) -> bool:
     """A small linear program that defeats the descent is quicker done by the interior point."""
-    quicker = _is_cached(problem) and _is_linear(problem) and problem.groups is None
+    quicker = _is_cached(problem) and problem.fidelity.is_linear and problem.groups is None
     return is_explicit(problem.A) and _needs_descent(problem) and not quicker
 
 
 def _is_cheap_to_factor(problem: Problem) -> bool:
     m, n = problem.A.shape
-    rows = min(m, n) if isinstance(problem.fidelity, Ball) else m
+    rows = min(m, n) if problem.fidelity.slack is None else m
     return _is_factorable(problem) and rows < MANY_ROWS
 
 
@@ -139,12 +135,12 @@ def _some_first_order(problem: Problem, job: Job) -> Job:
         exit = exit._replace(steps=problem.A.shape[0])
     if _needs_operator_sets(problem):
         exit = exit._replace(support=int(ladder.sizes(problem)[-1] / ladder.HEADROOM))
-    smooth = isinstance(problem.fidelity, Ball) and problem.fidelity.lam is not None
+    smooth = problem.fidelity.ball.lam is not None
     return first_order.iterate(problem, job, smooth and _may_be_coherent(problem), exit)
 
 
 def _operator_sets(problem: Problem, job: Job) -> Job:
-    return (sets.solve_afresh if _is_linear(problem) else sets.solve)(problem, job)
+    return (sets.solve_afresh if problem.fidelity.is_linear else sets.solve)(problem, job)
 
 
 STAGES = (
@@ -182,6 +178,6 @@ def shared_stage(problem: Problem) -> Callable[[Problem, Job], Job]:
 
 def path_stage(problem: Problem) -> Callable[[Any], Iterator[Job]] | None:
     """The stage that can carry its work along a path of problems like this one, if any."""
-    if not is_explicit(problem.A) or not isinstance(problem.fidelity, Ball):
+    if not is_explicit(problem.A) or problem.fidelity.slack is not None:
         return None
     return functools.partial(sets.solve_in_turn, sparse=_starts_on_sparse_sets(problem))

@@ -30,7 +30,6 @@ from l1jax._pytree import Pytree, static
 from l1jax.operators import Dense
 from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
-from l1jax.problems.fidelity import Ball
 from l1jax.solvers.equilibration import equilibrate
 
 # A matrix with this many entries has its Gram matrix formed in blocks, to skip the upper ones.
@@ -89,24 +88,23 @@ def workspace_bytes(problem: Problem) -> int:
     """Roughly the memory that the method needs."""
     m, n = problem.A.shape
     parts = 2 if is_complex(problem.b) else 1
-    rows, columns = parts * m, parts * (n if isinstance(problem.fidelity, Ball) else n + m)
+    rows, columns = parts * m, parts * (n if problem.fidelity.slack is None else n + m)
     entries = 4 * rows * columns + 4 * min(rows, columns) ** 2
     return entries * real_dtype(problem.b.dtype).itemsize
 
 
 def cone_form(problem: Problem) -> Form:
     """Equilibrate the problem, and rotate its rows if they are nearly dependent."""
-    (m, n), fidelity = problem.A.shape, problem.fidelity
+    (m, n), fidelity, nu = problem.A.shape, problem.fidelity.ball, problem.fidelity.slack
     dtype = real_dtype(problem.b.dtype)
     weights = problem.penalty.w * jnp.ones(n, dtype)
     A = jnp.where(jnp.isinf(weights), 0, as_matrix(problem.A)).astype(problem.b.dtype)
     blocks = [Block(n, 2 if problem.x_dtype.kind == "c" else 1, problem.nonneg)]
-    if not isinstance(fidelity, Ball):
-        A = jnp.hstack([A, fidelity.nu * jnp.eye(m, dtype=A.dtype)])
+    if nu is not None:
+        A = jnp.hstack([A, nu * jnp.eye(m, dtype=A.dtype)])
         weights = jnp.append(weights, jnp.ones(m, dtype))
         slack = Block(m, 2 if is_complex(A) else 1, False)
         blocks = [slack._replace(size=n + m)] if slack[1:] == blocks[0][1:] else [*blocks, slack]
-        fidelity = Ball(None, None)
 
     (rows, columns), _ = equilibrate(Dense(A), fidelity, passes=2)
     size = jnp.max(modulus(rows * problem.b))

@@ -7,7 +7,6 @@ from l1jax._programs import is_staged
 from l1jax.operators import Dense, Sparse
 from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
-from l1jax.problems.fidelity import Ball
 from l1jax.solvers.auto.model import shared_columns
 from l1jax.solvers.auto.sets.sparse import ENTRIES_PER_PLACE
 
@@ -32,7 +31,7 @@ def sizes(problem: Problem) -> tuple[int, ...]:
     """The sizes for this problem, from the smallest."""
     A, _ = shared_columns(problem)
     m, n = A.shape
-    n += 0 if isinstance(problem.fidelity, Ball) else m
+    n += 0 if problem.fidelity.slack is None else m
     if is_whole(problem, 120) or (is_whole(problem, TALL_COLUMNS) and m >= TALL * n):
         return (_at_least(n),)
     rank = m * (2 if is_complex(problem.b) else 1)
@@ -65,7 +64,7 @@ def _thinned(rungs: list[int]) -> tuple[int, ...]:
 def is_whole(problem: Problem, size: int) -> bool:
     """Whether a set of this size is all of a dense matrix."""
     A, _ = shared_columns(problem)
-    return isinstance(A, Dense) and isinstance(problem.fidelity, Ball) and A.shape[1] <= size
+    return isinstance(A, Dense) and problem.fidelity.slack is None and A.shape[1] <= size
 
 
 def workspace(problem: Problem) -> int:

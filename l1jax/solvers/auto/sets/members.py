@@ -57,7 +57,7 @@ class Members(NamedTuple):
         if old is None:
             m, b = cls._stored_rows(model), model.b
             shapes = ((0,), jnp.int32), ((0, m), b.dtype), ((0,), b.real.dtype), ((0, 0), x.dtype)
-            old = cls(*(jnp.zeros(*shape) for shape in shapes))
+            old = cls._make([*(jnp.zeros(*shape) for shape in shapes), None])
         extra = (size - old.indices.size, 0)
         return cls(
             jnp.pad(old.indices, extra, constant_values=x.size),

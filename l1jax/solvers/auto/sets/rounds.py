@@ -112,7 +112,7 @@ def one_round(given: Given, pair: tuple[Carry, WorkingSet]) -> tuple[Carry, Work
     )
     if members.tableau is not None:
         found, tableau = exchange(members.gram, members.tableau, quadratic)
-        members = members._replace(tableau=tableau)  # type: ignore[arg-type]
+        members = members._replace(tableau=tableau)
     else:
         found = first_order(members.gram, quadratic, brief=isinstance(members, Applied))
         newton = functools.partial(second_order, members.gram, quadratic)

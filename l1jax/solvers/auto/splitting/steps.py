@@ -65,7 +65,7 @@ def first_sizes(problem: Stacked, x: Array) -> Sizes:
     bound = given.penalty.typical_weight() * problem.D.shape[0] ** 0.5
     z = divide(FIRST_SIZE * bound, rough, 1)
     y = FIRST_RATIO * z * (D_norm / A_norm) ** 2
-    return Sizes(y / (1 + y * getattr(given.fidelity, "softness", 0)), z)
+    return Sizes(y / (1 + y * given.fidelity.ball.softness), z)
 
 
 def metric_of(problem: Stacked) -> Metric:
