@@ -1,4 +1,5 @@
 import collections
+import gc
 import itertools
 import os
 from importlib.metadata import version
@@ -7,6 +8,8 @@ from importlib.metadata import version
 # has a code generator that is three times as quick.
 os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_cpu_experimental_ynn_fusion_type=dot --xla_disable_hlo_passes="
+    "while-loop-invariant-code-motion,simplify-while-loops,tree_reduction_rewriter "
     + "--xla_cpu_use_fusion_emitters=false " * version("jaxlib").startswith("0.10.")
     + os.environ.get("XLA_FLAGS", "")
 )
@@ -18,6 +21,10 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Recording where each operation came from, and searching traces for garbage, slow tracing down.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+gc.set_threshold(200_000, 50, 100)
 
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.linear_model import LassoCV, lasso_path
+from sklearn.linear_model import LassoCV, MultiTaskLassoCV, lasso_path
 from sklearn.model_selection import KFold
 
 import l1jax
@@ -82,6 +82,14 @@ def test_an_operator_is_validated_as_its_matrix_is(rng):
         for a in (operator, operator.to_dense())
     ]
     np.testing.assert_allclose(*found, rtol=1e-4)
+
+
+def test_joint_signals_are_validated_as_multi_task_lasso_cv_does(rng):
+    Bs, lams = np.stack([B, B + 0.1 * draw(rng, M)]), LAMS[2:8:2]
+    peer = MultiTaskLassoCV(alphas=lams / M, cv=2, fit_intercept=False, tol=1e-12, max_iter=10**5)
+    found = l1jax.cross_validate(l1jax.Lasso(A, Bs, lams, joint=True), folds=2, tol=1e-9)
+    np.testing.assert_allclose(found.errors, peer.fit(A, Bs.T).mse_path_.T, rtol=1e-4)
+    np.testing.assert_allclose(found.solution.x, peer.coef_, atol=1e-5)
 
 
 def test_reweighting_succeeds_where_basis_pursuit_fails():

@@ -12,7 +12,7 @@ from jax import Array
 from l1jax import _inputs
 from l1jax._promotion import promoting
 from l1jax.drivers import Solution
-from l1jax.operators import Dense, Frame
+from l1jax.operators import Dense, Frame, Sparse
 from l1jax.operators.repeated import one_signal, repeated_like
 from l1jax.problems import Problem
 from l1jax.solvers import Solver
@@ -122,9 +122,11 @@ def _on_rows(problem: Problem, rows: np.ndarray) -> Problem:
     """In a matrix the other rows become zero, so that all folds have one shape."""
     A, signals = one_signal(problem.A)
     m, b = A.shape[0], problem.b.reshape(signals, -1)
+    kept = np.isin(np.arange(m), rows)
     if isinstance(A, Dense):
-        kept = np.isin(np.arange(m), rows)
         A, b = A._replace(matrix=A.matrix * kept[:, None], frame=Frame.GENERAL), b * kept
+    elif isinstance(A, Sparse):
+        A, b = A._replace(values=A.values * kept[np.asarray(A.rows)]), b * kept
     else:
         A, b = A[rows], b[:, rows]
     scalars = {k: getattr(problem, k) * (len(rows) / m) ** POWERS[k] for k in problem._scalars}

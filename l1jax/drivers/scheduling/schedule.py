@@ -37,11 +37,11 @@ def run_batch(request: Request, plan: Plan) -> Solution:
     (trials,), own = batch_shape(request), own_bytes(request)
     reserved = request.solver.workspace(problem)
     alone = plan.size(trials, SEQUENTIAL, own, COPIES * _vector_bytes(request), reserved)
-    if not plan.is_wide(_has_shared_matrix(problem.A) and together is not None):
-        return map_chunks(_sequential, request, alone)
-    if request.x is None and request.solver.shortcut(problem) is not None:
+    if plan.is_wide(True) and request.x is None and request.solver.shortcut(problem) is not None:
         size = plan.size(trials, SHORTCUT, own, 4 * COPIES * _vector_bytes(request), reserved)
         return _go_on_alone(request, map_chunks(take_shortcut, request, size), alone)
+    if not plan.is_wide(_has_shared_matrix(problem.A) and together is not None):
+        return map_chunks(_sequential, request, alone)
     first = request._replace(solver=together or request.solver)
     size = plan.size(trials, WIDE, own, _working_bytes(first), reserved)
     lanes = max(size // TRIALS_PER_LANE, min(size, FEWEST_LANES))

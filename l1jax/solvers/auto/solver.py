@@ -10,7 +10,7 @@ from jax import Array
 
 from l1jax._flow import enter, seen, when
 from l1jax.problems import Problem
-from l1jax.solvers.auto import descent, pivots, stages
+from l1jax.solvers.auto import descent, pivots, pursuit, stages
 from l1jax.solvers.auto.point import Job, Point
 from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.status import PASSED_ON, RUNNING, Status
@@ -70,7 +70,11 @@ class Auto(Solver):
         return max(stage.workspace(problem) for stage in stages.plan(problem))
 
     def shortcut(self, problem: Problem) -> Callable[..., tuple[Array, Array, Array]] | None:
-        return pivots.follow_paths if type(self) is Auto and pivots.suits(problem) else None
+        if type(self) is not Auto:
+            return None
+        if pivots.suits(problem):
+            return pivots.follow_paths
+        return pursuit.pursue if pursuit.suits(problem) else None
 
     def _run(self, problem: Problem, job: Job, due: Array) -> Job:
         """Run the stage that is due. The last one stays due."""

@@ -1,0 +1,136 @@
+"""The tableau, and the paths and batches that run on it."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.linear_model import lars_path
+
+import l1jax
+from benchmarks import data
+from l1jax.drivers.looping import loop
+from l1jax.drivers.scheduling import schedule
+from l1jax.solvers.auto.sets import rounds
+from l1jax.solvers.auto.sets.tableau import Tableau
+from tests.reference import certificate, draw, highs, optimum, sparse
+
+# Its supports outgrow the first set, and the columns outnumber the last.
+A, B = data.correlated(120, 600, 0.9, 12)
+LAMS = np.abs(B @ A).max() * np.geomspace(1, 1e-3, 25)
+
+
+@pytest.fixture
+def only_exchanges(monkeypatch):
+    """Fail if anything else has to help."""
+    for module, name in ((loop, "resume"), (rounds, "second_order"), (schedule, "_sequential")):
+        monkeypatch.setattr(module, name, lambda *_, name=name: pytest.fail(f"{name} was needed"))
+
+
+def assert_certified(path, problem_at, tol=1e-6):
+    assert path.converged.all()
+    for index, value in enumerate(np.asarray(path.values)):
+        point = path.at(index)
+        assert max(certificate(problem_at(value), point.x, point.y)) <= 1.05 * tol
+
+
+def test_new_members_enter_the_table_as_if_they_had_always_been_there(rng):
+    def table(columns, swept):
+        G = columns.T @ columns
+        H = np.zeros_like(G)
+        H[np.ix_(swept, swept)] = np.linalg.inv(G[np.ix_(swept, swept)])
+        outer = G * ~swept - np.diag(1.0 * swept)
+        return G * np.outer(~swept, ~swept) - outer.T @ H @ outer
+
+    old, swept = draw(rng, (9, 8)), np.isin(np.arange(8), [0, 3, 7])
+    new = np.where(np.isin(np.arange(8), [2, 4]), draw(rng, (9, 8)), old)
+    found = jax.jit(Tableau.with_lines)(Tableau(table(old, swept), swept), (new.T @ new)[2:6], 2)
+    np.testing.assert_allclose(found.table, table(new, swept), atol=1e-9)
+
+
+def test_a_path_takes_about_a_step_for_each_knot_of_lars(only_exchanges):
+    path = l1jax.solve_path(l1jax.Lasso(A, B, LAMS))
+    knots, _, xs = lars_path(A, B, method="lasso", alpha_min=LAMS[-1] / B.size, max_iter=10**4)
+    expected = np.array([np.interp(-LAMS / B.size, -knots, entry) for entry in xs]).T
+    np.testing.assert_allclose(path.x, expected, atol=1e-6)
+    assert path.steps.sum() <= 1.5 * (knots.size + LAMS.size)
+    assert path.products.max() <= 6
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda rng: np.tile(A[:, :300], 2),
+        lambda rng: A * 10 ** rng.uniform(-4, 4, 600),
+        lambda rng: A[:, :10] @ draw(rng, (10, 600)),
+        lambda rng: np.sign(A),
+        lambda rng: 0 * A,
+    ],
+    ids=["duplicates", "mixed units", "low rank", "ties", "zero"],
+)
+def test_awkward_columns_do_not_stop_it(change, rng, only_exchanges):
+    matrix = change(rng)
+    path = l1jax.solve_path(l1jax.Lasso(matrix, B, 1.0), points=25, ratio=1e-3)
+    assert_certified(path, lambda lam: l1jax.Lasso(matrix, B, lam))
+
+
+def test_newtons_method_takes_over_where_the_tableau_fails(rng):
+    matrix = np.tile(A[:, :300], 2) + 1e-7 * draw(rng, A.shape)
+    path = l1jax.solve_path(l1jax.Lasso(matrix, B, 1.0), points=25, ratio=1e-5)
+    assert_certified(path, lambda lam: l1jax.Lasso(matrix, B, lam))
+
+
+def test_each_point_keeps_to_its_own_steps():
+    with pytest.warns(l1jax.ConvergenceWarning, match="MAX_STEPS"):
+        path = l1jax.solve_path(l1jax.Lasso(A, B, LAMS), max_steps=3)
+    assert path.steps.max() == 3
+    assert path.converged[0] & ~path.converged[-1]
+
+
+def test_a_path_of_epsilon_runs_from_zero_to_out_of_reach(rng):
+    matrix, b = draw(rng, (30, 12)), draw(rng, 30)
+    least = np.linalg.lstsq(matrix, b)[1][0] ** 0.5
+    epsilons = np.append(np.linspace(1.1 * np.linalg.norm(b), 1.01 * least, 6), least / 2)
+    with pytest.warns(l1jax.ConvergenceWarning, match="1 ended INFEASIBLE"):
+        path = l1jax.solve_path(l1jax.BPDN(matrix, b, epsilons))
+    expected = [optimum(l1jax.BPDN(matrix, b, epsilon)) for epsilon in epsilons[:-1]]
+    np.testing.assert_allclose(np.abs(path.x[:-1]).sum(1), expected, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["nonneg", "complex", "sparse"])
+def test_other_penalties_and_matrices_keep_their_set(kind, rng, monkeypatch):
+    monkeypatch.setattr(loop, "resume", lambda *_: pytest.fail("a point was solved afresh"))
+    weights = np.append([0, np.inf], rng.uniform(0.5, 2, 98))
+    matrix, b, options = {
+        "nonneg": (A[:40, :100], B[:40], {"weights": weights, "nonneg": True}),
+        "complex": (A[:40, :100] + 1j * A[40:80, :100], B[:40], {}),
+        "sparse": (scipy.sparse.random_array((400, 1500), density=0.02, rng=rng), A[0, :400], {}),
+    }[kind]
+    lams = np.abs(matrix.T @ b).max() * np.geomspace(0.9, 0.05, 6)
+    path = l1jax.solve_path(l1jax.Lasso(matrix, b, lams, **options))
+    assert_certified(path, lambda lam: l1jax.Lasso(matrix, b, lam, **options))
+
+
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_stacked_basis_pursuit_is_exact_on_both_sides_of_the_transition(
+    nonneg, rng, only_exchanges
+):
+    As = draw(rng, (12, 20, 48)) * 10 ** rng.uniform(-3, 3, (12, 20, 1))
+    X = np.stack([sparse(rng, 48, k) for k in range(0, 24, 2)])
+    Bs, weights = np.einsum("tmn,tn->tm", As, abs(X) if nonneg else X), rng.uniform(0.5, 2, 48)
+    found = l1jax.solve_batch(l1jax.BasisPursuit(As, Bs, weights=weights, nonneg=nonneg), tol=1e-9)
+    for matrix, b, x, y in zip(As, Bs, np.asarray(found.x), np.asarray(found.y), strict=True):
+        problem = l1jax.BasisPursuit(matrix, b, weights=weights, nonneg=nonneg)
+        assert max(certificate(problem, x, y)) <= 1e-9
+        if not nonneg:
+            expected = highs(matrix / weights, b) / weights
+            np.testing.assert_allclose(x, expected, atol=1e-7)
+            assert np.array_equal(x != 0, np.abs(expected) > 1e-8)
+
+
+def test_a_small_residual_on_an_ill_conditioned_stack_is_not_taken_for_the_answer(rng):
+    left, _, right = np.linalg.svd(draw(rng, (4, 20, 48)), full_matrices=False)
+    As = left * np.geomspace(1, [1e-2, 1e-4, 1e-6, 1e-8], 20).T[:, None] @ right
+    X = np.stack([sparse(rng, 48, 9) for _ in As])
+    found = l1jax.solve_batch(l1jax.BasisPursuit(As, np.einsum("tmn,tn->tm", As, X)))
+    expected = [highs(rows, rows @ x) for rows, x in zip(right, X, strict=True)]
+    np.testing.assert_allclose(found.x, expected, atol=1e-4)
