@@ -8,10 +8,13 @@ from pathlib import Path
 
 import pytest
 
+import l1jax
+
 pytestmark = pytest.mark.manual
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SUBMODULES = ("learned", "operators", "plot", "solvers", "trials")
 
 
 def run(*command, cwd, **environment):
@@ -62,6 +65,19 @@ def test_a_notebook_runs_and_keeps_its_figures(notebook, tmp_path):
     assert notebook.stat().st_size < 500_000
     execute = "import sys, nbclient, nbformat; nbclient.execute(nbformat.read(sys.argv[1], 4))"
     run(sys.executable, "-c", execute, notebook, cwd=tmp_path)
+
+
+def test_the_site_builds_strictly_with_every_name_and_needs_no_network(tmp_path):
+    site = tmp_path / "site"
+    run(sys.executable, "-m", "sphinx", "-W", ROOT / "docs", site, cwd=tmp_path)
+    pages = "".join(page.read_text() for page in site.rglob("*.html"))
+    for module in (l1jax, *(getattr(l1jax, name) for name in SUBMODULES)):
+        for name in set(module.__all__) - set(SUBMODULES):
+            assert f'id="{module.__name__}.{name}"' in pages
+    assert len(list(site.glob("notebooks/*.html"))) == len(list(ROOT.glob("notebooks/*.ipynb")))
+    (renderer,) = set(re.findall(r'src="(_static/mathjax/[^"?]*)', pages))
+    assert (site / renderer).exists()
+    assert not re.findall(r"""<(?:script|link|img)[^>]*(?:src|href)=["'](?:https?:)?//""", pages)
 
 
 BARE = """

@@ -86,7 +86,9 @@ class Solver(Unpacking):
     recompile and gradients reach it. None selects a default that depends on the problem. A field
     may also hold any pytree of arrays, which all steps share unless it is marked `per_step`.
 
-    Class attributes that a subclass may set:
+    A subclass may set these class attributes.
+
+    Attributes:
         models: the models that it solves.
         options: which of "groups" (with "joint") and "analysis" it takes. The first needs only
             that it keeps to the penalty's methods, and the second that it keeps to the fidelity's.
