@@ -56,8 +56,11 @@ def _eager(requests: list[Request]) -> Iterator[Solution]:
         return
     (judge, _), last = _judge_of(first.problem), None
     jobs = stage([(request.problem, request.tol, request.max_steps) for request in requests])
-    for request, job in zip(requests, jobs, strict=True):
-        found = _settle(request, judge, job.point, job.steps, job.products)
+    claims = [  # all before any is read, so that the next point need not wait for one
+        _settle(request, judge, job.point, job.steps, job.products)
+        for request, job in zip(requests, jobs, strict=True)
+    ]
+    for request, found in zip(requests, claims, strict=True):
         if np.asarray(found.status) == PASSED_ON:
             start = last or found
             found = loop.resume(request, found._replace(x=start.x, y=start.y))
