@@ -22,6 +22,7 @@ NAMES = (
     "learned",
     "comparisons",
     "stress",
+    "summary",
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.summary import record
 from benchmarks.timing import race
 
 COUNTS = np.unique(np.geomspace(5, 20_000, 60).astype(int)).tolist()
@@ -25,8 +26,9 @@ def cheapest(rival: Rival, settings: Iterable[Any], good: Callable[[np.ndarray],
     return functools.partial(rival, settings[high])
 
 
-def row(name: str, calls: dict[str, Any]) -> list[str]:
+def row(family: str, name: str, calls: dict[str, Any]) -> list[str]:
     """Our milliseconds, and each peer's time over ours."""
     times = race(calls, 3)
     ours = times.pop("l1jax")
+    record(family, name, ours, {peer: t for peer, t in times.items() if not peer.startswith("our")})
     return [name, f"{1e3 * ours:.0f}", ", ".join(f"{k} {t / ours:.1f}" for k, t in times.items())]

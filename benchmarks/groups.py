@@ -17,6 +17,7 @@ from benchmarks.contest import TOLERANCES, cheapest, row
 from benchmarks.data import correlated
 from benchmarks.timing import print_table
 
+TITLE = "groups and joint sparsity"
 GAP, ERROR = 1e-6, 1e-6
 SIGNALS, WIDTH = 6, 5
 PEER_TOLERANCES = TOLERANCES[6::2]
@@ -39,7 +40,7 @@ def _joint_pursuit(nonzeros: int) -> list[str]:
 
     assert good(ours())
     calls = {"l1jax": ours, "spg_mmv": cheapest(theirs, PEER_TOLERANCES, good)}
-    return row(f"joint BP, 256×1024, {nonzeros} columns", calls)
+    return row(TITLE, f"joint BP, 256×1024, {nonzeros} columns", calls)
 
 
 def lasso_data(joint: bool, rho: float) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +85,7 @@ def _lasso(joint: bool, rho: float, share: float) -> list[str]:
         for package in (celer, skglm)
     }
     name = f"{SIGNALS} tasks" if joint else f"groups of {WIDTH}"
-    return row(f"lasso, {name}, correlated {rho}; {share}", {"l1jax": ours, **calls})
+    return row(TITLE, f"lasso, {name}, correlated {rho}; {share}", {"l1jax": ours, **calls})
 
 
 def _rows() -> Iterator[list[str]]:
@@ -99,4 +100,4 @@ def main() -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         header = ["problem; lam over its largest", "l1jax, ms", "speed-up over"]
-        print_table("Groups and joint sparsity", header, _rows())
+        print_table(TITLE.capitalize(), header, _rows())

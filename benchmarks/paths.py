@@ -10,6 +10,7 @@ import numpy as np
 import l1jax
 from benchmarks.peers.cases import lasso_gap
 from benchmarks.peers.real import MATRICES, TARGET
+from benchmarks.summary import record
 from benchmarks.timing import print_table, race, seconds
 
 POINTS, RATIO = 50, 0.01
@@ -84,6 +85,7 @@ def _row(name: str) -> list[str]:
             if good or spent >= limit:
                 break
     times = race(calls, 3)
+    record("lasso paths", name, times["l1jax"], {p: times[p] for p in PEERS if p in times})
     shown |= {rival: f"{1e3 * time:.0f}" for rival, time in times.items()}
     best = min((times[peer] for peer in PEERS if peer in times), default=None)
     gain = f"over {HOPELESS}" if best is None else f"{best / times['l1jax']:.1f}"

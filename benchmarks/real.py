@@ -12,6 +12,7 @@ from benchmarks.data import patches
 from benchmarks.peers import real
 from benchmarks.peers.cases import COPYING, Case, lasso_gap
 from benchmarks.peers.rivals import RIVALS
+from benchmarks.summary import record
 from benchmarks.timing import print_table, race, seconds
 
 TOLERANCES = [float(tol) for tol in 10 ** np.arange(-3, -12.1, -0.5)]
@@ -42,9 +43,12 @@ def _times(case: Case) -> dict[str, float]:
     return race(calls, 3)
 
 
-def _row(name: str, case: Case, peers: tuple[str, ...], gains: list[float]) -> list[str]:
+def _row(
+    title: str, name: str, case: Case, peers: tuple[str, ...], gains: list[float]
+) -> list[str]:
     times = _times(case)
     best = min((times[peer] for peer in peers if peer in times), default=np.inf)
+    record(title, name, times["l1jax"], {peer: times[peer] for peer in peers if peer in times})
     gains.append(best / times["l1jax"])
     shown = [f"{1e3 * times[r]:.3g}" if r in times else "–" for r in ("l1jax", COPYING, *peers)]
     return [name, *shown, f"{gains[-1]:.1f}" if best < np.inf else "–"]
@@ -57,6 +61,12 @@ def _dictionary(lam: float) -> list[str]:
     ours = functools.partial(l1jax.solve_batch, l1jax.Lasso(A, B, lam))
     theirs = functools.partial(spams.lasso, B.T, np.asfortranarray(A), lambda1=lam)
     solutions, times = ours(), race({"l1jax": ours, "SPAMS": theirs})
+    record(
+        "4,096 lassos on one dictionary",
+        f"patches; {lam}",
+        times["l1jax"],
+        {"SPAMS": times["SPAMS"]},
+    )
     worst = max(lasso_gap(A, b, lam)(x) for b, x in zip(B, np.asarray(solutions.x), strict=True))
     shown = [f"{1e3 * time:.0f}" for time in times.values()]
     ratio, certified = times["SPAMS"] / times["l1jax"], np.mean(solutions.converged)
@@ -69,12 +79,12 @@ def main() -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for title, cases, peers in (
-            ("The lasso", real.lassos(), ("celer", "skglm")),
-            ("BPDN and basis pursuit", real.constrained(), ("LARS", "spgl1", "HiGHS")),
+            ("lasso, correlated columns", real.lassos(), ("celer", "skglm")),
+            ("BPDN and BP, correlated columns", real.constrained(), ("LARS", "spgl1", "HiGHS")),
         ):
             gains: list[float] = []
             header = ["problem; lam over ‖Aᵀb‖∞", "l1jax, ms", "from NumPy", *peers, "speed-up"]
-            print_table(title, header, (_row(*case, peers, gains) for case in cases))
+            print_table(title, header, (_row(title, *case, peers, gains) for case in cases))
             print(f"\nGeometric mean: {scipy.stats.gmean([g for g in gains if g < np.inf]):.1f}")
     header = ["lam", "l1jax, ms", "SPAMS, ms", "speed over SPAMS", "certified", "worst gap"]
     print_table("4,096 patches, one 64×256 dictionary", header, map(_dictionary, (0.15, 0.03)))

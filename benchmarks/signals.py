@@ -18,6 +18,8 @@ from benchmarks.peers import signals
 from benchmarks.peers.signals import Signal
 from benchmarks.timing import print_table
 
+IMAGING = "images, by wavelets"
+
 
 def _scipy(signal: Signal) -> LinearOperator:
     shape = signal.b.size, signal.adjoint(signal.b).size
@@ -39,7 +41,7 @@ def _photograph() -> list[str]:
 
     optimum = np.abs(ours(1e-4)).sum()
     calls = {"l1jax": cheapest(ours, TOLERANCES, good), "spgl1": cheapest(theirs, COUNTS, good)}
-    return row("the README's photograph", calls)
+    return row(IMAGING, "the README's photograph", calls)
 
 
 def _pylops(signal: Signal, lam: float) -> Rival:
@@ -98,7 +100,7 @@ def _lasso(name: str, signal: Signal, share: float, accuracy: float) -> list[str
     else:  # ours are certified too
         calls["our FISTA"] = functools.partial(ours, accuracy, l1jax.solvers.FISTA(restart=True))
         calls["l1jax"] = functools.partial(ours, accuracy)
-    return row(f"{name}; {share}", calls)
+    return row(IMAGING if signal.parts is None else "deconvolution", f"{name}; {share}", calls)
 
 
 def _rows() -> Iterable[list[str]]:

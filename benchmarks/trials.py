@@ -19,6 +19,7 @@ from sklearn.linear_model import lars_path
 from threadpoolctl import threadpool_limits
 
 import l1jax
+from benchmarks.summary import record
 from benchmarks.timing import can_start_processes, peak_mebibytes, print_table, race, seconds
 from l1jax import trials
 from l1jax.drivers.scheduling.threads import workers
@@ -95,6 +96,11 @@ def against_peers(count: int, rounds: int) -> None:
     }
     exact, verdict, solved = lp(), ours["recovers"](), ours["solve_batch"]()
     times = race({lp_name: lp, lars_name: path, **ours}, rounds)
+    for family, name, peer in (
+        ("a BP trial in a batch", "solve_batch", lars_name),
+        ("a proven verdict", "recovers", lp_name),
+    ):
+        record(family, name, times[name] / count, {peer.split()[0]: times[peer] / count})
 
     def speed(name: str, peer: str) -> tuple[str, str, str]:
         return name, f"{1e3 * times[name] / count:.2f}", f"{times[peer] / times[name]:.1f}"

@@ -134,7 +134,7 @@ def _reconstruction(name: str, case: Sensing, good: Test) -> list[str]:
     tau, calls = _tuned(case, good), {"l1jax": cheapest(case.solve, TOLERANCES, good)}
     for peer, run in (("PyProximal", _pyproximal), ("SigPy", _sigpy)):
         calls[peer] = cheapest(functools.partial(run, case, tau), COUNTS, good)
-    return row(name, calls)
+    return row("total variation, reconstruction", name, calls)
 
 
 def _near_optimum(case: Sensing, accuracy: float) -> Test:
@@ -172,7 +172,11 @@ def _denoising(side: int, lam: float, accuracy: float) -> list[str]:
     optimum = objective(ours(accuracy / 30))
     calls: dict[str, Any] = {"l1jax": cheapest(ours, TOLERANCES, good)}
     calls["scikit-image"] = cheapest(theirs, COUNTS, good)
-    return row(f"denoising {side}×{side}, objective within {accuracy:.0e}", calls)
+    return row(
+        "total variation, denoising",
+        f"denoising {side}×{side}, objective within {accuracy:.0e}",
+        calls,
+    )
 
 
 def _rows() -> Iterator[list[str]]:

@@ -10,6 +10,7 @@ import numpy as np
 from benchmarks.peers.cases import CASES, COPYING, LARGE, Case
 from benchmarks.peers.fresh import first_call
 from benchmarks.peers.rivals import RIVALS
+from benchmarks.summary import record
 from benchmarks.timing import can_start_processes, print_table, race
 
 TOLERANCES = [float(tol) for tol in 10 ** np.arange(-2, -14.1, -0.5)]
@@ -49,6 +50,9 @@ def _row(name: str) -> list[str]:
         return f"{rival} {times[rival] / times['l1jax']:.1f}{miss}"
 
     assert case.error(answers["l1jax"][0]) <= case.target
+    good = (p for p in case.peers if p != COPYING and case.error(answers[p][0]) <= case.target)
+    family = "BP and lasso, Gaussian" if case.rows is None else "BP and BPDN, partial DCT"
+    record(family, name, times["l1jax"], {peer: times[peer] for peer in good})
     peers = ", ".join(beside(rival) for rival in case.peers if rival != COPYING)
     copying = f"{1e3 * times[COPYING]:.3g}" if COPYING in times else ""
     return [name, f"{1e3 * times['l1jax']:.3g}", copying, str(answers["l1jax"][1]), peers]
