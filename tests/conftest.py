@@ -20,11 +20,15 @@ import jax
 import numpy as np
 import pytest
 
+import l1jax._programs
+
 jax.config.update("jax_enable_x64", True)
 # Recording where each operation came from, and searching traces for garbage, slow tracing down.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 gc.set_threshold(200_000, 50, 100)
+if version("jaxlib").startswith("0.10."):  # those programs hold few mappings, so keep more to share
+    l1jax._programs.CAPACITY *= 5
 
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(

@@ -78,18 +78,20 @@ def optimum(problem):
     A, b, w, epsilon, lam, nu = data(problem)
     A, w = A[:, np.isfinite(w)], w[np.isfinite(w)]
     x = cp.Variable(A.shape[1], complex=np.iscomplexobj(b) and not problem.real)
-    r, l1 = A @ x - b, w @ cp.abs(x)
-    constraints = [x >= 0] if problem.nonneg else []
+    return conic_minimum(w @ cp.abs(x), A @ x - b, [x >= 0] * problem.nonneg, epsilon, lam, nu)
+
+
+def conic_minimum(penalty, r, constraints, epsilon=0, lam=0, nu=0, **settings):
+    """Clarabel's least objective for the model with these scalars, from CVXPY expressions."""
     if nu:
-        objective = l1 + cp.sum(cp.abs(r)) / nu
+        objective = penalty + cp.sum(cp.abs(r)) / nu
     elif lam:
-        objective = cp.square(cp.pos(cp.norm(r) - epsilon)) / 2 + lam * l1
+        objective = cp.square(cp.pos(cp.norm(r) - epsilon)) / 2 + lam * penalty
     else:
-        objective = l1
-        constraints.append(cp.norm(r) <= epsilon if epsilon else r == 0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return cp.Problem(cp.Minimize(objective), constraints).solve(solver=cp.CLARABEL)
+        objective = penalty
+        constraints = [*constraints, cp.norm(r) <= epsilon if epsilon else r == 0]
+    with warnings.catch_warnings(action="ignore"):
+        return cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL, **settings)
 
 
 def highs(A, b):

@@ -1,14 +1,13 @@
 """Problems with groups, joint sparsity or analysis, with Clarabel's answers and a NumPy audit."""
 
 import dataclasses
-import warnings
 
 import cvxpy as cp
 import numpy as np
 
 import l1jax
 from l1jax.operators import Gradient
-from tests.reference import draw
+from tests.reference import conic_minimum, draw
 
 TIGHT = {"tol_gap_abs": 1e-10, "static_regularization_constant": 1e-7}
 STRUCTURES = ("blocks", "scattered", "joint", "isotropic", "trend", "volume", "frame")
@@ -55,23 +54,13 @@ class Case:
 
     def optimum(self):
         """The optimal objective, by Clarabel."""
-        epsilon, lam, nu = (self.scalars.get(name, 0) for name in ("epsilon", "lam", "nu"))
         x = cp.Variable(self.A.shape[1], complex=not self.real)
         r, parts = self.A @ x - self.b, [self.D[self.labels == g] for g in range(self.w.size)]
         terms = [(w, D @ x) for w, D in zip(self.w, parts, strict=True) if D.any()]
         penalty = sum(w * cp.norm(v) for w, v in terms if 0 < w < np.inf)
         constraints = [v == 0 for w, v in terms if w == np.inf]
         constraints += [x >= 0] if self.options.get("nonneg") else []
-        if nu:
-            objective = penalty + cp.sum(cp.abs(r)) / nu
-        elif lam:
-            objective = cp.square(cp.pos(cp.norm(r) - epsilon)) / 2 + lam * penalty
-        else:
-            objective = penalty
-            constraints.append(cp.norm(r) <= epsilon if epsilon else r == 0)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL, **TIGHT)
+        return conic_minimum(penalty, r, constraints, **self.scalars, **TIGHT)
 
     def error(self, solution):
         """The largest of the gap and every violation, for x, y and z as they are."""

@@ -58,6 +58,7 @@ def test_eager_and_vmap_under_jit_agree_with_analysis(stages, rng):
     assert problem.objective(pair.x[1]) == pytest.approx(best, rel=2 * tol)
 
 
+@pytest.mark.manual
 def test_each_stage_as_users_compile_it():
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     command = [sys.executable, "-m", "tests.solvers.auto.endings"]

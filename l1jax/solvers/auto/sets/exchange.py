@@ -60,7 +60,7 @@ def exchange(gram: Array, tableau: Tableau, quadratic: Quadratic) -> tuple[Offse
         d = jnp.where(tableau.swept, jnp.where(walk.urgency > 0, walk.now, walk.goal), walk.rest)
         g = quadratic.c - times(gram, d)
         return (
-            Offset(d, g, quadratic.excess(d, g), jnp.minimum(walk.steps + 1, most)),
+            Offset(d, g, quadratic.excess(d, g), walk.steps),
             tableau,
             legs + 1,
         )
