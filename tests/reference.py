@@ -78,7 +78,8 @@ def optimum(problem):
     A, b, w, epsilon, lam, nu = data(problem)
     A, w = A[:, np.isfinite(w)], w[np.isfinite(w)]
     x = cp.Variable(A.shape[1], complex=np.iscomplexobj(b) and not problem.real)
-    return conic_minimum(w @ cp.abs(x), A @ x - b, [x >= 0] * problem.nonneg, epsilon, lam, nu)
+    constraints = [x >= 0] if problem.nonneg else []
+    return conic_minimum(w @ cp.abs(x), A @ x - b, constraints, epsilon, lam, nu)
 
 
 def conic_minimum(penalty, r, constraints, epsilon=0, lam=0, nu=0, **settings):
