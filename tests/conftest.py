@@ -8,7 +8,7 @@ from importlib.metadata import version
 # has a code generator that is three times as quick.
 os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_cpu_experimental_ynn_fusion_type=dot --xla_disable_hlo_passes="
+    "--xla_disable_hlo_passes="
     "while-loop-invariant-code-motion,simplify-while-loops,tree_reduction_rewriter "
     + "--xla_cpu_use_fusion_emitters=false " * version("jaxlib").startswith("0.10.")
     + os.environ.get("XLA_FLAGS", "")
