@@ -231,6 +231,15 @@ def test_a_large_batch_in_parts_has_the_same_output_and_far_less_memory(rng, mon
     assert 5 * found[1][1] < found[0][1]
 
 
+def test_a_fully_damped_lvamp_layer_passes_on_what_it_was_given(rng):
+    A, B, _ = data(rng)
+    net = LVAMP(A, LAYERS)
+    held = {**net.parameters, "log_damping": net.parameters["log_damping"].at[0].set(50)}
+    free, late = net.iterates(B), net.with_parameters(held).iterates(B)
+    assert_close(late[1:], free[:-1], 1e-9)
+    assert np.linalg.norm(free[1] - free[0]) > 0.01 * np.linalg.norm(free[0])
+
+
 @pytest.mark.parametrize("complex_", [False, True])
 def test_lvamp_comes_near_the_oracle_on_an_ill_conditioned_matrix(rng, complex_):
     left, _, right = np.linalg.svd(draw(rng, (100, 200), complex_), full_matrices=False)
