@@ -1,12 +1,13 @@
 """Frozen dataclasses that are JAX pytrees, and the batch axis that their leaves may carry."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
@@ -117,6 +118,27 @@ def take_trial(tree: Tree, index: Any) -> Tree:
     return jax.tree.unflatten(
         structure, [v[index] if np.ndim(v) > ndim else v for v, ndim in pairs]
     )
+
+
+def put(tree: Any, index: Array, part: Any) -> Any:
+    """Write `part` into every leaf of `tree` at `index` of the leading axis."""
+    return jax.tree.map(lambda whole, piece: whole.at[index].set(piece, mode="drop"), tree, part)
+
+
+def one_by_one(function: Callable[..., Any], batch: Pytree, count: Array, *rows: Array) -> Any:
+    """Apply `function` to each of the first `count` trials, with its entry of each of `rows`.
+
+    The other results are zero.
+    """
+    (size,) = batch_shape(batch)
+    function = jax.jit(function)  # traced once for the shapes and the loop
+
+    def result(index: Any) -> Any:
+        return function(take_trial(batch, index), *(values[index] for values in rows))
+
+    shapes = jax.eval_shape(lambda: result(0))
+    empty = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
+    return lax.fori_loop(0, count, lambda index, found: put(found, index, result(index)), empty)
 
 
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:

@@ -11,10 +11,9 @@ from jax import Array, lax
 
 from l1jax import _inputs
 from l1jax._numerics import norm
-from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static, varying_axes
+from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, one_by_one, static, varying_axes
 from l1jax.drivers.looping.loop import run_to_end
 from l1jax.drivers.request import read_request
-from l1jax.drivers.scheduling.chunks import one_by_one
 from l1jax.drivers.scheduling.plan import Plan
 from l1jax.drivers.scheduling.schedule import run_batch
 from l1jax.operators import Operator

@@ -16,11 +16,11 @@ from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
 from l1jax.problems.judging import Judge
 from l1jax.solvers import Auto
-from l1jax.solvers.auto.point import Point
+from l1jax.solvers.auto.point import zero_point
 from l1jax.solvers.auto.stages import path_stage
 from l1jax.solvers.status import PASSED_ON
 
-_settle, _judge_of, _at_zero = program(settle), program(Judge.of), program(Point.at_zero)
+_settle, _judge_of = program(settle), program(Judge.of)
 
 
 def solve_downwards(request: Request, values: Array) -> Solution:
@@ -41,7 +41,7 @@ def _traced(request: Request, order: Array) -> Solution:
         solution = loop.run_to_end(take_trial(request, index)._replace(x=start[0], y=start[1]))
         return (solution.x, solution.y), solution
 
-    found = lax.scan(advance, _at_zero(take_trial(request.problem, order[0]))[:2], order)[1]
+    found = lax.scan(advance, zero_point(take_trial(request.problem, order[0]))[:2], order)[1]
     return jax.tree.map(lambda rows: rows[jnp.argsort(order)], found)
 
 
@@ -50,7 +50,7 @@ def _eager(requests: list[Request]) -> Iterator[Solution]:
     first = requests[0]
     stage = path_stage(first.problem) if type(first.solver) is Auto else None
     if stage is None:
-        last = _at_zero(first.problem)
+        last = zero_point(first.problem)
         for request in requests:
             yield (last := solve_eagerly(request._replace(x=last.x, y=last.y)))
         return

@@ -1,9 +1,8 @@
-"""Ways to run a function over a batch of trials: in chunks, on every core, one by one.
+"""Ways to run a function over a batch of trials: in chunks, on every core.
 
 On a CPU, NumPy cuts and joins the chunks: it needs no copy in, and compiles nothing for each count.
 """
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax._programs import Program, is_staged, program
-from l1jax._pytree import Pytree, batch_shape, take_trial
+from l1jax._pytree import Pytree, batch_shape, put
 from l1jax._transfer import is_cpu
 from l1jax.drivers.scheduling.threads import in_threads, may_deadlock, workers
 
@@ -108,21 +107,3 @@ def _chunk(batch: Batch, indices: Array) -> Batch:
     return jax.tree.unflatten(
         structure, [_rows(v, indices) if np.ndim(v) > n else v for v, n in pairs]
     )
-
-
-def one_by_one(function: Callable[[Batch], Any], chunk: Batch, count: Array) -> Any:
-    """Apply `function` to the first `count` trials in turn. The other results are zero."""
-    (size,) = batch_shape(chunk)
-    function = jax.jit(function)  # traced once for the shapes and the loop
-    shapes = jax.eval_shape(lambda: function(take_trial(chunk, 0)))
-    empty = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
-
-    def body(index: Array, results: Any) -> Any:
-        return put(results, index, function(take_trial(chunk, index)))
-
-    return lax.fori_loop(0, count, body, empty)
-
-
-def put(tree: Any, index: Array, part: Any) -> Any:
-    """Write `part` into every leaf of `tree` at `index` of the leading axis."""
-    return jax.tree.map(lambda whole, piece: whole.at[index].set(piece, mode="drop"), tree, part)

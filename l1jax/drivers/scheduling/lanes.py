@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._pytree import batch_axes, batch_shape, take_trial, varying_axes
+from l1jax._pytree import batch_axes, batch_shape, put, take_trial, varying_axes
 from l1jax.drivers.looping import loop
 from l1jax.drivers.request import Request
-from l1jax.drivers.scheduling.chunks import put
 from l1jax.drivers.solution import Solution
 from l1jax.solvers.status import RUNNING
 

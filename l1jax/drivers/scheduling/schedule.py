@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._programs import COMPOSITE, program
-from l1jax._pytree import batch_shape, take_trial
+from l1jax._pytree import batch_shape, one_by_one, take_trial
 from l1jax.drivers.looping.loop import begin, run_to_end
 from l1jax.drivers.request import Request
-from l1jax.drivers.scheduling.chunks import map_chunks, one_by_one, revise
+from l1jax.drivers.scheduling.chunks import map_chunks, revise
 from l1jax.drivers.scheduling.lanes import solve_in_lanes
 from l1jax.drivers.scheduling.plan import SEQUENTIAL, SHORTCUT, WIDE, Plan, own_bytes, tree_bytes
 from l1jax.drivers.scheduling.shards import find_split, on_shards

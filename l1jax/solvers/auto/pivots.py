@@ -3,6 +3,7 @@
 This is `Homotopy` stripped for speed. It keeps H, the inverse of the support's Gram matrix, by
 changes of rank one, so a step is two small matmuls for all lanes together. It has none of
 `Homotopy`'s guards against rounding: a trial that it spoils fails its certificate, and goes on.
+A `Tableau` would spare it the products with A, but each lane would then hold n² numbers.
 """
 
 import functools

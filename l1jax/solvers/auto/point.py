@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from l1jax._programs import program
 from l1jax.problems import Problem
 from l1jax.solvers.status import RUNNING, Status
 
@@ -27,6 +28,9 @@ class Point(NamedTuple):
         """x = 0 with its residual's own y, for one product."""
         x, y = jnp.zeros(problem.A.shape[1], problem.x_dtype), problem.fidelity.gradient(problem.b)
         return cls(x, y, problem.b, problem.adjoint(y))
+
+
+zero_point = program(Point.at_zero)
 
 
 class Job(NamedTuple):

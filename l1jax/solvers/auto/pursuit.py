@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from l1jax import _transfer
 from l1jax._numerics import is_complex, norm, roundoff
-from l1jax._pytree import batch_shape, take_trial
+from l1jax._pytree import batch_shape, one_by_one
 from l1jax.operators import Dense
 from l1jax.problems import BasisPursuit, Problem
 from l1jax.solvers.auto.model import Model
@@ -38,14 +38,7 @@ def suits(problem: Problem) -> bool:
 
 def pursue(batch: Problem, count: Array, max_steps: Array) -> tuple[Array, Array, Array]:
     """x, y and the steps taken, for the first `count` trials."""
-    (size,), dtype = batch_shape(batch), batch.b.dtype
-
-    def one(index: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        found = _solve(take_trial(batch, index), jnp.broadcast_to(max_steps, size)[index])
-        return tuple(rows.at[index].set(row) for rows, row in zip(results, found, strict=True))
-
-    y, x = (jnp.zeros((size, side), dtype) for side in batch.A.shape)
-    return lax.fori_loop(0, count, one, (x, y, jnp.zeros(size, jnp.int32)))
+    return one_by_one(_solve, batch, count, jnp.broadcast_to(max_steps, batch_shape(batch)))
 
 
 def _solve(problem: Problem, budget: Array) -> tuple[Array, Array, Array]:

@@ -12,8 +12,8 @@ from l1jax import _inputs
 from l1jax._numerics import divide, is_complex, real_dtype
 from l1jax._programs import SOLVER, is_staged, program
 from l1jax._promotion import promoting
-from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static
-from l1jax.drivers.scheduling.chunks import map_chunks, one_by_one
+from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, one_by_one, static
+from l1jax.drivers.scheduling.chunks import map_chunks
 from l1jax.drivers.scheduling.plan import SEQUENTIAL, Plan, own_bytes
 from l1jax.drivers.scheduling.shards import find_split, on_shards
 from l1jax.operators import Dense, Diagonal, Operator

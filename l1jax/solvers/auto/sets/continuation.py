@@ -15,7 +15,7 @@ from l1jax._numerics import is_complex
 from l1jax._programs import SOLVER, program
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
-from l1jax.solvers.auto.point import Job, Point
+from l1jax.solvers.auto.point import Job, zero_point
 from l1jax.solvers.auto.sets import ladder
 from l1jax.solvers.auto.sets.position import FAILURE, Position, onward, start
 from l1jax.solvers.auto.sets.rounds import Carry, Given, grow, one_round
@@ -25,7 +25,7 @@ from l1jax.solvers.status import RUNNING
 Task = tuple[Problem, Any, Any]  # with its tol and max_steps
 Start = tuple[Ball, Position]  # as `onward` gives it
 
-_at_zero, _tableau = program(Point.at_zero), program(Tableau.of)
+_tableau = program(Tableau.of)
 
 
 def solve_in_turn(tasks: Sequence[Task], sparse: bool) -> Iterator[Job]:
@@ -33,7 +33,7 @@ def solve_in_turn(tasks: Sequence[Task], sparse: bool) -> Iterator[Job]:
     first, *limits = tasks[0]
     sizes = ladder.sparse_sizes(first) if sparse else ladder.sizes(first)
     zero, running = np.int32(0), np.int32(RUNNING)
-    job = Job(_at_zero(first), zero, np.int32(1), running, *limits)
+    job = Job(zero_point(first), zero, np.int32(1), running, *limits)
     job, setting, _, position = start(first, job, np.int32(sizes[-1]), sparse=sparse)
     kept = _KeptSet(sizes, linear=not (sparse or first.groups or is_complex(position.x)))
     (fidelity, position), sigma = onward(first, setting, position), job.tol

@@ -162,10 +162,12 @@ def _choose(
         members, products = members.admit(model.single, new, level)
 
     violation = jnp.max(ratios) / level - 1
-    whole = scores.size <= members.indices.size
-    last = (level == position.target) & ((violation < NEAR) | whole | (position.idle > 1))
-    last |= members.tableau is not None
-    spread = spread_of(members.gram, level) if members.tableau is None else jnp.ones_like(level)
+    if members.tableau is None:
+        whole = scores.size <= members.indices.size
+        last = (level == position.target) & ((violation < NEAR) | whole | (position.idle > 1))
+        spread = spread_of(members.gram, level)
+    else:  # exchanges are exact, whatever the columns
+        last, spread = jnp.array(True), jnp.ones_like(level)
     loose = LOOSE * spread * jnp.minimum(violation, 1 if model.fidelity.is_constraint else 3)
     goal = jnp.where(last, 0, loose)
     part, view = penalty_on(model, members.indices, members.scales), layered(model, members)
