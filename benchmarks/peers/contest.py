@@ -80,7 +80,7 @@ def _plot() -> None:
         axis.set(title=name, xlabel="milliseconds", ylabel=measure)
         axis.xaxis.set_minor_formatter(plt.NullFormatter())
         axis.set_xlim(1, 200)
-        axis.legend()
+        axis.legend(fontsize="small")
     PLOT.parent.mkdir(exist_ok=True)
     figure.savefig(PLOT, dpi=90)
     print(f"\nSaved {PLOT}")
