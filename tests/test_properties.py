@@ -5,6 +5,7 @@ import pytest
 
 import l1jax
 from l1jax.solvers import Auto, DualADM, Proximity
+from tests.crosses import usually
 from tests.reference import MODELS, build, certificate, data, draw, optimum, sparse
 
 M, N = 9, 16
@@ -25,7 +26,7 @@ def awkward_problem(rng, model):
     return build(model, A, b, weights=weights)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", usually(MODELS, "BPDN", "Lasso"))
 def test_converged_is_the_certificate_and_is_never_wrong(model):
     outcomes = []
     for seed in range(40):

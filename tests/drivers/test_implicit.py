@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 import l1jax
 from l1jax.operators import Diagonal, FunctionOperator, PartialDCT
 from l1jax.solvers import FISTA, DualADM, Proximity, SpaRSA
+from tests.crosses import usually
 from tests.drivers.differences import assert_close, central_difference, direction, pairing
 from tests.reference import MODELS, build, draw, random_problem, sparse
 
@@ -52,7 +53,17 @@ CASES = [(model, option) for model in MODELS for option in ("weights", "complex"
 CASES += [("BasisPursuit", "real"), ("BPDN", "nonneg"), ("L1L1", "nonneg"), ("Lasso", "real")]
 
 
-@pytest.mark.parametrize(("model", "option"), CASES)
+@pytest.mark.parametrize(
+    ("model", "option"),
+    usually(
+        CASES,
+        ("BasisPursuit", "real"),
+        ("BPDN", "complex"),
+        ("Lasso", "weights"),
+        ("L1L1", "nonneg"),
+        ("RelaxedBPDN", "weights"),
+    ),
+)
 def test_both_modes_match_finite_differences(rng, model, option):
     problem = regular_problem(rng, model, option)
     change, weight = direction(rng, problem), direction(rng, answer(problem))
@@ -74,7 +85,7 @@ def test_both_modes_match_finite_differences(rng, model, option):
     assert_close(pairing(gradient, change), pairing(weight, expected))
 
 
-@pytest.mark.parametrize("model", ["BPDN", "L1L1"])
+@pytest.mark.parametrize("model", usually(["BPDN", "L1L1"], "L1L1"))
 def test_vmap_inside_and_outside_grad_and_solve_batch(rng, model):
     problem = regular_problem(rng, model, "complex" if model == "BPDN" else "plain")
     B = problem.b + 0.05 * draw(rng, (3, 8))
@@ -178,7 +189,7 @@ def test_second_derivative(rng):
     assert_close(jax.jit(jax.grad(slope))(0.1), central_difference(slope, 0.1, 1.0))
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", usually(MODELS, "BPDN", "Lasso"))
 def test_a_zero_solution_stays_zero(rng, model):
     problem = random_problem(rng, model, "complex", m=8, n=20, orthonormal=True)
 

@@ -7,6 +7,7 @@ import pytest
 import l1jax
 from l1jax.learned import Unrolled
 from l1jax.solvers import FISTA, DualADM
+from tests.crosses import usually
 from tests.drivers.differences import assert_close, central_difference, direction, pairing
 from tests.reference import draw
 from tests.structured import random_case
@@ -25,14 +26,19 @@ def as_function(case, rng):
 
 @pytest.mark.parametrize(
     ("model", "structure", "option"),
-    [
+    usually(
+        [
+            ("Lasso", "scattered", "nonneg"),
+            ("BPDN", "joint", "complex"),
+            ("BasisPursuit", "blocks", "plain"),
+            ("Lasso", "trend", "plain"),
+            ("BPDN", "isotropic", "nonneg"),
+            ("L1L1", "isotropic", "plain"),
+        ],
         ("Lasso", "scattered", "nonneg"),
         ("BPDN", "joint", "complex"),
-        ("BasisPursuit", "blocks", "plain"),
         ("Lasso", "trend", "plain"),
-        ("BPDN", "isotropic", "nonneg"),
-        ("L1L1", "isotropic", "plain"),
-    ],
+    ),
 )
 def test_implicit_derivatives_match_finite_differences(rng, model, structure, option):
     arrays, build = as_function(random_case(rng, model, structure, option), rng)

@@ -7,6 +7,7 @@ import l1jax
 from l1jax import solvers
 from l1jax.operators import Dense
 from l1jax.solvers import FISTA, ISTA, DualADM, PrimalADM, Proximity
+from tests.crosses import usually
 from tests.drivers.differences import assert_close, central_difference, direction, pairing
 from tests.reference import MODELS, certificate, draw, random_problem
 
@@ -61,12 +62,12 @@ def test_every_first_order_solver_has_its_true_derivative(rng, solver):
     assert_true_derivative(rng, small(rng, solver.models[0].__name__, "weights"), solver())
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", usually(MODELS, "BasisPursuit", "BPDN", "L1L1"))
 def test_every_model_complex(rng, model):
     assert_true_derivative(rng, small(rng, model, "complex"), DualADM())
 
 
-@pytest.mark.parametrize("model", MODELS[1:])
+@pytest.mark.parametrize("model", usually(MODELS[1:], "Lasso", "RelaxedBPDN"))
 def test_every_model_real(rng, model):
     assert_true_derivative(rng, small(rng, model, "nonneg"), Proximity(), reverse=False)
 

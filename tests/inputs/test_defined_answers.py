@@ -8,6 +8,7 @@ import l1jax
 from l1jax import BPDN, L1L1, BasisPursuit, ConvergenceWarning, Lasso, RelaxedBPDN, Status
 from l1jax.operators import FunctionOperator, PartialDCT
 from l1jax.solvers import Auto, DualADM, InteriorPoint, PrimalADM, ProjectionADMM, Proximity
+from tests.crosses import usually
 from tests.inputs.cases import DENSE_B, DENSE_X, A, B, M, N, X, every_way
 from tests.reference import assert_optimal
 
@@ -74,7 +75,9 @@ INFEASIBLE = {
 }
 
 
-@pytest.mark.parametrize("name", INFEASIBLE)
+@pytest.mark.parametrize(
+    "name", usually(INFEASIBLE, "inconsistent", "epsilon too small", "zero matrix")
+)
 def test_infeasible_problems(name):
     model, matrix, b, scalars, nonneg = INFEASIBLE[name]
     with pytest.warns(ConvergenceWarning, match="BPDN with a larger epsilon"):

@@ -1,6 +1,7 @@
 """Odd input that must give the clean problem's answer."""
 
 import io
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from scipy.sparse.linalg import aslinearoperator
 import l1jax
 from l1jax import BPDN, L1L1, BasisPursuit, Lasso
 from l1jax.operators import PartialDCT, PartialFFT
+from tests.crosses import usually
 from tests.inputs.cases import DENSE_B, DENSE_X, A, B, M, N, X, every_way, jitted
 from tests.reference import assert_optimal, certificate, draw, highs, sparse
 
@@ -59,7 +61,9 @@ def test_a_problem_does_not_share_memory_with_its_input(size):
     assert problem.b.all()
 
 
-@pytest.mark.parametrize("dtype", [np.uint8, bool, np.float16, jnp.bfloat16])
+@pytest.mark.parametrize(
+    "dtype", usually([np.uint8, bool, np.float16, jnp.bfloat16], bool, np.float16)
+)
 def test_small_types_are_promoted(dtype):
     matrix = (A > 0).astype(dtype)
     b = matrix[:, 3]
@@ -67,7 +71,7 @@ def test_small_types_are_promoted(dtype):
         np.testing.assert_allclose(solution.x, np.eye(N)[3], atol=1e-5)
 
 
-@pytest.mark.parametrize("orientation", ["row", "column"])
+@pytest.mark.parametrize("orientation", usually(["row", "column"], "column"))
 def test_what_loadmat_gives(orientation):
     file = io.BytesIO()
     scipy.io.savemat(file, {"A": A, "b": B, "w": np.ones(N), "lam": 2}, oned_as=orientation)
@@ -120,8 +124,16 @@ def test_precision_follows_the_data():
 SCALES = [(1e-12, 1e-12), (1e12, 1e12), (1e-12, 1e12), (1e12, 1e-12), (1, 1e12), (1e-12, 1)]
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("model", [BasisPursuit, BPDN, Lasso, L1L1])
+@pytest.mark.parametrize(
+    ("model", "dtype"),
+    usually(
+        itertools.product([BasisPursuit, BPDN, Lasso, L1L1], [np.float64, np.float32]),
+        (BasisPursuit, np.float32),
+        (BPDN, np.float64),
+        (Lasso, np.float32),
+        (L1L1, np.float64),
+    ),
+)
 def test_units_do_not_matter(model, dtype):
     def solve(a, c, b):
         scalars = {BasisPursuit: (), BPDN: (0.3 * c,), Lasso: (a * c,), L1L1: (15 * a,)}[model]

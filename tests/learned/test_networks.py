@@ -18,6 +18,7 @@ from l1jax.learned import (
 )
 from l1jax.learned.thresholding import select_support
 from l1jax.solvers import FISTA, ISTA, DualADM
+from tests.crosses import usually
 from tests.drivers.differences import assert_close, central_difference, direction, pairing
 from tests.reference import draw, sparse
 
@@ -240,7 +241,7 @@ def test_a_fully_damped_lvamp_layer_passes_on_what_it_was_given(rng):
     assert np.linalg.norm(free[1] - free[0]) > 0.01 * np.linalg.norm(free[0])
 
 
-@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("complex_", usually([False, True], False))
 def test_lvamp_comes_near_the_oracle_on_an_ill_conditioned_matrix(rng, complex_):
     left, _, right = np.linalg.svd(draw(rng, (100, 200), complex_), full_matrices=False)
     A = 1e3 * left * np.geomspace(1, 1 / 30, 100) @ right

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 from l1jax import operators as op
 from l1jax.operators.base import Frame
 from l1jax.operators.convert import as_operator
+from tests.crosses import usually
 from tests.reference import draw
 from tests.structured import differences
 
@@ -146,6 +147,13 @@ CASES = {
     ),
     "vstack": lambda: (op.vstack([op.PartialDCT(8, [1, 2]), C]), np.vstack([DCT[1:3], C])),
 }
+# Further sizes, families and axes of operators that other cases already have.
+VARIANTS = {
+    *(f"dct {s}" for s in (1, 2, 32, (4, 6), "axis 0", "first axes")),
+    *("fft (4, 6)", "wht 1", "wht 512", "convolution full", "convolution same"),
+    *("haar", "db2", "db3", "rbio1.5", "long bior4.4", "colour wavelet", "undecimated colour"),
+    *("dense", "cumsum", "mixed union", "difference"),
+}
 
 
 @pytest.fixture(autouse=True)
@@ -154,7 +162,7 @@ def _strict_promotion():
         yield
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", usually(CASES, *(name for name in CASES if name not in VARIANTS)))
 def test_operator_is_its_matrix_and_its_declarations_are_true(name, rng):
     A, matrix = CASES[name]()
     m, n = matrix.shape

@@ -10,6 +10,7 @@ from l1jax import operators as op
 from l1jax import solvers
 from l1jax.operators import poisson
 from l1jax.problems import repair
+from tests.crosses import usually
 from tests.reference import MODELS, draw
 from tests.structured import Case, differences, random_case
 
@@ -23,7 +24,17 @@ CASES += [
 ]
 
 
-@pytest.mark.parametrize(("model", "structure", "option"), CASES)
+@pytest.mark.parametrize(
+    ("model", "structure", "option"),
+    usually(
+        CASES,
+        ("BasisPursuit", "trend", "nonneg"),
+        ("BPDN", "isotropic", "weights"),
+        ("Lasso", "trend", "plain"),
+        ("L1L1", "frame", "real"),
+        ("RelaxedBPDN", "volume", "complex"),
+    ),
+)
 def test_auto_agrees_with_clarabel(rng, model, structure, option):
     for _ in range(2):
         case = random_case(rng, model, structure, option)
@@ -42,7 +53,9 @@ def test_primal_dual_solvers_take_analysis(rng, solver, model):
     case.assert_optimal(l1jax.solve(case.problem, solver, tol=1e-5, max_steps=200_000), 1e-5)
 
 
-@pytest.mark.parametrize("structure", ["isotropic", "trend", "frame"])
+@pytest.mark.parametrize(
+    "structure", usually(["isotropic", "trend", "frame"], "isotropic", "trend")
+)
 def test_the_bound_is_true_for_any_dual_vectors(rng, structure):
     case = random_case(rng, "Lasso", structure)
     optimum, solution = case.optimum() / case.scalars["lam"], l1jax.solve(case.problem)

@@ -9,6 +9,7 @@ import l1jax
 from l1jax import solvers, trials
 from l1jax.operators import Dense, FunctionOperator, PartialDCT
 from l1jax.solvers.auto import stages
+from tests.crosses import usually
 from tests.reference import MODELS, draw
 from tests.structured import random_case
 
@@ -22,7 +23,17 @@ CASES += [
 ]
 
 
-@pytest.mark.parametrize(("model", "structure", "option"), CASES)
+@pytest.mark.parametrize(
+    ("model", "structure", "option"),
+    usually(
+        CASES,
+        ("BasisPursuit", "blocks", "complex"),
+        ("BPDN", "scattered", "weights"),
+        ("Lasso", "joint", "weights"),
+        ("L1L1", "scattered", "nonneg"),
+        ("RelaxedBPDN", "blocks", "real"),
+    ),
+)
 def test_auto_agrees_with_clarabel(rng, model, structure, option):
     for _ in range(2):
         case = random_case(rng, model, structure, option)
@@ -61,7 +72,7 @@ def group_gap(A, B, X, lam, norms):
     return 1 - (np.sum(B * Y) - lam * np.sum(Y**2) / 2) / primal
 
 
-@pytest.mark.parametrize("form", ["dense", "sparse", "joint"])
+@pytest.mark.parametrize("form", usually(["dense", "sparse", "joint"], "dense", "sparse"))
 def test_working_sets_alone_solve_a_large_coherent_lasso(rng, form, monkeypatch):
     monkeypatch.setattr(stages, "STAGES", [s for s in stages.STAGES if "sets" in s.name])
     A, labels = correlated(rng, 300, 1800), rng.permutation(np.arange(1800) % 400)

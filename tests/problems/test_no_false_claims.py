@@ -143,6 +143,8 @@ STRESSED = [
     Setting("BPDN", "plain", "float32", "wide"),
     Setting("Lasso", "weights", "float32", "tall"),
     Setting("BasisPursuit", "plain", "float64", "wide"),
+]
+STRESSED_FURTHER = [
     Setting("L1L1", "nonneg", "float64", "wide"),
     Setting("RelaxedBPDN", "complex", "float64", "operator"),
     Setting("BPDN", "weights", "float64", "groups"),
@@ -150,7 +152,11 @@ STRESSED = [
 ]
 
 
-@pytest.mark.parametrize("setting", STRESSED, ids="-".join)
+@pytest.mark.parametrize(
+    "setting",
+    [*STRESSED, *(pytest.param(s, marks=pytest.mark.exhaustive) for s in STRESSED_FURTHER)],
+    ids="-".join,
+)
 def test_a_share_of_the_stress_run(setting):
     verdicts = [result.verdict for result in results(setting, 60, seed=1)]
     assert "wrong" not in verdicts

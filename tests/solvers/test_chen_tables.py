@@ -6,6 +6,7 @@ import pytest
 
 import l1jax
 from l1jax import trials
+from tests.crosses import usually
 
 N, TRIALS = 8192, 8
 SIZES = {4: 164, 8: 82}
@@ -26,7 +27,7 @@ def trial(seed, ratio, theta, sigma, tol):
 
 
 @pytest.mark.parametrize("theta", [1, 3, 5])
-@pytest.mark.parametrize("ratio", [4, 8])
+@pytest.mark.parametrize("ratio", usually([4, 8], 4))
 def test_tables(ratio, theta):
     steps, errors = np.transpose([trial(s, ratio, theta, 0.0, 1e-15) for s in range(TRIALS)])
     assert steps.mean() == pytest.approx(STEPS[ratio][theta], rel=0.1)

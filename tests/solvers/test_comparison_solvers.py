@@ -9,8 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 import l1jax
 from l1jax import Status
 from l1jax.solvers import CGD, FISTA, FPC, ISTA, NESTA, OMP, SPGL1, Homotopy, Proximity, SpaRSA
+from tests.crosses import models_and_options, usually
 from tests.reference import (
-    MODELS,
     OPTIONS,
     assert_optimal,
     build,
@@ -33,8 +33,9 @@ def model_for(solver):
     return "Lasso" if l1jax.Lasso in solver.models else "BasisPursuit"
 
 
-@pytest.mark.parametrize("option", OPTIONS)
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    ("model", "option"), models_and_options("real", "nonneg", "weights", "plain", "complex")
+)
 def test_every_model_and_option_agrees_with_clarabel(model, option, rng):
     problem = random_problem(rng, model, option)
     # Rows that are orthonormal without saying so share the compilation.
@@ -49,8 +50,19 @@ def test_every_model_and_option_agrees_with_clarabel(model, option, rng):
             assert_optimal(case, l1jax.solve(case, solver), objective=best)
 
 
-@pytest.mark.parametrize("option", OPTIONS)
-@pytest.mark.parametrize(("model", "orthonormal"), [("BasisPursuit", False), ("BPDN", True)])
+@pytest.mark.parametrize(
+    ("model", "orthonormal", "option"),
+    usually(
+        [
+            (*kind, option)
+            for kind in [("BasisPursuit", False), ("BPDN", True)]
+            for option in OPTIONS
+        ],
+        ("BasisPursuit", False, "complex"),
+        ("BasisPursuit", False, "nonneg"),
+        ("BPDN", True, "weights"),
+    ),
+)
 def test_nesta_is_near_the_optimum_and_says_how_near(model, orthonormal, option, rng):
     problem = random_problem(rng, model, option, orthonormal=orthonormal)
     solution = solve(problem, NESTA())
@@ -73,7 +85,7 @@ def backwards(rng, model, dtype, m=40, n=80, k=4):
     return getattr(l1jax, model)(A.astype(dtype), (A @ x + lam * y).astype(dtype), *scalars), x
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", usually([np.float64, np.float32], np.float32))
 @pytest.mark.parametrize("solver", ALL, ids=repr)
 def test_defaults_find_a_known_optimum_in_any_units(solver, dtype, rng):
     problem, x = backwards(rng, model_for(solver), dtype)
@@ -112,7 +124,8 @@ def test_products_are_counted_truly(solver, rng):
     assert solution.products == len(calls)
 
 
-@pytest.mark.parametrize("solver", [*FIRST_ORDER, Proximity(gauss_seidel=True)], ids=repr)
+# `unroll` differentiates the others in a plain run.
+@pytest.mark.parametrize("solver", [*usually(FIRST_ORDER), Proximity(gauss_seidel=True)], ids=repr)
 def test_reverse_derivatives_through_the_steps(solver, rng):
     model = "Lasso" if l1jax.Lasso in solver.models else "BPDN"
     problem = random_problem(rng, model, m=8, n=16, k=2)

@@ -3,11 +3,13 @@ import pytest
 
 import l1jax
 from l1jax.solvers import DualADM, PrimalADM, ProjectionADMM, Proximity
-from tests.reference import MODELS, OPTIONS, assert_optimal, iterate, optimum, random_problem
+from tests.crosses import models_and_options
+from tests.reference import assert_optimal, iterate, optimum, random_problem
 
 
-@pytest.mark.parametrize("option", OPTIONS)
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    ("model", "option"), models_and_options("plain", "weights", "complex", "nonneg", "real")
+)
 def test_every_model_and_option_agrees_with_clarabel(model, option, rng):
     for orthonormal in (True, False):
         problem = random_problem(rng, model, option, orthonormal=orthonormal)

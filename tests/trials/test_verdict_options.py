@@ -12,6 +12,7 @@ from l1jax import trials
 from l1jax.operators import Dense, Diagonal
 from l1jax.trials import recovers
 from l1jax.trials.verdicts import decide, interior
+from tests.crosses import usually
 from tests.reference import draw
 
 M, N = 20, 42
@@ -62,7 +63,13 @@ def assert_agrees(verdict, errors, decided):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(
-    "kind", ["nonneg", "real", "weights", "groups", "complex groups", "nonneg groups weights"]
+    "kind",
+    usually(
+        ["nonneg", "real", "weights", "groups", "complex groups", "nonneg groups weights"],
+        "real",
+        "complex groups",
+        "nonneg groups weights",
+    ),
 )
 def test_500_trials_across_the_transition(rng, kind):
     A, X, options, labels = instance(rng, kind, 500)
