@@ -1,6 +1,5 @@
-import collections
+import functools
 import gc
-import itertools
 import os
 from importlib.metadata import version
 
@@ -49,20 +48,44 @@ def compilations():
     return lambda: len(_compilations)
 
 
-def pytest_addoption(parser):
-    meaning = "of each test's parametrised cases, run the first and then one in this many"
-    parser.addoption("--one-in", type=int, default=1, help=meaning)
+# Files that solve the same models on the same shapes, which a worker then compiles once. Auto pads
+# small matrices to a few shapes, so most of their tests belong together. The slowest come first.
+GROUPS = {
+    "matrices": (
+        "inputs/*",
+        "solvers/test_*",
+        "solvers/auto/test_explicit.py",
+        "solvers/auto/test_parts.py",
+        "drivers/test_solve.py",
+        "problems/test_certificate.py",
+        "problems/test_no_false_claims.py",
+        "test_properties.py",
+        "test_strict_promotion.py",
+        "test_tuning.py",
+    ),
+    "research": ("trials/*", "learned/*", "compatibility/test_released_files.py", "test_files.py"),
+    "stages": ("solvers/auto/test_stages.py",),
+    "auto": ("solvers/auto/*",),
+    "structures": ("problems/*", "drivers/test_structured_derivatives.py"),
+    "derivatives": ("drivers/test_implicit.py", "drivers/test_unroll.py"),
+    "operators": ("operators/*",),
+}
+
+
+@functools.cache
+def group_of(path):
+    """The first group that takes this file. Any other file is a group by itself."""
+    matching = (name for name, files in GROUPS.items() if any(map(path.match, files)))
+    return next(matching, path.stem)
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
-    """Thin the cases out, and send tests that share compiled programs to one worker."""
-    counters = collections.defaultdict(itertools.count)
-    step = config.getoption("--one-in")
-    skipped = {item for item in items if next(counters[item.nodeid.split("[")[0]]) % step}
-    config.hook.pytest_deselected(items=list(skipped))
-    items[:] = [item for item in items if item not in skipped]
+def pytest_collection_modifyitems(items):
+    """Give each group to one worker, the large ones first, so that both end at about one time."""
+    rank = {name: place for place, name in enumerate(GROUPS)}
+    # The manual's tests share nothing, having a process each, so they fill the gap at the end.
+    rank["test_manual"] = len(GROUPS) + 1
+    items.sort(key=lambda item: rank.get(group_of(item.path), len(GROUPS)))
     for item in items:
-        if not item.get_closest_marker("manual"):
-            group = "inputs" if item.path.parent.name == "inputs" else item.path.stem
-            item.add_marker(pytest.mark.xdist_group(group))
+        if item.path.stem != "test_manual":
+            item.add_marker(pytest.mark.xdist_group(group_of(item.path)))

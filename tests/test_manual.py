@@ -100,6 +100,6 @@ def test_a_wheel_and_a_git_url_install_and_solve_with_no_extras(tmp_path):
     run(sys.executable, "-m", "venv", "env", **clean)
     run(python, "-m", "pip", "wheel", "--no-deps", ROOT, **clean)
     for source in (*tmp_path.glob("l1jax-*.whl"), f"git+{ROOT.as_uri()}"):
-        run(python, "-m", "pip", "install", source, **clean)
+        run(python, "-m", "pip", "install", "--no-compile", source, **clean)
         assert run(python, "-c", BARE, **clean).split() == ["True", "True"]
         run(python, "-m", "pip", "uninstall", "--yes", "l1jax", **clean)
