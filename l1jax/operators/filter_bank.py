@@ -4,6 +4,7 @@
 of a band takes tap t from sample 2i + t + 1 − taps/2, as in PyWavelets.
 """
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +18,9 @@ from l1jax.operators.shifts import along, total, window, wrap
 # Up to this side, a level is one matrix product: more arithmetic, but fewer passes to compile
 # and to launch.
 DENSE_SIDE = 64
+# An axis may hold colours if it has at most this many entries, and another is this many times as
+# long.
+CHANNELS = 4
 
 
 def read_bank(wavelet: Any) -> tuple[np.ndarray, np.ndarray | None]:
@@ -46,6 +50,33 @@ def _are_dual(filters: np.ndarray, duals: np.ndarray) -> bool:
 def deepest_level(side: int, taps: int) -> int:
     """The last level at which the filter still fits in the signal; at least 1."""
     return max(1, (side // (taps - 1)).bit_length() - 1)
+
+
+def read_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes to transform. By default all but those of length 1, which have nothing to split."""
+    longer = tuple(axis for axis, side in enumerate(shape) if side > 1)
+    return longer if axes is None and longer else _inputs.axes(axes, shape)
+
+
+def warn_of_short_axes(
+    shape: tuple[int, ...], axes: tuple[int, ...], taps: int, level: int
+) -> bool:
+    """Warn if an axis that looks like colours or coils decides the default level. True if so."""
+    longest = max(shape[axis] for axis in axes)
+
+    def is_short(side: int) -> bool:
+        return CHANNELS * side <= longest and (side <= CHANNELS or deepest_level(side, taps) == 1)
+
+    short = [axis for axis in axes if is_short(shape[axis])]
+    if short:
+        others = tuple(axis for axis in axes if axis not in short)
+        warnings.warn(
+            f"Axis {short[0]} of n = {shape} is transformed too, and is so short that the default "
+            f"level is {level}. If it holds colours, coils or the like, give axes={others}. To "
+            f"keep this transform, give level={level}.",
+            stacklevel=3,
+        )
+    return bool(short)
 
 
 def split(filters: Array, signal: Array, axis: int) -> Array:

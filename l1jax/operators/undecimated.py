@@ -10,7 +10,7 @@ from jax import Array, lax
 from l1jax import _inputs
 from l1jax._pytree import leaf, static
 from l1jax.operators.base import Frame, Operator
-from l1jax.operators.filter_bank import deepest_level, read_bank
+from l1jax.operators.filter_bank import deepest_level, read_axes, read_bank, warn_of_short_axes
 from l1jax.operators.layout import Layout
 from l1jax.operators.shifts import along, total, window, wrap
 
@@ -26,7 +26,8 @@ class UndecimatedWavelet(Operator):
     approximation, then the details from the coarsest level to the finest.
 
     `wavelet` names an orthogonal family of PyWavelets (extra `wavelets`). `level` defaults to 3,
-    or less if the filter would outgrow the signal. Only `axes` are transformed; by default, all.
+    or less if the filter would outgrow the signal. Only `axes` are transformed; by default, all
+    that are longer than 1. A warning says if a short axis decides the level.
     """
 
     filters: Array = leaf(2)
@@ -43,7 +44,7 @@ class UndecimatedWavelet(Operator):
         axes: Any = None,
     ) -> None:
         shape = _inputs.signal_shape(n)
-        axes = _inputs.axes(axes, shape)
+        axes = read_axes(axes, shape)
         filters, duals = read_bank(wavelet)
         if duals is not None:
             raise ValueError(
@@ -53,6 +54,7 @@ class UndecimatedWavelet(Operator):
         if level is None:
             shortest = min(shape[axis] for axis in axes)
             level = min(DEFAULT_LEVEL, deepest_level(shortest, filters.shape[1]))
+            warn_of_short_axes(shape, axes, filters.shape[1], level)
         self._set(
             filters=_inputs.finite_array(filters / np.sqrt(2), "wavelet"),
             signal_shape=shape,

@@ -1,6 +1,7 @@
 """Orthogonal and biorthogonal wavelet transforms with periodic boundaries."""
 
 import math
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,11 +11,20 @@ from jax import Array, lax
 from l1jax import _inputs
 from l1jax._pytree import leaf, static
 from l1jax.operators.base import Frame, Operator
-from l1jax.operators.filter_bank import deepest_level, merge, read_bank, split
+from l1jax.operators.filter_bank import (
+    deepest_level,
+    merge,
+    read_axes,
+    read_bank,
+    split,
+    warn_of_short_axes,
+)
 from l1jax.operators.layout import Layout
 
 # Where a side is odd, the default level pads each side by at most this share of it.
 MOST_PADDING = 1 / 8
+# Up to this level most of an image stays in the low-pass band, where it is not sparse.
+SHALLOW = 2
 
 
 class Wavelet(Operator):
@@ -26,9 +36,10 @@ class Wavelet(Operator):
     `pywt.coeffs_to_array(pywt.wavedecn(signal, wavelet, "periodization", level, axes), axes=axes)`.
 
     `wavelet` names one of PyWavelets' orthogonal or biorthogonal families (extra `wavelets`).
-    Only `axes` are transformed; by default, all. A side that is no multiple of 2**level is first
-    padded with zeros at its end, so there are then more coefficients than samples. `level`
-    defaults to the deepest that the filter allows with no padding, or with little if a side is odd.
+    Only `axes` are transformed; by default, all that are longer than 1. A side that is no multiple
+    of 2**level is first padded with zeros at its end, so there are then more coefficients than
+    samples. `level` defaults to the deepest that the filter allows with no padding, or with little
+    if a side is odd. A warning says if a short axis or an awkward side makes that shallow.
     """
 
     filters: Array = leaf(2)
@@ -46,10 +57,13 @@ class Wavelet(Operator):
         axes: Any = None,
     ) -> None:
         shape = _inputs.signal_shape(n)
-        axes = tuple(sorted(_inputs.axes(axes, shape)))
+        axes = tuple(sorted(read_axes(axes, shape)))
         filters, duals = read_bank(wavelet)
         if level is None:
-            level = _default_level([shape[axis] for axis in axes], filters.shape[1])
+            sides, taps = [shape[axis] for axis in axes], filters.shape[1]
+            level = _default_level(sides, taps)
+            if not warn_of_short_axes(shape, axes, taps, level):
+                _warn_if_shallow(shape, level, deepest_level(min(sides), taps))
         level = _inputs.count(level, "level")
         if level > max(1, (max(shape[axis] for axis in axes) - 1).bit_length()):
             raise ValueError(f"level {level} is too deep for n = {n}. Lower the level.")
@@ -138,3 +152,13 @@ def _default_level(sides: list[int], taps: int) -> int:
     levels = range(1, deepest_level(min(sides), taps) + 1)
     fitting = (k for k in levels if all(-side % 2**k <= allowed * side for side in sides))
     return max(fitting, default=1)
+
+
+def _warn_if_shallow(shape: tuple[int, ...], level: int, deepest: int) -> None:
+    if level <= SHALLOW and deepest > level + 1:
+        warnings.warn(
+            f"The default level for n = {shape} is only {level}, because a deeper one needs "
+            f"padding, and few signals are sparse at that level. Give a level up to "
+            f"level={deepest}, which pads with zeros, or level={level} to keep this transform.",
+            stacklevel=3,
+        )
