@@ -196,11 +196,11 @@ class Product(Combination):
 
     @property
     def _domain(self) -> Layout | None:
-        return self.left._domain if self.right._entrywise else self.right._domain
+        return self.right._domain or (self.left._domain if self.right._entrywise else None)
 
     @property
     def _range(self) -> Layout | None:
-        return self.right._range if self.left._entrywise else self.left._range
+        return self.left._range or (self.right._range if self.left._entrywise else None)
 
     def forward(self, x: Array) -> Array:
         return self.left @ (self.right @ x)

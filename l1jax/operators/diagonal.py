@@ -1,5 +1,6 @@
 """Diagonal operators."""
 
+import math
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from l1jax import _inputs
 from l1jax._numerics import real_dtype, roundoff
 from l1jax._pytree import leaf, static
 from l1jax.operators.base import Frame, Operator
+from l1jax.operators.layout import Layout
 
 
 class Diagonal(Operator):
@@ -68,17 +70,19 @@ class Diagonal(Operator):
 
 
 class Identity(Operator):
-    """The n×n identity."""
+    """The identity on a signal of length `n`, or on an image of shape `n`."""
 
-    n: int = static()
+    n: int | tuple[int, ...] = static()
     precision: np.dtype = static()
 
-    def __init__(self, n: int) -> None:
-        self._set(n=_inputs.count(n, "n"), precision=_inputs.default_float())
+    def __init__(self, n: int | tuple[int, ...]) -> None:
+        shape = _inputs.signal_shape(n)
+        self._set(n=shape if len(shape) > 1 else shape[0], precision=_inputs.default_float())
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.n, self.n
+        size = math.prod(self.n) if isinstance(self.n, tuple) else self.n
+        return size, size
 
     @property
     def dtype(self) -> np.dtype:
@@ -91,6 +95,14 @@ class Identity(Operator):
     @property
     def _entrywise(self) -> bool:
         return True
+
+    @property
+    def _domain(self) -> Layout | None:
+        return Layout(self.n) if isinstance(self.n, tuple) else None
+
+    @property
+    def _range(self) -> Layout | None:
+        return self._domain
 
     def forward(self, x: Array) -> Array:
         return x
