@@ -50,6 +50,11 @@ def _sampled(flat: Any, name: str, rows: Array) -> Any:
     if traced:  # nothing can be refused here, but NaN makes a problem invalid
         return jnp.where(lossless[..., None], kept.astype(_inputs.floating_dtype(kept)), jnp.nan)
     if not np.all(lossless):
+        if np.count_nonzero(~np.isfinite(flat)) > np.count_nonzero(~np.isfinite(kept)):
+            raise ValueError(
+                f"{name} has NaN or infinity at entries that are not sampled, such as an image's "
+                f"holes. Fill those with zeros: np.where(np.isfinite({name}), {name}, 0)."
+            )
         raise ValueError(
             f"{name} has the size of the whole transform, but is not zero outside the "
             f"{rows.shape[-1]} sampled rows. Check that it and the mask are centred alike, or give "
