@@ -145,6 +145,10 @@ class Operator(Pytree):
             valid &= part._is_valid()
         return valid
 
+    def _mask_hint(self) -> str:
+        """What to add to a refusal of shapes, if some part's traced indices may be a mask."""
+        return next(filter(None, (part._mask_hint() for part in self.parts())), "")
+
     def _on_host(self) -> bool:
         """Whether some part runs by host callback, and so cannot be differentiated."""
         return any(part._on_host() for part in self.parts())
@@ -218,6 +222,7 @@ class Operator(Pytree):
             raise ValueError(
                 f"{self!r} has shape {self.shape}, and cannot be applied to x of shape {x.shape}. "
                 f"Give {n} entries (flatten an image with .ravel()), or transpose x."
+                f"{self._mask_hint()}"
             )
         if not isinstance(x, jax.Array):
             x = _inputs.to_device(x, _inputs.floating_dtype(x, *self._data()))

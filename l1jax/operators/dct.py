@@ -39,16 +39,21 @@ class PartialDCT(PartialTransform):
 
     def __init__(self, n: int | tuple[int, ...], rows: Any, *, axes: Any = None) -> None:
         indices = self._read(n, rows, axes)
+        self._set(**self._tabulate(indices))
+
+    def _tabulate(self, rows: Any) -> dict[str, Array]:
+        """The three tables, by their fields' names."""
         layout = (self.signal_shape, self._order, len(self.axes))
-        if isinstance(indices, np.ndarray):
-            positions, real, imag = _tables(indices, *layout, np.dtype(np.float64), np)
+        if isinstance(rows, np.ndarray):
+            positions, real, imag = _tables(rows, *layout, np.dtype(np.float64), np)
         else:
-            positions, real, imag = _traced_tables(self.rows, *layout, self.precision, jnp)
-        self._set(
-            positions=place(positions, np.int32),
-            real_factors=place(real, self.precision),
-            imag_factors=place(imag, self.precision),
-        )
+            positions, real, imag = _traced_tables(rows, *layout, self.precision, jnp)
+            real = jnp.where(rows[..., None, :] < 0, np.nan, real)  # rows that are marked as bad
+        return {
+            "positions": place(positions, np.int32),
+            "real_factors": place(real, self.precision),
+            "imag_factors": place(imag, self.precision),
+        }
 
     @property
     def factors(self) -> Array:

@@ -35,10 +35,10 @@ class PartialFFT(PartialTransform):
         return complex_dtype(self.precision)
 
     def forward(self, x: Array) -> Array:
-        return self._transform(jnp.fft.fftn, x)[self.rows] * self._length**-0.5
+        return self._scaled(self._transform(jnp.fft.fftn, x)[self.rows], self._length**-0.5)
 
     def adjoint(self, y: Array) -> Array:
-        return self._transform(jnp.fft.ifftn, self._spread(y * self._length**0.5))
+        return self._transform(jnp.fft.ifftn, self._spread(self._scaled(y, self._length**0.5)))
 
     def _transform(self, fft: Callable[..., Array], x: Array) -> Array:
         signal = x.reshape(self.signal_shape)

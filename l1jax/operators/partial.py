@@ -13,7 +13,7 @@ from l1jax._numerics import real_dtype
 from l1jax._pytree import leaf, static
 from l1jax.operators.base import Frame, Operator
 from l1jax.operators.layout import Layout
-from l1jax.operators.rows import read_rows
+from l1jax.operators.rows import CONCRETE_MASK, read_rows
 
 
 class PartialTransform(Operator):
@@ -32,6 +32,8 @@ class PartialTransform(Operator):
         shape = _inputs.signal_shape(n)
         axes = tuple(sorted(_inputs.axes(axes, shape)))
         indices = read_rows(rows, shape, axes)
+        if _inputs.is_traced(indices):  # nothing can be refused, so bad rows are marked
+            indices = _marked(place(indices, np.int32), math.prod(shape))
         self._set(
             rows=place(indices, np.int32),
             signal_shape=shape,
@@ -81,12 +83,35 @@ class PartialTransform(Operator):
         return super()._in_precision(precision)._replace(precision=real_dtype(precision))
 
     def _is_valid(self) -> Array:
-        hit = jnp.zeros(self.shape[1], bool).at[self.rows].set(True, mode="drop")
-        return (jnp.sum(hit, dtype=np.int32) == self.shape[0]) & (jnp.min(self.rows) >= 0)
+        return _are_distinct(self.rows, self.shape[1])
+
+    def _mask_hint(self) -> str:
+        transformed = tuple(self.signal_shape[axis] for axis in self.axes)
+        masks = (self.signal_shape, transformed, self.shape[1:])
+        if _inputs.is_traced(self.rows) and self.rows.shape in masks:
+            return f" rows is traced, so it is read as indices and not as a mask. {CONCRETE_MASK}"
+        return ""
+
+    def _scaled(self, v: Array, factor: float = 1.0) -> Array:
+        """v times a number, or NaN if the rows are marked as bad."""
+        return v * jnp.where(self.rows[0] < 0, np.nan, factor).astype(v.dtype)
 
     def _spread(self, y: Array) -> Array:
         """y at the kept rows, and zero at the others."""
         return jnp.zeros(self.shape[1], y.dtype).at[self.rows].add(y)
+
+
+def _are_distinct(rows: Array, n: int) -> Array:
+    """Whether a list of indices is in range, and repeats none."""
+    hit = jnp.zeros(n, bool).at[rows].set(True, mode="drop")
+    return (jnp.sum(hit, dtype=np.int32) == rows.size) & (jnp.min(rows) >= 0)
+
+
+def _marked(rows: Array, n: int) -> Array:
+    """−1 throughout a bad list, so that a product need look at one index only."""
+    if rows.ndim > 1:
+        return jax.vmap(lambda one: _marked(one, n))(rows)
+    return jnp.where(_are_distinct(rows, n), rows, -1)
 
 
 def place(table: Any, dtype: Any) -> Array:

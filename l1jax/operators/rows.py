@@ -8,6 +8,11 @@ import numpy as np
 
 from l1jax import _inputs
 
+CONCRETE_MASK = (
+    "A mask must be concrete, because its count fixes the operator's shape: build the operator "
+    "outside jit and vmap, or pass in np.flatnonzero(mask)."
+)
+
 
 def read_rows(value: Any, shape: tuple[int, ...], axes: tuple[int, ...]) -> Any:
     """Distinct flat indices into `shape`, or a stack of such lists.
@@ -74,9 +79,14 @@ def _as_lists(rows: Any) -> Any:
 
 def _traced_indices(rows: Any) -> Any:
     if rows.dtype == bool:
-        raise TypeError("rows cannot be a traced mask, whose count is unknown. Give indices.")
+        raise TypeError(f"rows cannot be a traced mask. {CONCRETE_MASK}")
     if rows.dtype.kind not in "iu":
-        raise TypeError(f"rows must be integers, not {rows.dtype}.")
+        raise TypeError(f"rows must be integers if it is traced, not {rows.dtype}. {CONCRETE_MASK}")
+    if rows.ndim > 2:
+        raise ValueError(
+            f"rows is traced, so it must be a list of indices or a stack of such lists, but its "
+            f"shape is {rows.shape}. {CONCRETE_MASK}"
+        )
     return _as_lists(rows)
 
 

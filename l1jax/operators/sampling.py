@@ -21,7 +21,7 @@ class Sampling(PartialTransform):
         super().__init__(n, rows)
 
     def forward(self, x: Array) -> Array:
-        return x[self.rows]
+        return self._scaled(x[self.rows])
 
     def adjoint(self, y: Array) -> Array:
-        return self._spread(y)
+        return self._spread(self._scaled(y))

@@ -25,6 +25,11 @@ def is_valid(A: Operator) -> Array | bool:
     return A._is_valid()
 
 
+def mask_hint(A: Operator) -> str:
+    """What to add to a refusal of shapes, if A has traced indices that may be a mask."""
+    return A._mask_hint()
+
+
 def on_host(A: Operator) -> bool:
     """Whether some part of A runs by host callback, and so cannot be differentiated."""
     return A._on_host()

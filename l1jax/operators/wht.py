@@ -32,10 +32,10 @@ class PartialWHT(PartialTransform):
             )
 
     def forward(self, x: Array) -> Array:
-        return self._transform(x)[self.rows] * self._length**-0.5
+        return self._scaled(self._transform(x)[self.rows], self._length**-0.5)
 
     def adjoint(self, y: Array) -> Array:
-        return self._transform(self._spread(y * self._length**-0.5))
+        return self._transform(self._spread(self._scaled(y, self._length**-0.5)))
 
     def _transform(self, x: Array) -> Array:
         if self._length == x.size:

@@ -15,7 +15,7 @@ from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static, take_tr
 from l1jax.operators.base import Operator
 from l1jax.operators.convert import as_operator, in_common_precision, in_precision
 from l1jax.operators.repeated import Repeated
-from l1jax.operators.structure import flat_x, is_valid, real_domain
+from l1jax.operators.structure import flat_x, is_valid, mask_hint, real_domain
 from l1jax.problems.fidelity import Absolute, Ball
 from l1jax.problems.groups import Groups
 from l1jax.problems.penalty import Penalty
@@ -164,7 +164,7 @@ class Problem(Pytree):
         if batch not in ((), (1,)):
             raise ValueError(
                 f"{caller} takes one problem, but this is a batch of {batch[0]} "
-                f"(b has shape {self.b.shape}). Use solve_batch, or jax.vmap."
+                f"(b has shape {self.b.shape}). Use solve_batch, or jax.vmap.{mask_hint(self.A)}"
             )
         return take_trial(self, 0) if batch else self
 

@@ -8,7 +8,7 @@ from jax import Array
 from l1jax import _inputs
 from l1jax.operators.base import Operator
 from l1jax.operators.convert import as_operator
-from l1jax.operators.structure import flat_x, flat_y
+from l1jax.operators.structure import flat_x, flat_y, mask_hint
 from l1jax.problems.groups import Groups, read_groups
 
 
@@ -18,7 +18,10 @@ def read_data(b: Any, A: Operator) -> Any:
     data = flat_y(A, b, "b")
     fits_transposed = m != n and n in (*data.shape[-1:], data.size)
     hint = "; it would fit the transpose of A" if fits_transposed else ""
-    return _inputs.vectors(data, "b", m, f"A has shape {A.shape}{hint}")
+    try:
+        return _inputs.vectors(data, "b", m, f"A has shape {A.shape}{hint}")
+    except ValueError as error:
+        raise ValueError(f"{error}{mask_hint(A)}") from None
 
 
 def read_joint_data(b: Any, A: Operator) -> tuple[Any, int]:
@@ -31,6 +34,7 @@ def read_joint_data(b: Any, A: Operator) -> tuple[Any, int]:
         raise ValueError(
             f"With joint=True, b must have shape (signals, {m}), or (trials, signals, {m}) for a "
             f"batch, since A has shape {A.shape}; but it has shape {data.shape}.{hint}"
+            f"{mask_hint(A)}"
         )
     return data.reshape(*data.shape[:-2], -1), data.shape[-2]
 
