@@ -1,5 +1,7 @@
 """A partition of a vector's entries into groups, and sums over it."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -77,8 +79,98 @@ class Groups(Pytree):
         return self.labels is None or jnp.all((self.labels >= 0) & (self.labels < self.count))
 
 
-def read_groups(value: Any, length: int, reason: str, count: int | None) -> Groups:
-    """`groups=` for a vector of `length`. Traced labels lie under `count`, if that is given."""
+def read_groups(
+    value: Any, flat: Callable[[Any, str], Any], length: int, reason: str, count: int | None
+) -> Groups:
+    """`groups=` for a vector of `length`: a block size, labels, or each group's indices.
+
+    What is valid as labels is labels. `flat` reads an array of them, which may be an image.
+    Traced labels lie under `count`, if that is given.
+    """
+    lists = _as_lists(value)
+    if lists is not None and len(set(map(len, lists))) > 1:
+        return _from_lists(lists, length, reason)
+    try:
+        groups = _from_labels(flat(value, "groups"), length, reason, count)
+    except (TypeError, ValueError) as error:
+        if lists is None:
+            raise
+        try:
+            return _from_lists(lists, length, reason)
+        except ValueError as other:
+            raise type(error)(f"{error} Nor is it valid as lists of indices: {other}") from None
+    if lists and isinstance(value, list | tuple) and _could_be_lists(lists, length):
+        warnings.warn(
+            "groups is read as a label for each entry, which leaves each entry alone, but could "
+            "also be lists of indices. To be unambiguous, give a flat array of labels.",
+            stacklevel=6,
+        )
+    return groups
+
+
+def _as_lists(value: Any) -> list[Any] | None:
+    """The items of a collection of collections, such as lists, ranges, sets or an array's rows."""
+
+    def has_items(node: Any) -> bool:
+        return isinstance(node, list | tuple | range | set | frozenset) or np.ndim(node) > 0
+
+    if isinstance(value, Array) and not _inputs.is_traced(value):
+        value = np.asarray(value)
+    if not isinstance(value, list | tuple | np.ndarray) or not has_items(value):
+        return None
+    if not len(value) or not all(map(has_items, value)):
+        return None
+    return [list(item) if isinstance(item, set | frozenset) else item for item in value]
+
+
+def _could_be_lists(lists: list[Any], length: int) -> bool:
+    if _inputs.is_traced(lists) or np.ndim(lists) != 2 or len(lists[0]) == 1:
+        return False
+    return np.array_equal(np.sort(lists, None), np.arange(length))
+
+
+def _from_lists(lists: list[Any], length: int, reason: str) -> Groups:
+    if _inputs.is_traced(lists):
+        raise ValueError(
+            "groups must be concrete if it holds lists of indices. Under jit or vmap, close over "
+            "them, or give a label for each entry."
+        )
+    members = [np.asarray(_inputs.read(item, "groups")) for item in lists]
+    for number, one in enumerate(members):
+        if one.ndim != 1 or not one.size or one.dtype.kind not in "iuf" or np.any(one != one // 1):
+            raise ValueError(
+                f"groups[{number}] must be a flat list of one or more whole-number indices. Drop "
+                "an empty group, and give np.flatnonzero(mask) for a mask."
+            )
+    indices = np.concatenate(members)
+    if indices.min() < 0 or indices.max() >= length:
+        hint = " Indices count from 0: if yours are 1-based, subtract 1."
+        raise ValueError(
+            f"groups has indices from {indices.min()} to {indices.max()}, but they must lie in "
+            f"0..{length - 1}: {reason}.{hint if indices.max() == length else ''}"
+        )
+    indices = indices.astype(np.int32)
+    owners = np.repeat(np.arange(len(members), dtype=np.int32), list(map(len, members)))
+    uses = np.bincount(indices, minlength=length)
+    if (shared := np.flatnonzero(uses > 1)).size:
+        first, second = owners[indices == shared[0]][:2]
+        if first == second:
+            raise ValueError(f"groups[{first}] repeats the index {shared[0]}. List it once.")
+        raise ValueError(
+            f"groups overlap: index {shared[0]} is in groups[{first}] and groups[{second}]. For "
+            "overlapping groups, give as analysis= a matrix that copies each group's entries, and "
+            "group the copies."
+        )
+    if (missing := np.flatnonzero(uses == 0)).size:
+        raise ValueError(
+            f"groups leaves a gap: index {missing[0]} is in no group ({missing.size} of the "
+            f"{length} are missing: {reason}). Give each such entry a group of its own, with "
+            "weight 0 if it is to be free."
+        )
+    return _simplest(owners[np.argsort(indices)])
+
+
+def _from_labels(value: Any, length: int, reason: str, count: int | None) -> Groups:
     array = value.reshape(()) if value.size == 1 < length else value
     if array.dtype.kind not in "iuf":
         raise TypeError(f"groups must be a block size or whole-number labels, not {array.dtype}.")

@@ -30,8 +30,8 @@ class Problem(Pytree):
     - `weights`: ‖x‖₁ becomes Σ wᵢ|xᵢ|. A weight of 0 frees its entry; infinity holds it at 0.
     - `nonneg`: x is real and x ≥ 0.
     - `real`: x is real although A or b is complex. An A that takes only real x implies it.
-    - `groups`: a block size, or a label from 0 for each entry. The penalty becomes Σ w_g‖x_g‖₂,
-      with one weight for each group.
+    - `groups`: a block size, a label from 0 for each entry, or a list of indices for each group.
+      The penalty becomes Σ w_g‖x_g‖₂, with one weight for each group.
     - `joint`: b has shape (signals, m) and x (signals, n), and the signals share one support. The
       attributes `A` and `b` then stand for all signals, laid end to end.
     - `analysis`: an operator or a matrix D. The penalty is on Dx, to which `weights` and `groups`

@@ -70,7 +70,7 @@ def read_penalty(
     if groups is not None:
         sides = () if weights is None else [side for side in weights.shape if side > 1]
         count = sides[-1] if sides else None
-        groups = read_groups(flat(groups, "groups"), length, reason, count)
+        groups = read_groups(groups, flat, length, reason, count)
         length, reason = groups.count, f"there are {groups.count} groups, labelled from 0"
     if signals is not None:
         groups = groups or Groups(None, length)
