@@ -8,13 +8,14 @@ so each output is the real part of a few tabulated multiples of spectrum entries
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from l1jax import _inputs
 from l1jax._numerics import IN_BOUNDS
 from l1jax._pytree import leaf
 from l1jax.operators.partial import PartialTransform, place
@@ -54,6 +55,15 @@ class PartialDCT(PartialTransform):
             "real_factors": place(real, self.precision),
             "imag_factors": place(imag, self.precision),
         }
+
+    def _in_precision(self, precision: Any) -> Self:
+        A = super()._in_precision(precision)
+        if A.precision.itemsize <= self.real_factors.dtype.itemsize:
+            return A
+        # Widened tables would keep their rounding, and the rows would not be orthonormal.
+        return A._replace(
+            **A._tabulate(A.rows if _inputs.is_traced(A.rows) else np.asarray(A.rows))
+        )
 
     @property
     def factors(self) -> Array:

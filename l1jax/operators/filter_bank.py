@@ -4,6 +4,7 @@
 of a band takes tap t from sample 2i + t + 1 − taps/2, as in PyWavelets.
 """
 
+import functools
 import warnings
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._numerics import einsum
+from l1jax._numerics import einsum, real_dtype
 from l1jax.operators.shifts import along, total, window, wrap
 
 # Up to this side, a level is one matrix product: more arithmetic, but fewer passes to compile
@@ -27,16 +28,60 @@ def read_bank(wavelet: Any) -> tuple[np.ndarray, np.ndarray | None]:
     """A wavelet's filters, and those whose adjoint undoes them. None if they are their own."""
     pywt = _inputs.import_extra("pywt", "wavelets")
     bank = pywt.Wavelet(wavelet) if isinstance(wavelet, str) else wavelet
-    filters = np.array([bank.dec_lo, bank.dec_hi])[:, ::-1]
+    filters, duals = _taps(bank)
     if _are_dual(filters, filters):
         return filters, None
-    duals = np.array([bank.rec_lo, bank.rec_hi])
     if not _are_dual(filters, duals):
         raise ValueError(
             f"wavelet {bank.name!r} is not orthogonal or biorthogonal: it does not reconstruct "
             "exactly. Choose a haar, db, sym, coif, bior or rbio wavelet."
         )
     return filters, duals
+
+
+def _taps(bank: Any) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([bank.dec_lo, bank.dec_hi])[:, ::-1], np.array([bank.rec_lo, bank.rec_hi])
+
+
+def filters_in_precision(filters: Array, precision: Any, divisor: float = 1.0) -> Array:
+    """Filters, which are a bank's over `divisor`, in another precision.
+
+    Taps that were rounded to single precision reconstruct only to that precision. So where they
+    are those of a named wavelet, they get their lost digits back.
+    """
+    converted = jnp.asarray(filters, real_dtype(precision))
+    if converted.dtype.itemsize <= filters.dtype.itemsize:
+        return converted
+    exact = _named_filters(filters.shape[-1]) / divisor
+    rounded, traced = exact.astype(filters.dtype), _inputs.is_traced(filters)
+    xp: Any = jnp if traced else np
+    same = xp.all(
+        xp.asarray(filters)[..., None, :, :] == rounded[(None,) * (filters.ndim - 2)], (-2, -1)
+    )
+    if not traced and not same.any(-1).all():
+        warnings.warn(
+            "wavelet has filters of its own that were rounded to single precision, as they are "
+            "before 64-bit mode is on, so a tol under about 1e-6 may be out of reach. Turn 64-bit "
+            "mode on first, and then build the operator.",
+            stacklevel=2,
+        )
+    if not len(exact):
+        return converted
+    lost = xp.asarray(exact - rounded)[xp.argmax(same, -1)]
+    return converted + xp.where(same.any(-1)[..., None, None], lost, 0.0)
+
+
+@functools.cache
+def _named_filters(taps: int) -> np.ndarray:
+    """The filters and duals of PyWavelets' families that have this length."""
+    try:
+        pywt = _inputs.import_extra("pywt", "wavelets")
+    except ImportError:  # a saved network works without it
+        return np.empty((0, 2, taps))
+    banks = [
+        bank for bank in map(pywt.Wavelet, pywt.wavelist(kind="discrete")) if bank.dec_len == taps
+    ]
+    return np.reshape([_taps(bank) for bank in banks], (-1, 2, taps))
 
 
 def _are_dual(filters: np.ndarray, duals: np.ndarray) -> bool:

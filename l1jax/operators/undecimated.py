@@ -1,7 +1,7 @@
 """The undecimated (stationary) wavelet transform."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,13 @@ from jax import Array, lax
 from l1jax import _inputs
 from l1jax._pytree import leaf, static
 from l1jax.operators.base import Frame, Operator
-from l1jax.operators.filter_bank import deepest_level, read_axes, read_bank, warn_of_short_axes
+from l1jax.operators.filter_bank import (
+    deepest_level,
+    filters_in_precision,
+    read_axes,
+    read_bank,
+    warn_of_short_axes,
+)
 from l1jax.operators.layout import Layout
 from l1jax.operators.shifts import along, total, window, wrap
 
@@ -109,6 +115,9 @@ class UndecimatedWavelet(Operator):
             for axis in reversed(self.axes):
                 bands = _merge(self.filters, bands, axis + 1, 2**level)
         return bands.reshape(-1)
+
+    def _in_precision(self, precision: Any) -> Self:
+        return self._replace(filters=filters_in_precision(self.filters, precision, np.sqrt(2)))
 
 
 def _split(filters: Array, bands: Array, axis: int, spacing: int) -> Array:

@@ -2,8 +2,9 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +14,7 @@ from l1jax._pytree import leaf, static
 from l1jax.operators.base import Frame, Operator
 from l1jax.operators.filter_bank import (
     deepest_level,
+    filters_in_precision,
     merge,
     read_axes,
     read_bank,
@@ -122,6 +124,9 @@ class Wavelet(Operator):
     def adjoint(self, y: Array) -> Array:
         signal = self._synthesise(y.reshape(self.coefficient_shape), self.level)
         return signal[tuple(map(slice, self.signal_shape))].reshape(-1)
+
+    def _in_precision(self, precision: Any) -> Self:
+        return jax.tree.map(lambda filters: filters_in_precision(filters, precision), self)
 
     def _analyse(self, block: Array, levels: int) -> Array:
         for axis in self.axes:
