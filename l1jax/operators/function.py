@@ -1,8 +1,9 @@
 """Any linear JAX function as an operator."""
 
+import contextlib
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
@@ -23,7 +24,8 @@ class FunctionOperator(Operator):
     `args` are pytree leaves: new values do not recompile, as long as `function` is the same
     object, and gradients reach them. The operator is complex if the function's output is.
     A function of real x with complex values, such as `jnp.fft.rfft`, makes a problem `real`.
-    `orthonormal_rows` and `norm` declare what you know, and are taken on trust.
+    `orthonormal_rows` and `norm` declare what you know, and are taken on trust. Matrix
+    products and convolutions that name no precision of their own run at the highest.
 
     >>> import jax.numpy as jnp
     >>> FunctionOperator(jnp.cumsum, (3, 3)).H @ jnp.ones(3, jnp.float32)
@@ -53,7 +55,7 @@ class FunctionOperator(Operator):
         if len(size) != 2 or not isinstance(args, tuple):
             raise ValueError(f"shape must be (m, n), and args a tuple; shape is {shape}.")
         args = jax.tree.map(jnp.asarray, args)
-        output = _describe_output(function, args, size[1])
+        output, needs_double = _describe_output(function, args, size[1])
         if output.shape != size[:1]:
             raise ValueError(
                 f"function returns shape {output.shape}, but shape={size} promises {size[:1]}. "
@@ -71,7 +73,7 @@ class FunctionOperator(Operator):
             function=function,
             size=size,
             entry_type=entry_type,
-            needs_double=real_dtype(output.dtype) == np.float64,
+            needs_double=needs_double,
             response=response,
             frame=Frame.ORTHONORMAL if orthonormal_rows else Frame.GENERAL,
             arg_ndims=tuple(np.ndim(value) for value in jax.tree.leaves(args)),
@@ -98,13 +100,17 @@ class FunctionOperator(Operator):
         return self.response is Response.REAL_ONLY
 
     def forward(self, x: Array) -> Array:
-        with _lenient():
-            return self.function(x.real if self._real_domain else x, *self.args).astype(x.dtype)
+        given = x.real if self._real_domain else x
+        if self.needs_double:  # a solver may work in single precision, which it may not take
+            given = given.astype(_inputs.with_precision(given.dtype, _inputs.default_float()))
+        with _our_rules():
+            return self.function(given, *self.args).astype(x.dtype)
 
     def adjoint(self, y: Array) -> Array:
         # `jax.vjp` handles more functions than `jax.linear_transpose`. Neither conjugates.
         _, transpose = jax.vjp(self.forward, jnp.zeros(self.size[1], y.dtype))
-        return transpose(y.conj())[0].conj()
+        with _our_rules():  # a custom derivative is traced only now
+            return transpose(y.conj())[0].conj()
 
     def exact_norm(self) -> Array | None:
         return super().exact_norm() if self.known_norm is None else self.known_norm
@@ -121,19 +127,28 @@ class FunctionOperator(Operator):
         return [*self.arg_ndims, *([] if self.known_norm is None else [0])]
 
 
-def _lenient() -> Any:
-    """We choose the type of x, so the function cannot be held to strict promotion."""
-    return jax.numpy_dtype_promotion("standard")
+@contextlib.contextmanager
+def _our_rules() -> Iterator[None]:
+    """The settings under which the function is traced.
+
+    We choose the type of x, so it cannot be held to strict promotion. And an accelerator's default
+    precision for products would cap every solver's accuracy.
+    """
+    with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
+        yield
 
 
-def _describe_output(function: Callable[..., Array], args: tuple[Any, ...], n: int) -> Any:
-    """The shape and type of the function's value at a real x."""
-    with _lenient():
+def _describe_output(
+    function: Callable[..., Array], args: tuple[Any, ...], n: int
+) -> tuple[Any, bool]:
+    """The shape and type of the function's value at a real x, and whether it works in double."""
+    with _our_rules():
         try:
-            return jax.eval_shape(function, jax.ShapeDtypeStruct((n,), np.float32), *args)
+            output = jax.eval_shape(function, jax.ShapeDtypeStruct((n,), np.float32), *args)
         except TypeError:  # some primitives insist on double precision, like their other operand
             x = jax.ShapeDtypeStruct((n,), _inputs.default_float())
-            return jax.eval_shape(function, x, *args)
+            return jax.eval_shape(function, x, *args), True
+    return output, real_dtype(output.dtype) == np.float64
 
 
 def _response(
@@ -143,7 +158,7 @@ def _response(
     if dtype.kind != "c":
         return Response.LINEAR
     x = random_vector(np.random.default_rng(0), n, dtype)
-    with _lenient(), warnings.catch_warnings():
+    with _our_rules(), warnings.catch_warnings():
         warnings.simplefilter("error", np.exceptions.ComplexWarning)
         try:
             program = jax.make_jaxpr(function)(x, *args)
@@ -161,7 +176,7 @@ def _expose_traced_closure(
     function: Callable[..., Array], args: tuple[Any, ...], n: int, dtype: np.dtype
 ) -> tuple[Callable[..., Array], tuple[Any, ...]]:
     """Turn traced arrays that `function` closes over into arguments, for derivatives to reach."""
-    with _lenient():
+    with _our_rules():
         converted, captured = jax.closure_convert(function, jnp.zeros(n, dtype), *args)
     if not captured:
         return function, args
