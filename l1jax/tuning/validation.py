@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,9 +13,9 @@ from jax import Array
 from l1jax import _inputs
 from l1jax._promotion import promoting
 from l1jax.drivers import Solution
-from l1jax.operators import Dense, Frame, Sparse
+from l1jax.operators import Dense, Diagonal, Frame, Sparse
 from l1jax.operators.repeated import one_signal, repeated_like
-from l1jax.problems import Problem
+from l1jax.problems import L1L1, Problem
 from l1jax.solvers import Solver
 from l1jax.solvers.base import MAX_STEPS
 from l1jax.tuning.grid import read_grid
@@ -23,6 +24,8 @@ from l1jax.tuning.path import Path, solve_path
 # A fold with a share s of the rows gets the parameter times s to this power, which keeps the
 # balance between the penalty and each measurement.
 POWERS = {"lam": 1.0, "nu": 1.0, "epsilon": 0.5}
+# Mean errors this close are a tie. Where the penalty is zero they differ by the solver's error.
+TIE = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -96,11 +99,13 @@ def cross_validate(
     """Solve a path without each fold of the measurements, and score it on that fold.
 
     A fold that keeps a share s of the rows uses s·lam, s·nu or √s·epsilon, so the values are those
-    for the whole problem. Other arguments are `solve_path`'s.
+    for the whole problem. Other arguments are `solve_path`'s. A warning says if the best value is
+    at an end of the grid.
 
     Args:
         folds: how many; or a label for each row of A; or pairs of indices (kept, held out), or
-            an object whose `split` gives them, as in scikit-learn.
+            an object whose `split` gives them, as in scikit-learn. A row that is listed twice
+            counts twice.
         key: a JAX random key that shuffles the rows. Without it, folds are consecutive rows.
     """
     problem, name = read_grid(problem, points, ratio)
@@ -111,24 +116,59 @@ def cross_validate(
         solve_path, solver=solver, tol=tol, max_steps=max_steps, progress=progress
     )
     b, errors = np.asarray(problem.b).reshape(signals, -1), []
-    for kept, held in _read_folds(folds, key, A.shape[0]):
+    folds = _read_folds(folds, key, A.shape[0])
+    for kept, held in folds:
         x = along(_on_rows(problem, kept)).x.reshape(-1, A.shape[1])
         misses = np.asarray(A @ x.T).T.reshape(-1, *b.shape)[..., held] - b[:, held]
         errors.append(np.mean(np.abs(misses) ** (1 if name == "nu" else 2), (1, 2)))
-    return Validation(along(problem), np.array(errors))
+    found = Validation(along(problem), np.array(errors))
+    _warn_if_at_an_end(found, [held for _, held in folds])
+    return found
+
+
+def _warn_if_at_an_end(found: Validation, held_out: list[np.ndarray]) -> None:
+    values, errors, name = found.values, found.mean_error, found.path.name
+    if len(np.unique(values)) < 3:  # a comparison of two values has nothing but ends
+        return
+    if errors[values.argmax()] <= (1 + TIE) * errors.min():
+        end = "largest"
+        advice = (
+            f"Give a vector of {name} that reaches higher. If the penalty is zero there already, "
+            "no fit predicts the rows held out."
+        )
+    elif found.best == values.min():
+        end = "smallest"
+        advice = f"Give a vector of {name} that reaches lower, or with points, a smaller ratio."
+    else:
+        return
+    if all(len(held) > 1 and np.all(np.diff(held) == 1) for held in held_out):
+        advice += (
+            " The folds are consecutive rows, which the others may not predict, as in a signal or "
+            "a sorted table. Shuffle them: give folds a number, and key=jax.random.key(0)."
+        )
+    warnings.warn(
+        f"The best {name} is at an end of the grid from {values.min():.4g} to {values.max():.4g}: "
+        f"no value does clearly better than the {end}. {advice}",
+        stacklevel=4,
+    )
 
 
 def _on_rows(problem: Problem, rows: np.ndarray) -> Problem:
     """In a matrix the other rows become zero, so that all folds have one shape."""
     A, signals = one_signal(problem.A)
     m, b = A.shape[0], problem.b.reshape(signals, -1)
-    kept = np.isin(np.arange(m), rows)
+    # A row that is scaled by this adds to the fidelity what its repeats would.
+    counts = np.bincount(rows, minlength=m)
+    scales = (counts if isinstance(problem, L1L1) else np.sqrt(counts)).astype(b.real.dtype)
     if isinstance(A, Dense):
-        A, b = A._replace(matrix=A.matrix * kept[:, None], frame=Frame.GENERAL), b * kept
+        A, b = A._replace(matrix=A.matrix * scales[:, None], frame=Frame.GENERAL), b * scales
     elif isinstance(A, Sparse):
-        A, b = A._replace(values=A.values * kept[np.asarray(A.rows)]), b * kept
+        A, b = A._replace(values=A.values * scales[np.asarray(A.rows)]), b * scales
     else:
-        A, b = A[rows], b[:, rows]
+        kept = np.flatnonzero(counts)
+        A, b = A[kept], b[:, kept] * scales[kept]
+        if counts.max() > 1:
+            A = Diagonal(scales[kept]) @ A
     scalars = {k: getattr(problem, k) * (len(rows) / m) ** POWERS[k] for k in problem._scalars}
     return problem._replace(A=repeated_like(problem.A, A), b=b.ravel(), **scalars)
 
@@ -137,7 +177,7 @@ def _read_folds(folds: Any, key: Array | None, m: int) -> list[tuple[np.ndarray,
     """Each fold's rows to keep, and those to hold out."""
     everyone = np.arange(m)
     if hasattr(folds, "split") and not isinstance(folds, str):
-        folds = folds.split(everyone[:, None])
+        folds = _split(folds, everyone)
     if isinstance(folds, Iterable) and getattr(folds, "shape", None) != ():
         folds = list(np.asarray(folds) if hasattr(folds, "ndim") else folds)
     else:
@@ -162,4 +202,15 @@ def _read_folds(folds: Any, key: Array | None, m: int) -> list[tuple[np.ndarray,
             f"folds must be a number, a label for each of the {m} rows (with two or more kinds), "
             "or pairs of row indices (kept, held out), none of them empty."
         )
-    return [tuple(map(np.unique, fold)) for fold in folds]
+    return [tuple(np.sort(np.asarray(side, np.intp), None) for side in fold) for fold in folds]
+
+
+def _split(splitter: Any, rows: np.ndarray) -> list[Any]:
+    try:
+        return list(splitter.split(rows[:, None]))
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"folds is a {type(splitter).__name__}, which cannot split the {len(rows)} rows by "
+            f"their number alone ({error}). If it needs classes or groups, pass "
+            "folds=list(splitter.split(A, classes, groups))."
+        ) from error
