@@ -13,12 +13,16 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 
 PathLike = str | os.PathLike[str]
 Result = TypeVar("Result")
 
 _HEADER = "l1jax_header"
+# NumPy's mark on types that are not its own, such as bfloat16. Its format cannot name them, so
+# they are stored as bytes, and the label names them.
+_ADDED_TYPE = 2
 # Files are written uncompressed. One that was zipped again may grow this much, and a bomb may not.
 MOST_INFLATION = 16
 # On Windows a virus scanner, an indexer or a backup holds a new file for a moment.
@@ -42,9 +46,13 @@ def write(
 ) -> None:
     """Write a file atomically: a reader sees the old contents or the new, never a part."""
     target = locate(path)
-    text = json.dumps({"kind": kind, "version": version, "header": header})
+    label: dict[str, Any] = {"kind": kind, "version": version, "header": header}
     contents: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
-    contents[_HEADER] = np.frombuffer(text.encode(), np.uint8)
+    for name, array in contents.items():
+        if array.dtype.isbuiltin == _ADDED_TYPE:
+            label.setdefault("dtypes", {})[name] = array.dtype.name
+            contents[name] = array.view(f"V{array.itemsize}")
+    contents[_HEADER] = np.frombuffer(json.dumps(label).encode(), np.uint8)
     target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
@@ -80,7 +88,16 @@ def read(
                 "l1jax reads. Upgrade l1jax."
             )
         with _refusing_damage(path, kind):
-            return version, header, {name: _array(archive, info) for name, info in members.items()}
+            dtypes = label.get("dtypes", {})
+            arrays = {k: _typed(_array(archive, v), dtypes.get(k)) for k, v in members.items()}
+    return version, header, arrays
+
+
+def _typed(array: np.ndarray, dtype: str | None) -> np.ndarray:
+    if dtype is not None:
+        return array.view(jnp.dtype(dtype))
+    # Not every file names its types, but JAX adds only one of this size.
+    return array.view(jnp.bfloat16) if array.dtype == "V2" else array
 
 
 def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
