@@ -1,13 +1,18 @@
 """Runs any optax optimiser. Some need more than a gradient, or keep their answer in their state."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
+
+from l1jax._numerics import inner, noise_like
 
 # Parameters are logarithms, so this is the relative change that a step can make.
 LEARNING_RATE = 2e-2
@@ -66,6 +71,12 @@ def start(optimizer: Any, parameters: Any) -> Iterate:
 
 def step(optimizer: Any, objective: Callable[[Any], Array], old: Iterate) -> tuple[Iterate, Array]:
     """One update, and the objective before it: NaN if its gradient is not finite."""
+    updates, state, value = _propose(optimizer, objective, old)
+    return Iterate(optax.apply_updates(old.parameters, updates), state), value
+
+
+def _propose(optimizer: Any, objective: Callable[[Any], Array], old: Iterate) -> tuple[Any, ...]:
+    """The change to the parameters, the optimiser's next state, and the objective."""
     value, gradient = jax.value_and_grad(objective)(getattr(old.parameters, "fast", old.parameters))
     finite = jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves(gradient)]).all()
     gradient = jax.tree.map(jnp.conj, gradient)
@@ -77,8 +88,40 @@ def step(optimizer: Any, objective: Callable[[Any], Array], old: Iterate) -> tup
         extras = {"grad_fn": lambda parameters, _: jax.grad(objective)(parameters)}
     update = optax.with_extra_args_support(optimizer).update
     updates, state = update(gradient, old.state, old.parameters, **extras)
-    new = Iterate(optax.apply_updates(old.parameters, updates), state)
-    return new, jnp.where(finite, value, jnp.nan)
+    return updates, state, jnp.where(finite, value, jnp.nan)
+
+
+def step_lengths(optimizer: Any, parameters: Any, steps: int) -> np.ndarray | None:
+    """The length of each update, if the optimiser is shown one made-up point again and again.
+
+    That traces its schedules. The point stays put, so that rounding cannot build up, and its
+    arrays are tiny unless the optimiser depends on their shapes. None if it cannot run in a loop.
+    """
+
+    def made_up(array: Array, longest: float) -> Array:
+        shape = [min(side, longest) for side in array.shape]
+        return noise_like(math.prod(shape), jnp.promote_types(array.dtype, np.float32)).reshape(
+            shape
+        )
+
+    for longest in (2, math.inf):
+        point = jax.tree.map(functools.partial(made_up, longest=longest), parameters)
+        with contextlib.suppress(Exception):  # an optimiser refuses shapes with errors of its own
+            return np.asarray(_step_lengths(start(optimizer, point), optimizer, steps))
+    return None
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _step_lengths(first: Iterate, optimizer: Any, steps: int) -> Array:
+    def squares(tree: Any) -> Any:
+        return sum(inner(array, array) for array in jax.tree.leaves(tree))
+
+    def advance(state: Any, _: None) -> tuple[Any, Array]:
+        updates, state, _ = _propose(optimizer, squares, first._replace(state=state))
+        return state, jnp.sqrt(squares(updates))
+
+    state, length = advance(first.state, None)  # which may change the state's types
+    return jnp.append(length, jax.lax.scan(advance, state, length=steps - 1)[1])
 
 
 def _find(state: Any, kind: type) -> list[Any]:

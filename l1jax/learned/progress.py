@@ -13,6 +13,9 @@ from l1jax.learned.optimizers import Iterate
 KIND, VERSION = "training checkpoint", 1
 # Samples of one setting agree this closely on any machine and any number of devices.
 ROOM = 1e-3
+# The sample of the optimiser's schedule has up to this many stretches. Each is compared by itself,
+# since a late rate is small, down to this share of the largest, where rounding takes over.
+SCHEDULE, STRETCHES, FLOOR = "optimiser's schedule", 1024, 1e-3
 
 
 class Progress(NamedTuple):
@@ -39,6 +42,12 @@ def sketch(tree: Any) -> list[float]:
         float(np.linalg.norm(flat)),
         float(flat @ np.asarray(noise_like(flat.size, np.float32))),
     ]
+
+
+def stretches(lengths: np.ndarray) -> list[float]:
+    """The means of the steps' lengths over equal stretches."""
+    lengths = np.where(np.isfinite(lengths), lengths, 0).astype(float)
+    return [float(part.mean()) for part in np.array_split(lengths, min(len(lengths), STRETCHES))]
 
 
 def save(path: _files.PathLike, settings: Settings, progress: Progress) -> None:
@@ -81,7 +90,8 @@ def _difference(old: Settings, new: Settings) -> str:
             return f"{name} was {old.named.get(name)} and is now {value}"
     for name in sorted(old.samples.keys() & new.samples.keys()):
         was, now = np.array(old.samples[name]), np.array(new.samples[name])
-        if np.abs(was - now).max() > ROOM * np.abs(now).max():
+        scale = np.maximum(now, FLOOR * now.max()) if name == SCHEDULE else np.abs(now).max()
+        if np.any(np.abs(was - now) > ROOM * scale):
             return f"the {name} has changed"
     return ""
 

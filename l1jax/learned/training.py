@@ -17,7 +17,7 @@ from l1jax._promotion import promoting
 from l1jax.learned import optimizers
 from l1jax.learned.batches import Batches, read_batches
 from l1jax.learned.network import Network, require_network
-from l1jax.learned.progress import Progress, Settings, resume, save, sketch
+from l1jax.learned.progress import SCHEDULE, Progress, Settings, resume, save, sketch, stretches
 from l1jax.learned.updates import Method, nmse_db, parameters_of, read_mesh, with_values
 
 Net = TypeVar("Net", bound=Network)
@@ -154,13 +154,20 @@ class _Run(NamedTuple):
         return Progress(iterate, best, [*losses, value], scores)
 
     def settings(self, start: Progress, key: Array) -> Settings:
-        """A function is known by what it does: here, by two steps on a made-up batch."""
+        """A function is known by what it does: here, by two steps on a made-up batch.
+
+        The optimiser also takes all of a stage's steps, without the network, to show its schedule.
+        """
         first, iterate = self.batches.draw(0), start.iterate
         b, x = (jnp.reshape(noise_like(a.size, a.dtype), a.shape) for a in first)
         iterate, value = self.method.update(self.net, iterate, (b, x), self.net.layers)
         iterate, _ = self.method.update(self.net, iterate, (b, x), self.net.layers)
         lengths = sketch(jax.tree.map(jnp.subtract, self.method.trained(iterate), start.best))
         samples = {"network or loss": [float(np.nan_to_num(value))], "optimiser": lengths[:1]}
+        longest = math.ceil(self.steps / self.stages)
+        schedule = optimizers.step_lengths(self.method.optimizer, start.best, longest)
+        if schedule is not None:
+            samples[SCHEDULE] = stretches(schedule)
         if sketch(first) == sketch(self.batches.draw(0)):  # or else it draws from elsewhere
             samples["data"] = sketch((first, self.batches.validation))
         named = {
