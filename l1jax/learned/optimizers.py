@@ -98,13 +98,13 @@ def step_lengths(optimizer: Any, parameters: Any, steps: int) -> np.ndarray | No
     arrays are tiny unless the optimiser depends on their shapes. None if it cannot run in a loop.
     """
 
-    def made_up(array: Array, longest: float) -> Array:
-        shape = [min(side, longest) for side in array.shape]
+    def made_up(array: Array, longest: int | None) -> Array:
+        shape = [min(side, longest or side) for side in array.shape]
         return noise_like(math.prod(shape), jnp.promote_types(array.dtype, np.float32)).reshape(
             shape
         )
 
-    for longest in (2, math.inf):
+    for longest in (2, None):
         point = jax.tree.map(functools.partial(made_up, longest=longest), parameters)
         with contextlib.suppress(Exception):  # an optimiser refuses shapes with errors of its own
             return np.asarray(_step_lengths(start(optimizer, point), optimizer, steps))
