@@ -75,6 +75,7 @@ def test_cross_validation_is_lasso_cvs(kind):
     assert plot.validation_curve(found).get_xlabel() == "lam"
 
 
+@pytest.mark.filterwarnings("ignore:The best lam is at an end")
 def test_an_operator_is_validated_as_its_matrix_is(rng):
     operator, labels = PartialDCT(N, rng.permutation(N)[:M]), np.arange(M) % 2
     found = [
@@ -84,6 +85,7 @@ def test_an_operator_is_validated_as_its_matrix_is(rng):
     np.testing.assert_allclose(*found, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The best lam is at an end")
 def test_joint_signals_are_validated_as_multi_task_lasso_cv_does(rng):
     Bs, lams = np.stack([B, B + 0.1 * draw(rng, M)]), LAMS[2:8:2]
     peer = MultiTaskLassoCV(alphas=lams / M, cv=2, fit_intercept=False, tol=1e-12, max_iter=10**5)

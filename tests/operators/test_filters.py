@@ -96,6 +96,7 @@ def test_an_image_of_odd_size_comes_back(kind, rng):
     np.testing.assert_allclose(W.inverse @ (W @ image), image.ravel(), atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The default level")
 def test_the_default_level_pads_no_even_side():
     for n, level in ((256, 5), (250, 1), ((96, 200), 3), (4, 1)):
         W = op.Wavelet(n)

@@ -177,7 +177,7 @@ A, B = np.ones((3, 6)), np.ones(3)
         (B, {"groups": 0}, "groups must be at least 1"),
         (B, {"groups": True}, "block size or whole-number labels"),
         (B, {"groups": [0, 1, 2]}, "must have 6 entries"),
-        (B, {"groups": [[0, 1, 2], [3, 4, 5]]}, "each needs a label"),
+        (B, {"groups": [[0, 0, 0], [1, 1, 1]]}, "each needs a label"),
         (B, {"groups": [0, 0, 1, 1, 2, -1]}, "from 0 to G − 1"),
         (B, {"groups": [0, 0, 1, 1, 2, 2.5]}, "whole numbers"),
         (B, {"groups": 2, "weights": np.ones(6)}, "there are 3 groups"),
