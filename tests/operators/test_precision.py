@@ -90,6 +90,15 @@ def test_a_linear_operator_keeps_double_precision_in_a_context(matrix, single_by
     np.testing.assert_allclose(g[found.x != 0], 0.5 * np.sign(found.x[found.x != 0]), atol=1e-4)
 
 
+@pytest.mark.parametrize("matrix", [M, C], ids=["real", "complex"])
+def test_a_linear_operator_keeps_double_precision_on_any_thread(matrix, single_by_default):
+    """XLA chooses the callback's thread by timing. Here it surely runs outside the context."""
+    with jax.enable_x64(True):
+        x = jnp.asarray(matrix[0])
+        product = jax.jit(as_operator(aslinearoperator(matrix)).forward).lower(x).compile()
+    np.testing.assert_allclose(product(x), matrix @ matrix[0], rtol=1e-14)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 def test_a_linear_operator_in_single_precision_stays_in_it(dtype):
     matrix = (C if dtype is np.complex64 else M).astype(dtype)
