@@ -1,17 +1,17 @@
-"""Iterative solvers for the symmetric systems of implicit derivatives and sparse working sets.
+"""Iterative solvers for implicit derivatives, sparse working sets and the certificate.
 
-Each takes a matrix whose large eigenvalues are about 1, as a function on a tuple of arrays, and
-gives a finite least-squares answer if that matrix is singular.
+Each takes a matrix whose large singular values are about 1, as a function, and gives a finite
+least-squares answer if that matrix is singular. Those for symmetric ones work on tuples of arrays.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, roundoff
+from l1jax._numerics import divide, inner, norm, roundoff
 
 Vector = TypeVar("Vector")
 
@@ -63,6 +63,76 @@ def least_squares(matrix: Callable[[Vector], Vector], rhs: Vector, tol: Any, mos
 
     zero = jax.tree.map(jnp.zeros_like, rhs)
     return lax.while_loop(unfinished, iterate, (zero, rhs, zero, jnp.ones_like(goal), 0))[0]
+
+
+class _Bidiagonal(NamedTuple):
+    """LSQR's vectors and scalars, named as by Paige and Saunders."""
+
+    x: Array
+    u: Array
+    v: Array
+    w: Array
+    alpha: Array
+    rho_bar: Array
+    phi_bar: Array  # the norm of the residual
+    largest: Array  # a lower bound on the matrix's norm
+    steps: Array
+
+
+def minimum_norm(
+    matrix: Callable[[Array], Array],
+    adjoint: Callable[[Array], Array],
+    rhs: Array,
+    like: Array,
+    *,
+    cutoff: float,
+    accuracy: Any,
+    longest: Any,
+    most: Any,
+) -> tuple[Array, Array, Array]:
+    """The shortest x with Mx = rhs, by LSQR (Paige and Saunders, 1982); if it was found; the steps.
+
+    Singular values under `cutoff` times the largest count as zero. Along the others x is found to
+    `accuracy`, so a small residual alone does not end the iteration. It gives up after `most` steps
+    of two products, or when ‖x‖, which only grows, passes `longest`. x has the type of `like`.
+    """
+
+    def solved(s: _Bidiagonal) -> Array:
+        only_null_left = jnp.abs(s.rho_bar) <= cutoff * s.largest  # that is ‖Mᴴr‖/‖r‖
+        return (s.phi_bar <= cutoff * accuracy) | ((s.steps > 0) & only_null_left)
+
+    def unfinished(s: _Bidiagonal) -> Array:
+        return ~solved(s) & (s.steps < most) & (norm(s.x) <= longest)
+
+    def iterate(s: _Bidiagonal) -> _Bidiagonal:
+        # With v = 0, the first step only starts the bidiagonalisation.
+        first = s.steps == 0
+        u, beta = _unit(matrix(s.v) - s.alpha * s.u)
+        v, alpha = _unit(adjoint(u) - beta * s.v)
+        rho = jnp.hypot(s.rho_bar, beta)
+        cosine, sine = jnp.where(first, -1, divide(s.rho_bar, rho)), divide(beta, rho)
+        return _Bidiagonal(
+            x=s.x + divide(cosine * s.phi_bar, rho) * s.w,
+            u=u,
+            v=v,
+            w=v - divide(sine * alpha, rho) * s.w,
+            alpha=alpha,
+            rho_bar=-cosine * alpha,
+            phi_bar=sine * s.phi_bar,
+            largest=jnp.maximum(s.largest, jnp.hypot(alpha, jnp.where(first, 0, beta))),
+            steps=s.steps + 1,
+        )
+
+    zero, size = jnp.zeros_like(like), norm(rhs)
+    one = jnp.ones_like(size)
+    start = _Bidiagonal(zero, -rhs, zero, zero, one, 0 * one, size, one, jnp.int32(0))
+    end = lax.while_loop(unfinished, iterate, start)
+    return end.x, solved(end), end.steps
+
+
+def _unit(v: Array) -> tuple[Array, Array]:
+    size = norm(v)
+    return v * divide(1, size), size
 
 
 def _dot(u: Any, v: Any) -> Any:

@@ -14,6 +14,9 @@ SLACK, ROUNDINGS = 2, 4
 class Audit:
     """A problem in double precision, in the form min Σ wᵢ|xᵢ| + F(b − Ax)."""
 
+    signed = False  # whether the x under audit may be negative in spite of `nonneg`
+    leeway = 0.0  # the violation, over ‖b‖, that a rival may have even if x has less
+
     def __init__(self, instance: Instance) -> None:
         self.instance, self.eps = instance, np.finfo(instance.b.dtype).eps
         w = np.ones(instance.A.shape[1]) if instance.weights is None else instance.weights
@@ -26,7 +29,7 @@ class Audit:
 
     def verdict(self, x: np.ndarray, y: np.ndarray, tol: float) -> str:
         """ "proven" by y; "wrong", which takes a proof too; or else "unrefuted"."""
-        outside = x[~self.kept].any() or (self.instance.nonneg and x.min() < 0)
+        outside = x[~self.kept].any() or (self.instance.nonneg and not self.signed and x.min() < 0)
         x, y = x[self.kept] * np.ones(1), y * np.ones(1)
         if outside or not np.isfinite(x).all() or self.violation(x) > self.allowance(tol):
             return "wrong"
@@ -35,7 +38,8 @@ class Audit:
         if self.lower_bound(y) >= beaten:
             return "proven"
         rival = self.clarabel()
-        if rival is not None and self.violation(rival) <= self.violation(x):
+        allowed = max(self.violation(x), self.leeway * np.linalg.norm(self.b))
+        if rival is not None and self.violation(rival) <= allowed:
             return "wrong" if self.objective(rival) < beaten else "unrefuted"
         return "unrefuted"
 
@@ -60,7 +64,10 @@ class Audit:
     def lower_bound(self, y: np.ndarray) -> float:
         """The dual objective, once y is made feasible."""
         free = self.A[:, self.w == 0]
-        if free.size:
+        if free.size and self.instance.real and np.iscomplexobj(free):  # the span over the reals
+            top, bottom = np.split(np.linalg.qr(np.vstack([free.real, free.imag]))[0], 2)
+            y = y - (top + 1j * bottom) @ (y.real @ top + y.imag @ bottom)
+        elif free.size:
             basis = np.linalg.qr(free)[0]
             y = y - basis @ (basis.conj().T @ y)
         g = self.A.conj().T @ y

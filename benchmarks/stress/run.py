@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse
 
 import l1jax
-from benchmarks.stress import structures
+from benchmarks.stress import dependent, structures
 from benchmarks.stress.audit import Audit
 from benchmarks.stress.problems import MATRICES, Instance, Setting, draw, settings
 from benchmarks.stress.structures import STRUCTURES
 from benchmarks.timing import print_table
 
-PROBLEMS, STRUCTURED_PROBLEMS = 20_000, 2_000
+PROBLEMS, STRUCTURED_PROBLEMS, DEPENDENT_PROBLEMS = 20_000, 2_000, 1_000
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 STATUSES = ("CONVERGED", "INFEASIBLE", "STALLED", "MAX_STEPS")
 
@@ -70,7 +70,22 @@ def results(setting: Setting, count: int, seed: int = 0) -> Iterator[Result]:
         yield Result(instance, key[:2], l1jax.Status(int(solution.status)).name, verdict)
 
 
+def dependent_results(setting: Setting, count: int, seed: int = 0) -> Iterator[Result]:
+    """The same, for a setting of the problems with nearly dependent free columns."""
+    for index in range(count):
+        problem = dependent.draw(setting, (seed, index, *"".join(setting).encode()))
+        instance, verdict = problem.posed.instance, ""
+        solution = solve(instance, **problem.posed.options)
+        if solution.converged:
+            x, y = np.asarray(solution.x), np.asarray(solution.y)
+            z = None if solution.z is None else np.asarray(solution.z) * np.ones(1)
+            verdict = dependent.verdict(problem, x, y, z, TOLERANCES[setting.precision])
+        yield Result(instance, (seed, index), l1jax.Status(int(solution.status)).name, verdict)
+
+
 def _row(result: Result) -> tuple[str, str]:
+    if result.instance.kind == dependent.KIND:
+        return result.instance.setting.precision, dependent.KIND
     form = result.instance.setting.form
     others = {"operator": "any, matrix-free", "DualADM": "any, by `DualADM`"}
     others["InteriorPoint"] = "any, by `InteriorPoint`"
@@ -84,11 +99,16 @@ def main(seed: int = 0) -> None:
         collections.Counter
     )
     wrong = []
-    plans = (settings(), PROBLEMS), (structures.settings(), STRUCTURED_PROBLEMS)
-    for setting, count in [(each, total // len(some)) for some, total in plans for each in some]:
-        for result in results(setting, count, seed):
-            tally[_row(result)].update(["problems", result.status, result.verdict])
-            wrong += [(setting, result.seed)] * (result.verdict == "wrong")
+    plans = (
+        (results, settings(), PROBLEMS),
+        (results, structures.settings(), STRUCTURED_PROBLEMS),
+        (dependent_results, dependent.settings(), DEPENDENT_PROBLEMS),
+    )
+    for run, some, total in plans:
+        for setting in some:
+            for result in run(setting, total // len(some), seed):
+                tally[_row(result)].update(["problems", result.status, result.verdict])
+                wrong += [(setting, result.seed)] * (result.verdict == "wrong")
     order = {kind: index for index, kind in enumerate(MATRICES)}
     columns = ("problems", *STATUSES, "unrefuted", "wrong")
     rows = sorted(

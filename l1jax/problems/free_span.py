@@ -1,60 +1,200 @@
-"""Tests y against the span of a free group's columns.
+"""Tests a dual vector against the span of the free columns, those of weight 0.
 
-If those are nearly dependent, y can be orthogonal to each of them and yet not to their span. A
-large x on them then gains what the certificate has ruled out.
+The lower bound needs y orthogonal to that span. If the columns are nearly dependent, y can be all
+but orthogonal to each of them and yet far from it, and a large x on them then gains what the bound
+has ruled out. So y is projected off the span, by LSQR, and the bound is evaluated again.
+
+With `nonneg` the columns span a cone, and only a positive pull has to go. With `analysis` the same
+is done for the stacked problem, where every column is free, and rows of D of weight 0 are left out.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, matmul, modulus, norm, roundoff
-from l1jax.operators.entries import columns_at, is_explicit
+from l1jax._krylov import minimum_norm
+from l1jax._numerics import divide, inner, noise_like, norm, real_product, roundoff, run_if
+from l1jax._pytree import select
+from l1jax.operators.entries import is_explicit
+from l1jax.problems.certificate import Certificate
+from l1jax.problems.fidelity import Norms
+from l1jax.problems.penalty import Penalty
 from l1jax.problems.problem import Problem
+from l1jax.problems.repair import is_small
+from l1jax.problems.stacked import Stacked
 
-MOST_COLUMNS = 32
-# A column is known to this many roundings. One whose new part is under that many is dependent.
-ROUNDINGS, DEPENDENT = 2, 16
+# A combination of unit columns that is under this many roundings of their norm counts as zero.
+# Fewer would take the rounding of exactly dependent columns for a direction.
+DEPENDENT = 2
+# Random products behind the lengths of an operator's columns, and the factor within which those
+# estimates are taken as equal. Unequal scales on equal columns would cost LSQR steps.
+PROBES, SPREAD = 16, 4
+# LSQR loses orthogonality, so it may take this many steps for each column, up to that many.
+STEPS_PER_COLUMN, MOST_STEPS = 50, 5000
+# A projection that moves y by this many times √tol is given up: it costs about its square.
+HOPELESS = 10
+# A bound is tight if the first projection moved its entry by a share 1/this of its slack.
+TIGHT = 4
+# With `nonneg`, each projection may make other columns pull, and is then repeated with them.
+MOST_PROJECTIONS = 16
+# The first projection; a step that keeps tight bounds as they are; the projection after it.
+FIRST, ALONG_BOUNDS, LAST, DONE = range(4)
 
 
 class FreeSpan(NamedTuple):
-    """An orthonormal basis of the first free columns, as rows, and the error in each row."""
+    """Scales that bring A's columns to about unit length, and whether there is a span to test."""
 
-    basis: Array
-    errors: Array
+    scales: Array
+    needed: Array
 
     @classmethod
-    def of(cls, problem: Problem) -> "FreeSpan | None":
-        """For a matrix with weighted groups. With `nonneg`, y need not be orthogonal."""
-        if (
-            not (problem.groups and is_explicit(problem.A))
-            or problem.weights is None
-            or problem.nonneg
-        ):
-            return None
-        A, free = lax.stop_gradient((problem.A, problem.penalty.w == 0))
-        (indices,) = jnp.nonzero(free, size=min(MOST_COLUMNS, free.size), fill_value=free.size)
-        columns, eps = columns_at(A, indices.astype(jnp.int32))[0], roundoff(problem.b)
+    def of(cls, problem: Problem, lengths: Array | None) -> tuple["FreeSpan | None", Any]:
+        """The test for a restated problem, if it has weights, and the products spent."""
+        problem = lax.stop_gradient(problem)
+        given = problem.original if isinstance(problem, Stacked) else problem
+        if given.weights is None or given.A.column_frame:  # orthogonal columns hide nothing
+            return None, 0
+        needed = jnp.any(given.weights == 0)
+        if lengths is not None and is_explicit(problem.A):
+            return cls(divide(1, lengths), needed), 0
+        if isinstance(problem, Stacked):  # D may have a null space of its own
+            needed |= is_small(problem)
+        scales = run_if(needed, lambda _: _estimate_scales(problem), 0 * problem.penalty.finite_w)
+        return cls(scales, needed), PROBES * needed.astype(jnp.int32)
 
-        def orthogonalise(index: Array, span: FreeSpan) -> FreeSpan:
-            v = columns[index] * divide(1, norm(columns[index]))
-            for _ in range(2):
-                v -= matmul(_along(problem, span.basis, v), span.basis)
-            inverse = divide(1, jnp.where(norm(v) > DEPENDENT * eps, norm(v), 0))
-            return cls(
-                span.basis.at[index].set(inverse * v),
-                span.errors.at[index].set(ROUNDINGS * eps * inverse),
-            )
-
-        empty = cls(jnp.zeros_like(columns), jnp.zeros_like(columns[:, 0].real))
-        return lax.fori_loop(0, len(columns), orthogonalise, empty)
-
-    def cosine(self, problem: Problem, y: Array) -> Array:
-        """The largest between y and the basis, less what rounding explains."""
-        return jnp.max(modulus(_along(problem, self.basis, y)) * divide(1, norm(y)) - self.errors)
+    def check(
+        self, problem: Problem, x: Array, found: Certificate, tol: Array
+    ) -> tuple[Certificate, Array]:
+        """The certificate, failed if it rests on y's part in the span; and the products spent."""
+        due = self.needed & (found.error <= tol) & jnp.any(found.y != 0)
+        loss, products = _loss(*lax.stop_gradient((problem, self.scales, x, found, tol)), due)
+        infeasibility = jnp.where(due & ~(loss <= tol), loss, found.infeasibility)
+        return found._replace(infeasibility=infeasibility), products
 
 
-def _along(problem: Problem, basis: Array, v: Array) -> Array:
-    products = matmul(basis.conj(), v)
-    return products.real if problem.real else products
+class _Search(NamedTuple):
+    """A change of y, and what it does."""
+
+    change: Array  # to subtract from y
+    image: Array  # Aᴴ of it
+    zeroed: Array  # the free columns to which y is made orthogonal
+    phase: Array
+    loss: Array
+    projections: Array
+    products: Array
+
+
+def _loss(
+    problem: Problem, scales: Array, x: Array, found: Certificate, tol: Array, due: Array
+) -> tuple[Array, Array]:
+    """What the bound loses, over the objective, when y is made feasible; and the products spent.
+
+    The shortest change disturbs the bounds that y meets, and rescaling then loses in proportion to
+    it. If that is too much, a longer change that keeps those bounds loses only its square.
+    """
+    penalty, rows = problem.penalty, _rows(problem)
+    free, y = penalty.w == 0, jnp.where(rows.w == 0, 0, found.y)
+    size = norm(y)
+
+    def improve(search: _Search, g: Array) -> _Search:
+        along_bounds = search.phase == ALONG_BOUNDS
+        tight_columns = along_bounds & _is_tight(penalty, g, search.image, tol)
+        tight_rows = along_bounds & _is_tight(rows, y, search.change, tol)
+        change, image = select(along_bounds, (0 * y, 0 * g), (search.change, search.image))
+        normal = penalty.direction(penalty.project(g)) * tight_columns
+        row_normal = rows.direction(y) * tight_rows
+
+        def columns(c: Array) -> Array:
+            return jnp.where(search.zeroed, c, _along(penalty, normal, c))
+
+        def movable(v: Array) -> Array:
+            return jnp.where(rows.w == 0, 0, v - _along(rows, row_normal, v))
+
+        unit = jnp.where(free, scales, penalty.level_out(scales))
+        count, cutoff = jnp.sum(search.zeroed | tight_columns), DEPENDENT * roundoff(y)
+        step, solved, steps = minimum_norm(
+            lambda v: unit * columns(problem.adjoint(movable(v))),
+            lambda c: movable((problem.A @ columns(unit * c)).astype(y.dtype)),
+            jnp.where(search.zeroed, unit * (g - image), 0) * divide(1, size),
+            y,
+            cutoff=cutoff,
+            accuracy=tol / 10,
+            longest=HOPELESS * jnp.sqrt(tol),
+            most=due * jnp.minimum(STEPS_PER_COLUMN * count, MOST_STEPS),
+        )
+        # Aᴴ of the new y would bring new rounding, which the next projection would magnify again.
+        change += size * step
+        image = problem.adjoint(change)
+        zeroed = search.zeroed | (free & (penalty.pull(g - image) > 0))
+        loss = divide(found.dual - _bound(problem, y - change, g - image), found.primal)
+        projections = search.projections + 1
+        complete = jnp.all(zeroed == search.zeroed) & ~along_bounds
+        failed = (~solved & ~along_bounds) | (~complete & (projections >= MOST_PROJECTIONS))
+        loss = jnp.where(failed, jnp.fmax(loss, jnp.fmax(norm(step), 2 * tol)), loss)
+        phase = search.phase + (complete | along_bounds)
+        phase = jnp.where(failed | (complete & (loss <= tol)), DONE, phase)
+        return _Search(
+            change, image, zeroed, phase, loss, projections, search.products + 2 * steps + 1
+        )
+
+    def run(_: Any) -> tuple[Array, Array]:
+        g, one = problem.adjoint(y), jnp.int32(1)
+        zeroed = free
+        if problem.nonneg:  # a pull within rounding of zero may be positive
+            zeroed &= (x > 0) | (scales * g > -DEPENDENT * roundoff(y) * size)
+        start = _Search(0 * y, 0 * g, zeroed, FIRST * one, 0 * size, 0 * one, one)
+        # Under `vmap` this runs for all trials if one is due. The others must not prolong it.
+        end = lax.while_loop(lambda s: due & (s.phase < DONE), lambda s: improve(s, g), start)
+        return end.loss, end.products
+
+    return run_if(due, run, (jnp.zeros_like(size), jnp.int32(0)))
+
+
+def _bound(problem: Problem, y: Array, g: Array) -> Array:
+    """The dual objective, once y is scaled to meet the bounds of positive weights."""
+    y = y / jnp.maximum(jnp.maximum(problem.penalty.gauge(g), problem.fidelity.gauge(y)), 1)
+    return inner(problem.b, y) - problem.fidelity.conjugate(y)
+
+
+def _rows(problem: Problem) -> Penalty:
+    """The penalty whose dual set bounds y. Its weight is infinite on rows with no bound."""
+    given = problem.original if isinstance(problem, Stacked) else problem
+    bound = given.fidelity.norms.w if isinstance(given.fidelity, Norms) else jnp.inf
+    weights = jnp.full(given.b.shape, bound, given.b.real.dtype)
+    if not isinstance(problem, Stacked):
+        return Penalty(weights, False, False)
+    norms, groups = problem.fidelity.second.norms, None
+    if norms.groups is not None:
+        singles = jnp.arange(weights.size, dtype=jnp.int32)
+        labels = jnp.append(singles, weights.size + norms.groups.entry_labels())
+        groups = type(norms.groups)(labels, weights.size + norms.groups.count)
+    return Penalty(jnp.append(weights, norms.w), False, False, groups)
+
+
+def _is_tight(penalty: Penalty, g: Array, change: Array, tol: Array) -> Array:
+    """Where a change of about this size could take g past a positive bound."""
+    reach = penalty.pull(g) + TIGHT * penalty.size(change)
+    return (penalty.w > 0) & (reach * (1 + tol) >= penalty.w)
+
+
+def _along(penalty: Penalty, normal: Array, v: Array) -> Array:
+    """v's part along a unit vector in each group."""
+    return normal * penalty.pool(real_product(normal, v))
+
+
+def _estimate_scales(problem: Problem) -> Array:
+    """The inverse lengths of the columns, from random products taken one at a time."""
+    b, used = problem.b, _rows(problem).w > 0
+    probes = noise_like(PROBES * b.size, b.dtype).reshape(PROBES, -1)
+
+    def add(index: Array, squares: Array) -> Array:
+        image = problem.A.H @ (used * probes[index])
+        return squares + real_product(image, image)
+
+    squares = lax.fori_loop(0, PROBES, add, 0 * problem.penalty.finite_w)
+    lengths = jnp.sqrt(squares * (12 / PROBES))  # the probes' variance is 1/12
+    free = problem.penalty.w == 0
+    typical = jnp.max(jnp.where(free, lengths, 0))
+    alike = (lengths <= typical) & (SPREAD * lengths > typical)
+    return divide(1, jnp.where(alike, typical, lengths))

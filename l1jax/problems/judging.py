@@ -30,26 +30,24 @@ class Judge(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> tuple["Judge", Any]:
         """The judge of a restated problem, and the products spent."""
+        lengths, repair = None, None
         if isinstance(problem, Stacked):
             repair, products = prepare_repair(problem)
-            return cls(None, None, repair), products + problem.products
-        lengths, products = free_lengths(problem)
-        return cls(lengths, FreeSpan.of(problem), None), products
+            products = products + problem.products
+        else:
+            lengths, products = free_lengths(problem)
+        span, spent = FreeSpan.of(problem, lengths)
+        return cls(lengths, span, repair), products if span is None else products + spent
 
     def certificate(
         self, problem: Problem, x: Array, y: Array, residual: Array, g: Array, tol: Array
-    ) -> tuple[Certificate, int]:
+    ) -> tuple[Certificate, Any]:
         """That of x and y, given b − Ax and Aᴴy; and the products spent."""
-        if not isinstance(problem, Stacked) or self.repair is None:
-            found = judge(problem, x, y, residual, g, tol, self.lengths)
-            if self.span is None:
-                return found, 0
-            cosine = self.span.cosine(problem, found.y)
-            hidden = (found.infeasibility <= tol) & (cosine > tol)
-            return found._replace(infeasibility=jnp.where(hidden, cosine, found.infeasibility)), 0
-        point = Images.of(problem, x, y, residual, g)
-        found, products = judge_analysis(problem, self.repair, point, tol)
-        return found._replace(y=problem.join(found.y, found.z), z=None), products  # type: ignore[arg-type]
+        found, products = self._by_columns(problem, x, y, residual, g, tol)
+        if self.span is None:
+            return found, products
+        found, spent = self.span.check(problem, x, found, tol)
+        return found, products + spent
 
     def estimate(
         self, problem: Problem, x: Array, y: Array, residual: Array, g: Array, tol: Array
@@ -57,7 +55,17 @@ class Judge(NamedTuple):
         """The same, with no safeguards against rounding where they would cost anything."""
         if self.repair is None:
             return estimate(problem, x, y, residual, g, tol)
-        return self.certificate(problem, x, y, residual, g, tol)[0]
+        return self._by_columns(problem, x, y, residual, g, tol)[0]
+
+    def _by_columns(
+        self, problem: Problem, x: Array, y: Array, residual: Array, g: Array, tol: Array
+    ) -> tuple[Certificate, int]:
+        """The certificate before the span of the free columns is tested."""
+        if not isinstance(problem, Stacked) or self.repair is None:
+            return judge(problem, x, y, residual, g, tol, self.lengths), 0
+        point = Images.of(problem, x, y, residual, g)
+        found, products = judge_analysis(problem, self.repair, point, tol)
+        return found._replace(y=problem.join(found.y, found.z), z=None), products  # type: ignore[arg-type]
 
 
 def presented(problem: Problem, result: Any) -> Any:
