@@ -36,6 +36,8 @@ STEPS_PER_COLUMN, MOST_STEPS = 50, 5000
 HOPELESS = 10
 # A bound is tight if the first projection moved its entry by a share 1/this of its slack.
 TIGHT = 4
+# What scaling y down loses may be this many times the estimate that is used in its place.
+PESSIMISM = 50
 # With `nonneg`, each projection may make other columns pull, and is then repeated with them.
 MOST_PROJECTIONS = 16
 # The first projection; a step that keeps tight bounds as they are; the projection after it.
@@ -64,11 +66,12 @@ class FreeSpan(NamedTuple):
         return cls(scales, needed), PROBES * needed.astype(jnp.int32)
 
     def check(
-        self, problem: Problem, x: Array, found: Certificate, tol: Array
+        self, problem: Problem, x: Array, residual: Array, found: Certificate, tol: Array
     ) -> tuple[Certificate, Array]:
         """The certificate, failed if it rests on y's part in the span; and the products spent."""
         due = self.needed & (found.error <= tol) & jnp.any(found.y != 0)
-        loss, products = _loss(*lax.stop_gradient((problem, self.scales, x, found, tol)), due)
+        given = lax.stop_gradient((problem, self.scales, x, residual, found, tol))
+        loss, products = _project(*given, due)
         infeasibility = jnp.where(due & ~(loss <= tol), loss, found.infeasibility)
         return found._replace(infeasibility=infeasibility), products
 
@@ -85,8 +88,14 @@ class _Search(NamedTuple):
     products: Array
 
 
-def _loss(
-    problem: Problem, scales: Array, x: Array, found: Certificate, tol: Array, due: Array
+def _project(
+    problem: Problem,
+    scales: Array,
+    x: Array,
+    residual: Array,
+    found: Certificate,
+    tol: Array,
+    due: Array,
 ) -> tuple[Array, Array]:
     """What the bound loses, over the objective, when y is made feasible; and the products spent.
 
@@ -96,6 +105,16 @@ def _loss(
     penalty, rows = problem.penalty, _rows(problem)
     free, y = penalty.w == 0, jnp.where(rows.w == 0, 0, found.y)
     size = norm(y)
+
+    def loss_at(y: Array, g: Array) -> Array:
+        gauge = jnp.maximum(jnp.maximum(penalty.gauge(g), problem.fidelity.gauge(y)), 1)
+        scaled, unscaled = (
+            found.dual - inner(problem.b, v) + problem.fidelity.conjugate(v) for v in (y / gauge, y)
+        )
+        unscaled += _overrun(penalty, g, x, found.primal) + _overrun(
+            rows, y, residual, found.primal
+        )
+        return divide(jnp.clip(unscaled, scaled / PESSIMISM, scaled), found.primal)
 
     def improve(search: _Search, g: Array) -> _Search:
         along_bounds = search.phase == ALONG_BOUNDS
@@ -127,7 +146,7 @@ def _loss(
         change += size * step
         image = problem.adjoint(change)
         zeroed = search.zeroed | (free & (penalty.pull(g - image) > 0))
-        loss = divide(found.dual - _bound(problem, y - change, g - image), found.primal)
+        loss = loss_at(y - change, g - image)
         projections = search.projections + 1
         complete = jnp.all(zeroed == search.zeroed) & ~along_bounds
         failed = (~solved & ~along_bounds) | (~complete & (projections >= MOST_PROJECTIONS))
@@ -151,10 +170,17 @@ def _loss(
     return run_if(due, run, (jnp.zeros_like(size), jnp.int32(0)))
 
 
-def _bound(problem: Problem, y: Array, g: Array) -> Array:
-    """The dual objective, once y is scaled to meet the bounds of positive weights."""
-    y = y / jnp.maximum(jnp.maximum(problem.penalty.gauge(g), problem.fidelity.gauge(y)), 1)
-    return inner(problem.b, y) - problem.fidelity.conjugate(y)
+def _overrun(penalty: Penalty, g: Array, x: Array, primal: Array) -> Array:
+    """What the bound loses where g exceeds its weights: each excess times the solution's entry.
+
+    Scaling y down allows for the whole solution to sit at the worst excess, which in an image is
+    far too cautious. Here an entry may be larger than in x by the size of a typical nonzero one.
+    """
+    excess = jnp.maximum(divide(penalty.pull(g), penalty.finite_w) - 1, 0)
+    terms = penalty.finite_w * penalty.size(x)
+    count = jnp.maximum(penalty.total(jnp.sign(terms)), 1)
+    typical = jnp.maximum(divide(penalty.total(terms**2), penalty.total(terms)), primal / count)
+    return penalty.total(excess * (terms + typical))
 
 
 def _rows(problem: Problem) -> Penalty:

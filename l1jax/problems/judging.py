@@ -46,7 +46,7 @@ class Judge(NamedTuple):
         found, products = self._by_columns(problem, x, y, residual, g, tol)
         if self.span is None:
             return found, products
-        found, spent = self.span.check(problem, x, found, tol)
+        found, spent = self.span.check(problem, x, residual, found, tol)
         return found, products + spent
 
     def estimate(
