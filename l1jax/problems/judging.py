@@ -30,6 +30,7 @@ class Judge(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> tuple["Judge", Any]:
         """The judge of a restated problem, and the products spent."""
+        products: Any
         lengths, repair = None, None
         if isinstance(problem, Stacked):
             repair, products = prepare_repair(problem)

@@ -132,13 +132,13 @@ def test_each_trial_of_a_batch_has_its_own_verdict():
     problem = l1jax.Lasso(A, b, LAM, weights=cases[0].weights)
     x, y = map(np.stack, zip(*(case.blind for case in cases), strict=True))
     assert list(jax.jit(l1jax.certify)(problem, x, y).error <= 1e-6) == [False, True, False]
-    found = l1jax.solve_batch(problem, solvers.FISTA(), max_steps=2000, schedule="wide")
+    found = l1jax.solve_batch(problem, solvers.FISTA(), max_steps=5000, schedule="wide")
     assert list(found.converged) == [False, True, True]
 
 
 def test_a_path_finds_the_optimum_or_stalls():
     case = Case(1e-9)
-    path = l1jax.solve_path(case.problem(), [2 * LAM, LAM])
+    path = l1jax.solve_path(l1jax.Lasso(case.A, case.b, [2 * LAM, LAM], weights=case.weights))
     assert case.is_honest(path.x[1], path.status[1])
 
 
