@@ -19,19 +19,15 @@ from sklearn.linear_model import lars_path
 from threadpoolctl import threadpool_limits
 
 import l1jax
+from benchmarks.data import sparse_rows
 from benchmarks.summary import record
 from benchmarks.timing import can_start_processes, peak_mebibytes, print_table, race, seconds
 from l1jax import trials
-from l1jax.drivers.scheduling.threads import workers
+from l1jax._compile.device import cores
 
 M, N, SPARSITIES = 100, 256, (16, 26, 31, 36, 41, 56)
 TOL = 1e-9
 SAME = 1e-6  # the relative error within which a solution counts as the signal
-
-
-def signals(rng: np.random.Generator, n: int, sparsities: np.ndarray) -> np.ndarray:
-    ranks = rng.permuted(np.tile(np.arange(n), (len(sparsities), 1)), axis=1)
-    return rng.standard_normal(ranks.shape) * (ranks < sparsities[:, None])
 
 
 def highs(A: np.ndarray, b: np.ndarray, method: str, presolve: bool, dual: bool) -> np.ndarray:
@@ -65,7 +61,7 @@ def fastest(loops: dict[str, Callable[[slice], Any]]) -> tuple[str, Callable[[],
 
 def against_peers(count: int, rounds: int) -> None:
     rng = np.random.default_rng(0)
-    A, X = rng.standard_normal((count, M, N)), signals(rng, N, np.resize(SPARSITIES, count))
+    A, X = rng.standard_normal((count, M, N)), sparse_rows(rng, N, np.resize(SPARSITIES, count))
     B = np.einsum("tmn,tn->tm", A, X)
 
     def loop(solver: Callable[..., np.ndarray], *settings: Any, threads: int = 1) -> Any:
@@ -87,7 +83,7 @@ def against_peers(count: int, rounds: int) -> None:
         {
             f"LARS ({gram=}, {threads=})": loop(lars, gram, threads=threads)
             for gram in (False, True)
-            for threads in {1, workers()}
+            for threads in {1, cores()}
         }
     )
     ours = {
@@ -136,7 +132,7 @@ def against_peers(count: int, rounds: int) -> None:
 def shared_matrix(count: int, rounds: int) -> None:
     m, n, k = 250, 500, 50
     rng = np.random.default_rng(1)
-    matrix, X = rng.standard_normal((m, n)), signals(rng, n, np.full(count, k))
+    matrix, X = rng.standard_normal((m, n)), sparse_rows(rng, n, np.full(count, k))
     A, B = l1jax.operators.Dense(matrix), X @ matrix.T
 
     def solve(A: Any, b: Any) -> l1jax.Solution:

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from l1jax._numerics import complex_dtype, real_dtype
-from l1jax._programs import is_staged, program
-from l1jax._transfer import copy_to_device
+from l1jax._compile.programs import is_staged, program
+from l1jax._compile.transfer import copy_to_device
+from l1jax._linalg.arithmetic import complex_dtype, real_dtype
 
 MAX_BYTES = 2**31
 """The default limit on a dense copy or a factorisation: 2 GiB."""

@@ -1,3 +1,4 @@
+import collections
 import functools
 import gc
 import os
@@ -19,7 +20,8 @@ import jax
 import numpy as np
 import pytest
 
-import l1jax._programs
+import l1jax
+from l1jax._compile import device, programs
 
 jax.config.update("jax_enable_x64", True)
 # Recording where each operation came from, and searching traces for garbage, slow tracing down.
@@ -27,7 +29,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 gc.set_threshold(200_000, 50, 100)
 if version("jaxlib").startswith("0.10."):  # those programs hold few mappings, so keep more to share
-    l1jax._programs.CAPACITY *= 5
+    programs.CAPACITY *= 5
 
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -40,6 +42,15 @@ jax.monitoring.register_event_duration_secs_listener(
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Takes an accelerator's route on the CPU, with programs that no other test shares."""
+    monkeypatch.setattr(device, "CPU", device.ACCELERATOR)
+    monkeypatch.setattr(programs, "_entries", collections.OrderedDict())
+    yield
+    l1jax.clear_caches()
 
 
 @pytest.fixture
@@ -56,6 +67,7 @@ GROUPS = {
         "solvers/test_*",
         "solvers/auto/test_explicit.py",
         "solvers/auto/test_parts.py",
+        "solvers/auto/test_alone.py",
         "drivers/test_solve.py",
         "problems/test_certificate.py",
         "problems/test_no_false_claims.py",

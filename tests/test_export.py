@@ -39,8 +39,7 @@ OPERATORS = {
 
 
 @pytest.fixture(autouse=True)
-def _as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(l1jax._transfer, "on_cpu", lambda: False)
+def _as_on_an_accelerator(accelerator):
     with jax.enable_x64(False):
         yield
 

@@ -4,14 +4,15 @@ from typing import Any
 
 from l1jax._promotion import promoting
 from l1jax._pytree import batch_shape
+from l1jax.drivers.batching.plan import Plan
+from l1jax.drivers.cascade import solve_many
 from l1jax.drivers.derivatives.implicit import differentiably
 from l1jax.drivers.report import report
-from l1jax.drivers.request import read_request
-from l1jax.drivers.scheduling.plan import Plan
-from l1jax.drivers.scheduling.schedule import run_batch
+from l1jax.drivers.request import Request, read_request
+from l1jax.drivers.sharding import on_shards
 from l1jax.drivers.solution import Solution
 from l1jax.problems import Problem
-from l1jax.problems.judging import presented
+from l1jax.problems.certifier import presented
 from l1jax.problems.problem import require_problem
 from l1jax.solvers import Solver
 from l1jax.solvers.base import MAX_STEPS
@@ -58,6 +59,10 @@ def solve_batch(
         )
     request = read_request(problem, solver, tol, max_steps, stop, init)
     plan = Plan.read(schedule, chunk_size, max_bytes)
-    solution = differentiably(lambda frozen: run_batch(frozen, plan), request)
+    solution = on_shards(_solve, request, plan)
     report(request, solution)
     return presented(request.problem, solution)
+
+
+def _solve(request: Request, plan: Plan) -> Solution:
+    return differentiably(lambda frozen: solve_many(frozen, plan), request)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import is_complex, real_dtype
+from l1jax._linalg.arithmetic import is_complex, real_dtype
 from l1jax._pytree import Pytree, batch_shape, leaf, static
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Operator
@@ -17,12 +17,19 @@ from l1jax.problems.stacked import Stacked, as_given, restate
 from l1jax.solvers import Auto, Solver
 from l1jax.solvers.base import MAX_STEPS
 from l1jax.solvers.fields import for_count, marked_shapes
+from l1jax.solvers.stage import Limit
 
 _MOST_STEPS = 2**29  # keeps the counts of steps and products inside 32 bits
 
 
 class Request(Pytree):
-    """Everything that defines a solve. As in a problem, a leaf may have a batch axis."""
+    """Everything that defines a solve. As in a problem, a leaf may have a batch axis.
+
+    Attributes:
+        limit: how long the solver may try, if it is one stage of a cascade.
+        last: whether no other stage follows.
+        earlier: the best that the stages before it found, with their steps and products.
+    """
 
     problem: Problem
     solver: Solver
@@ -31,6 +38,14 @@ class Request(Pytree):
     tol: Array = leaf(0)
     max_steps: Array = leaf(0)
     stop: str = static()
+    limit: Limit | None = static(default=None)
+    last: bool = static(default=True)
+    earlier: Solution | None = None
+
+    def in_precision(self, precision: Any) -> "Request":
+        """This request with all its floating-point data in another precision."""
+        rest = _inputs.cast(self._replace(problem=None, solver=None), precision)
+        return rest._replace(problem=self.problem._in_precision(precision), solver=self.solver)
 
 
 def read_request(

@@ -2,17 +2,15 @@
 
 from typing import Any
 
-from l1jax._programs import is_staged
 from l1jax._promotion import promoting
+from l1jax.drivers.cascade import solve_one
 from l1jax.drivers.derivatives.implicit import differentiably
-from l1jax.drivers.looping.opening import solve_eagerly
-from l1jax.drivers.looping.progress import showing
+from l1jax.drivers.progress import showing
 from l1jax.drivers.report import report
 from l1jax.drivers.request import read_request
-from l1jax.drivers.scheduling.mapped import solve_traced
 from l1jax.drivers.solution import Solution
 from l1jax.problems import Problem
-from l1jax.problems.judging import presented
+from l1jax.problems.certifier import presented
 from l1jax.problems.problem import require_problem
 from l1jax.solvers import Solver
 from l1jax.solvers.base import MAX_STEPS
@@ -57,6 +55,6 @@ def solve(
     problem = require_problem(problem)._single("solve")
     request = read_request(problem, solver, tol, max_steps, stop, init)
     with showing(progress, type(request.solver).__name__):
-        solution = differentiably(solve_traced if is_staged() else solve_eagerly, request)
+        solution = differentiably(solve_one, request)
     report(request, solution)
     return presented(request.problem, solution)

@@ -12,15 +12,15 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from l1jax import _inputs
-from l1jax._numerics import norm
-from l1jax._programs import SOLVER, program
+from l1jax._compile.programs import SOLVER, program
+from l1jax._linalg.arithmetic import norm
 from l1jax._promotion import promoting
 from l1jax._pytree import batch_axes, batch_shape, take_trial
-from l1jax.drivers.looping.checks import claimed_gap
 from l1jax.drivers.request import Request, read_request, read_solver
 from l1jax.drivers.solution import Solution
+from l1jax.drivers.stopping import claimed_gap
 from l1jax.problems import Problem
-from l1jax.problems.judging import Judge, presented
+from l1jax.problems.certifier import Certifier, presented
 from l1jax.problems.problem import require_problem
 from l1jax.problems.stacked import as_given
 from l1jax.solvers import Solver, State
@@ -121,8 +121,8 @@ def _unroll(
     problem = request.problem
     start = at_step(solver, 0).init(problem, request.x, request.y)
     start = start._replace(tol=request.tol, max_steps=request.max_steps)
-    judge, products = Judge.of(problem)
-    report = functools.partial(_progress, judge, solver) if record is None else record
+    certifier, products = Certifier.of(problem)
+    report = functools.partial(_progress, certifier, solver) if record is None else record
 
     def step(state: State, index: Array) -> tuple[State, Any]:
         state = at_step(solver, index).step(problem, state._replace(fixed=start.fixed))
@@ -132,7 +132,7 @@ def _unroll(
     state, history = scan(step, start._replace(fixed=None), jnp.arange(steps))
 
     images = _images(problem, state)
-    certificate, spent = judge.certificate(problem, state.x, state.y, *images, request.tol)
+    certificate, spent = certifier.certificate(problem, state.x, state.y, *images, request.tol)
     certificate = certificate._replace(gap=claimed_gap(solver, certificate.gap))
     valid = problem._is_valid() & (request.tol > 0)
     converged = valid & (certificate.error <= request.tol)
@@ -168,9 +168,9 @@ def _images(problem: Problem, state: State) -> tuple[Array, Array]:
     return problem.b - problem.A @ state.x, problem.adjoint(state.y)
 
 
-def _progress(judge: Judge, solver: Solver, problem: Problem, state: State) -> History:
+def _progress(certifier: Certifier, solver: Solver, problem: Problem, state: State) -> History:
     (residual, g), given = _images(problem, state), as_given(problem)
-    found = judge.estimate(problem, state.x, state.y, residual, g, state.tol)
+    found = certifier.estimate(problem, state.x, state.y, residual, g, state.tol)
     return History(
         found.primal * given._unit, norm(residual[: given.b.size]), claimed_gap(solver, found.gap)
     )

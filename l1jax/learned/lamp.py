@@ -5,7 +5,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import divide, is_complex, modulus
+from l1jax._linalg.arithmetic import divide, is_complex, modulus
 from l1jax._promotion import promoting
 from l1jax.learned.maps import apply
 from l1jax.learned.thresholding import (

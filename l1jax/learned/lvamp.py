@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._numerics import divide, is_complex, real_dtype, real_product, roundoff, sqrt
-from l1jax._programs import program
+from l1jax._compile.programs import program
+from l1jax._linalg.arithmetic import divide, is_complex, real_dtype, real_product, roundoff, sqrt
 from l1jax._promotion import promoting
 from l1jax._pytree import leaf
 from l1jax.learned.maps import apply, product_dtype, stays_matrix_free

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax import _inputs
+from l1jax._compile.programs import program
 from l1jax._packed import Packed, Unpacking, is_array, is_numbers
-from l1jax._programs import program
 from l1jax._pytree import Pytree, batch_shape, static
 from l1jax.operators import Operator
 from l1jax.operators.convert import as_operator

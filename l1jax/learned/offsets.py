@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import inner, is_complex, sqrt
+from l1jax._linalg.arithmetic import inner, is_complex, sqrt
 from l1jax._packed import Packed, is_inexact, is_packed
 from l1jax._pytree import Pytree
 from l1jax.operators import Operator

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from l1jax._numerics import inner, noise_like
+from l1jax._linalg.arithmetic import inner, noise_like
 
 # Parameters are logarithms, so this is the relative change that a step can make.
 LEARNING_RATE = 2e-2

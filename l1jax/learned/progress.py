@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from l1jax import _files
-from l1jax._numerics import noise_like
+from l1jax._linalg.arithmetic import noise_like
 from l1jax.learned.optimizers import Iterate
 
 KIND, VERSION = "training checkpoint", 1

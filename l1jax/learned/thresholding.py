@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._numerics import (
+from l1jax._linalg.arithmetic import (
     clip_modulus,
     is_complex,
     modulus,

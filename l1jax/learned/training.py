@@ -12,7 +12,7 @@ from jax import Array
 from tqdm import tqdm
 
 from l1jax import _files, _inputs
-from l1jax._numerics import noise_like
+from l1jax._linalg.arithmetic import noise_like
 from l1jax._promotion import promoting
 from l1jax.learned import optimizers
 from l1jax.learned.batches import Batches, read_batches

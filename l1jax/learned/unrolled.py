@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import real_dtype
+from l1jax._linalg.arithmetic import real_dtype
 from l1jax._promotion import promoting
 from l1jax.drivers.unroll import read_first_order, unroll
 from l1jax.learned.network import Network, read_operator

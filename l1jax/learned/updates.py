@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from l1jax import _inputs
-from l1jax._numerics import divide, inner, roundoff
+from l1jax._linalg.arithmetic import divide, inner, roundoff
 from l1jax._packed import is_inexact
 from l1jax.learned import optimizers
 from l1jax.learned.batches import Batch

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from l1jax._numerics import norm, roundoff
+from l1jax._linalg.arithmetic import norm, roundoff
 from l1jax.operators.convert import as_operator
 
 

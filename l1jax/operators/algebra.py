@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import is_complex, real_dtype
+from l1jax._linalg.arithmetic import is_complex, real_dtype
 from l1jax._pytree import leaf
 from l1jax.operators.base import Algebra, Frame, Operator
 from l1jax.operators.convert import as_operator

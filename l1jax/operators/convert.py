@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from l1jax import _inputs
-from l1jax._numerics import real_dtype
+from l1jax._linalg.arithmetic import real_dtype
 from l1jax.operators.base import Operator
 from l1jax.operators.dense import Dense
 from l1jax.operators.host import HostOperator

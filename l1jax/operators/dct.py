@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._numerics import IN_BOUNDS
+from l1jax._linalg.arithmetic import IN_BOUNDS
 from l1jax._pytree import leaf
 from l1jax.operators.partial import PartialTransform, place
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import real_dtype, roundoff
+from l1jax._linalg.arithmetic import real_dtype, roundoff
 from l1jax._pytree import leaf, static
 from l1jax.operators.base import Frame, Operator
 from l1jax.operators.layout import Layout

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import noise_like, real_dtype, real_product
+from l1jax._linalg.arithmetic import noise_like, real_dtype, real_product
 from l1jax.operators.base import Operator
 from l1jax.operators.convolution import Convolution
 from l1jax.operators.dense import Dense

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from l1jax._numerics import complex_dtype
+from l1jax._linalg.arithmetic import complex_dtype
 from l1jax._pytree import static
 from l1jax.operators.partial import PartialTransform
 

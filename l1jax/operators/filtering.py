@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from l1jax._numerics import is_complex, roundoff
+from l1jax._linalg.arithmetic import is_complex, roundoff
 from l1jax.operators.shifts import total
 
 # Up to this many taps, shifted slices beat an FFT. Each tap also adds to the compile time.

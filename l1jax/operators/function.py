@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import real_dtype
+from l1jax._linalg.arithmetic import real_dtype
 from l1jax._pytree import static
 from l1jax.operators.base import Frame, Operator
 from l1jax.operators.probe import Response, classify, random_vector

@@ -5,12 +5,11 @@ from functools import partial
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import is_complex, real_dtype
+from l1jax._compile.callback import on_host
 from l1jax._pytree import static
 from l1jax.operators.base import Operator
 from l1jax.operators.layout import Layout
@@ -86,37 +85,12 @@ def _layout(dims: Any, length: int) -> Layout | None:
 
 
 def _call(function: Callable[[np.ndarray], Any], vector: Array, length: int) -> Array:
-    """Vectors cross as 32-bit words.
-
-    `with jax.enable_x64(True)` holds for one thread, and on XLA's threads JAX would round a
-    callback's arguments and results to single precision.
-    """
-    dtype, x64 = vector.dtype, jax.enable_x64.value
-    result = jax.ShapeDtypeStruct((length * dtype.itemsize // 4,), np.uint32)
-
-    def on_host(words: Any) -> np.ndarray:
-        with jax.enable_x64(x64):  # the function may itself use JAX
-            image = function(np.ascontiguousarray(words).view(dtype))
-        return np.ascontiguousarray(image, dtype).reshape(length).view(np.uint32)
-
     @jax.custom_jvp
     def call(values: Array) -> Array:
-        words = jax.pure_callback(on_host, result, _as_words(values), vmap_method="sequential")
-        return _from_words(words, dtype)
+        return on_host(function, values, length, vector.dtype)
 
     @call.defjvp
     def refuse(primals: Any, tangents: Any) -> Any:
         raise TypeError(NO_DERIVATIVE)
 
     return call(vector)
-
-
-def _as_words(vector: Array) -> Array:
-    parts = jnp.stack([vector.real, vector.imag], -1) if is_complex(vector) else vector
-    return lax.bitcast_convert_type(parts, np.uint32).ravel()
-
-
-def _from_words(words: Array, dtype: np.dtype) -> Array:
-    real = real_dtype(dtype)
-    parts = lax.bitcast_convert_type(words.reshape(-1, 2) if real.itemsize == 8 else words, real)
-    return lax.complex(parts[0::2], parts[1::2]) if dtype.kind == "c" else parts

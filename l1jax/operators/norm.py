@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, noise_like, norm, real_dtype, roundoff, sqrt
-from l1jax._programs import program
+from l1jax._compile.programs import program
+from l1jax._linalg.arithmetic import divide, inner, noise_like, norm, real_dtype, roundoff, sqrt
 from l1jax._pytree import batch_axes, batch_shape
 from l1jax.operators.base import Operator
 

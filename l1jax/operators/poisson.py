@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from l1jax import _transfer
-from l1jax._numerics import complex_dtype, divide, is_complex
+from l1jax._compile import device
+from l1jax._linalg.arithmetic import complex_dtype, divide, is_complex
 from l1jax._pytree import Pytree, static
 from l1jax.operators.dct import evens_then_odds, interleave
 from l1jax.operators.gradient import Gradient
@@ -33,7 +33,9 @@ class Poisson(Pytree):
         """Factor the matrix."""
         shape, first = D.signal_shape, D.axes[0]
         eliminates = (
-            _transfer.on_cpu() and not D.periodic and D.shape[1] >= SMALLEST_SLICE * shape[first]
+            device.describe().serial
+            and not D.periodic
+            and D.shape[1] >= SMALLEST_SLICE * shape[first]
         )
         diagonal = jnp.reshape(shift, (1,) * len(shape))
         for axis in D.axes[eliminates:]:

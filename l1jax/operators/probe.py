@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from l1jax import _inputs
-from l1jax._numerics import complex_dtype, real_dtype
+from l1jax._linalg.arithmetic import complex_dtype, real_dtype
 
 # Two products that differ by less than this share are the same but for single-precision rounding.
 NEGLIGIBLE = 2e-5

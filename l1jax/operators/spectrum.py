@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from l1jax._numerics import divide, matmul, roundoff
+from l1jax._linalg.arithmetic import divide, matmul, roundoff
 from l1jax._pytree import Pytree
 from l1jax.operators.algebra import Scaled
 from l1jax.operators.base import Operator

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from l1jax._numerics import norm, real_dtype
+from l1jax._linalg.arithmetic import norm, real_dtype
 from l1jax.operators.algebra import Combination
 from l1jax.operators.base import Frame, Operator
 from l1jax.operators.convert import as_operator

@@ -1,7 +1,7 @@
 """The five models and their certificate."""
 
 from l1jax.problems.certificate import Certificate
-from l1jax.problems.judging import certify
+from l1jax.problems.certifier import certify
 from l1jax.problems.models import BPDN, L1L1, BasisPursuit, Lasso, RelaxedBPDN
 from l1jax.problems.problem import Problem
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import divide, inner, norm, roundoff
+from l1jax._linalg.arithmetic import divide, inner, norm, roundoff
 from l1jax.problems.certificate import VARIATION, Certificate
 from l1jax.problems.repair import Repair
 from l1jax.problems.stacked import Stacked
@@ -55,7 +55,7 @@ def judge_analysis(
     reach = problem.norms[0] * norm(y) + problem.norms[1] * norm(z)
     excess = jnp.maximum(norm(leftover) - ROUNDINGS * eps * reach, 0)
     infeasibilities = [
-        divide(violation, fidelity.yardstick(b, tol), violation),
+        divide(violation, fidelity.scale(b, tol), violation),
         excess
         * jnp.maximum(divide(1, norm(problem.pull(z)), divide(1, reach)), divide(norm(x), size)),
         penalty.free_violation(z),

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._numerics import divide, inner, modulus, norm, real_dtype, roundoff, run_if
+from l1jax._linalg.arithmetic import divide, inner, modulus, norm, real_dtype, roundoff, run_if
 from l1jax._pytree import Pytree, leaf
 from l1jax.operators.entries import column_squares
 from l1jax.problems.fidelity import ROUNDINGS, Absolute, Ball
@@ -71,7 +71,7 @@ def default_tol(dtype: Any) -> float:
 def is_violated(problem: Terms, residual: Array, tol: Any) -> Array:
     """Whether a residual is further outside the constraint than `tol` allows."""
     fidelity = problem.fidelity
-    return fidelity.violation(residual) > tol * fidelity.yardstick(problem.b, tol)
+    return fidelity.violation(residual) > tol * fidelity.scale(problem.b, tol)
 
 
 def estimate(
@@ -96,7 +96,7 @@ def estimate(
     return Certificate(
         gap=jnp.where(vanishes, 0, divide(jnp.abs(primal - dual), primal)),
         infeasibility=jnp.maximum(
-            divide(violation, fidelity.yardstick(b, tol), violation),
+            divide(violation, fidelity.scale(b, tol), violation),
             shrink * penalty.free_violation(g),
         ),
         primal=primal,

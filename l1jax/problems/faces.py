@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import divide, inner, norm, real_product
+from l1jax._linalg.arithmetic import divide, inner, norm, real_product
 from l1jax.problems.penalty import Penalty
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, norm, roundoff, sqrt
+from l1jax._linalg.arithmetic import divide, inner, norm, roundoff, sqrt
 from l1jax._promotion import promoting_methods
 from l1jax._pytree import Pytree, leaf
 from l1jax.problems.faces import FlatFace, RoundFace
@@ -78,7 +78,7 @@ class Ball(NamedTuple):
         """How far r is from where F is finite."""
         return self.distance(r) if self.lam is None else 0.0
 
-    def yardstick(self, b: Array, tol: Any) -> Array:
+    def scale(self, b: Array, tol: Any) -> Array:
         """What `violation` is measured against: ‖b‖, unless tol·‖b‖ would dwarf epsilon."""
         size = norm(b)
         if self.epsilon is None:
@@ -174,7 +174,7 @@ class Norms(Pytree):
     def violation(self, r: Array) -> Any:
         return 0.0
 
-    def yardstick(self, b: Array, tol: Any) -> Any:
+    def scale(self, b: Array, tol: Any) -> Any:
         return 1.0
 
     def conjugate(self, y: Array) -> Any:

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._krylov import minimum_norm
-from l1jax._numerics import divide, inner, noise_like, norm, real_product, roundoff, run_if
+from l1jax._linalg.arithmetic import divide, inner, noise_like, norm, real_product, roundoff, run_if
+from l1jax._linalg.krylov import minimum_norm
 from l1jax._pytree import select
 from l1jax.operators.entries import is_explicit
 from l1jax.problems.certificate import Certificate
@@ -52,16 +52,15 @@ class FreeSpan(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, lengths: Array | None) -> tuple["FreeSpan | None", Any]:
-        """The test for a restated problem, if it has weights, and the products spent."""
+        """The test for a restated problem, if it may have free columns, and the products spent."""
         problem = lax.stop_gradient(problem)
         given = problem.original if isinstance(problem, Stacked) else problem
-        if given.weights is None or given.A.column_frame:  # orthogonal columns hide nothing
-            return None, 0
-        needed = jnp.any(given.weights == 0)
+        hidden = isinstance(problem, Stacked) and is_small(problem)  # in D's own null space
+        if (given.weights is None and not hidden) or given.A.column_frame:
+            return None, 0  # orthogonal columns hide nothing
+        needed = jnp.any(given.penalty.w == 0) | hidden
         if lengths is not None and is_explicit(problem.A):
             return cls(divide(1, lengths), needed), 0
-        if isinstance(problem, Stacked):  # D may have a null space of its own
-            needed |= is_small(problem)
         scales = run_if(needed, lambda _: _estimate_scales(problem), 0 * problem.penalty.finite_w)
         return cls(scales, needed), PROBES * needed.astype(jnp.int32)
 
@@ -195,7 +194,9 @@ def _rows(problem: Problem) -> Penalty:
         singles = jnp.arange(weights.size, dtype=jnp.int32)
         labels = jnp.append(singles, weights.size + norms.groups.entry_labels())
         groups = type(norms.groups)(labels, weights.size + norms.groups.count)
-    return Penalty(jnp.append(weights, norms.w), False, False, groups)
+    return Penalty(
+        jnp.append(weights, jnp.broadcast_to(norms.w, problem.D.shape[:1])), False, False, groups
+    )
 
 
 def _is_tight(penalty: Penalty, g: Array, change: Array, tol: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import IN_BOUNDS
+from l1jax._linalg.arithmetic import IN_BOUNDS
 from l1jax._pytree import Pytree, leaf, static
 
 # Up to this many layers are added one by one, which XLA fuses with what surrounds them.

@@ -5,7 +5,15 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import clip_modulus, divide, is_complex, modulus, phase, real_product, sqrt
+from l1jax._linalg.arithmetic import (
+    clip_modulus,
+    divide,
+    is_complex,
+    modulus,
+    phase,
+    real_product,
+    sqrt,
+)
 from l1jax._promotion import promoting_methods
 from l1jax._pytree import Pytree, leaf, static
 from l1jax.problems.groups import Groups

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import is_complex, real_dtype
-from l1jax._programs import program
+from l1jax._compile.programs import program
+from l1jax._linalg.arithmetic import is_complex, real_dtype
 from l1jax._promotion import promoting
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static, take_trial
 from l1jax.operators.base import Operator

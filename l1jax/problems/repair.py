@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._cholesky import Cholesky, factorise
-from l1jax._numerics import divide, is_complex, matmul, roundoff
+from l1jax._linalg.arithmetic import divide, is_complex, matmul, roundoff
+from l1jax._linalg.cholesky import Cholesky, factorise
 from l1jax.operators.spectrum import Inverse, Spectrum, spectrum_of
 from l1jax.operators.structure import as_matrix, has_matrix
 from l1jax.problems.stacked import Stacked

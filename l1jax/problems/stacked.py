@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import is_complex, norm
-from l1jax._programs import program
+from l1jax._compile.programs import program
+from l1jax._linalg.arithmetic import is_complex, norm
 from l1jax._promotion import promoting_methods
 from l1jax._pytree import batch_axes, batch_shape, leaf
 from l1jax.operators.algebra import Scaled
@@ -46,8 +46,8 @@ class Joined(NamedTuple):
     def violation(self, r: Array) -> Any:
         return self.first.violation(r[: self.m])
 
-    def yardstick(self, b: Array, tol: Any) -> Any:
-        return self.first.yardstick(b, tol)
+    def scale(self, b: Array, tol: Any) -> Any:
+        return self.first.scale(b, tol)
 
     def conjugate(self, y: Array) -> Any:
         return self.first.conjugate(y[: self.m])

@@ -1,6 +1,7 @@
 """What a solver is: a pure `init` and `step` on a `State`."""
 
 import dataclasses
+import sys
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import real_dtype
+from l1jax._linalg.arithmetic import real_dtype
 from l1jax._packed import Unpacking, is_packed
 from l1jax._promotion import promoting_methods
 from l1jax._pytree import Pytree
@@ -231,7 +232,7 @@ def _able(problem: Problem) -> str:
     return ", ".join(
         sorted(
             solver.__name__
-            for solver in _library_solvers()
+            for solver in _public_solvers()
             if solver.certifiable
             and isinstance(problem, solver.models)
             and _options_of(problem) <= set(solver.options)
@@ -239,6 +240,6 @@ def _able(problem: Problem) -> str:
     )
 
 
-def _library_solvers(base: type[Solver] = Solver) -> list[type[Solver]]:
-    found = [s for sub in base.__subclasses__() for s in (sub, *_library_solvers(sub))]
-    return [s for s in found if s.__module__.startswith("l1jax.") and s.__name__[0] != "_"]
+def _public_solvers() -> list[type[Solver]]:
+    names = vars(sys.modules["l1jax.solvers"]).values()
+    return [v for v in names if isinstance(v, type) and Solver in v.__mro__[1:]]

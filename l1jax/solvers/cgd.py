@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import inner, norm
+from l1jax._linalg.arithmetic import inner, norm
 from l1jax._pytree import static
 from l1jax.problems import Lasso, Problem, RelaxedBPDN
 from l1jax.solvers import line_search

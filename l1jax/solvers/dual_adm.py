@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import divide, inner, modulus
+from l1jax._linalg.arithmetic import divide, inner, modulus
 from l1jax._pytree import static
 from l1jax.operators.norm import spectral_norm
 from l1jax.problems import Problem

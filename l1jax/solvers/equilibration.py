@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import inverse_lengths
+from l1jax._linalg.arithmetic import inverse_lengths
 from l1jax.operators import Diagonal, Operator
 from l1jax.operators.entries import column_squares, is_explicit, row_squares
 from l1jax.problems import Problem

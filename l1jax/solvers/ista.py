@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from l1jax._numerics import divide
+from l1jax._linalg.arithmetic import divide
 from l1jax.operators.norm import spectral_norm
 from l1jax.problems import Lasso, Problem, RelaxedBPDN
 from l1jax.solvers.base import Solver, State, starting_point

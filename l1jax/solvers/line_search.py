@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, roundoff
+from l1jax._linalg.arithmetic import divide, inner, roundoff
 from l1jax.operators import Operator
 from l1jax.problems import Problem
 from l1jax.solvers.base import starting_point

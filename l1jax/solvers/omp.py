@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import divide, matmul, modulus, norm, phase, roundoff, run_if
+from l1jax._linalg.arithmetic import divide, matmul, modulus, norm, phase, roundoff, run_if
 from l1jax._pytree import static
 from l1jax.operators import Dense
 from l1jax.problems import BPDN, BasisPursuit, Problem

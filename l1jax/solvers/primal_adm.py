@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import divide, modulus
+from l1jax._linalg.arithmetic import divide, modulus
 from l1jax.operators.norm import spectral_norm
 from l1jax.problems import Problem
 from l1jax.solvers.base import Solver, State, starting_point

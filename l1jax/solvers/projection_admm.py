@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from l1jax import _inputs
-from l1jax._numerics import divide, inverse_lengths, matmul, norm, roundoff
+from l1jax._linalg.arithmetic import divide, inverse_lengths, matmul, norm, roundoff
 from l1jax._pytree import static
 from l1jax.operators import Dense, Operator
 from l1jax.problems import BasisPursuit, Problem

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, matmul, modulus
+from l1jax._linalg.arithmetic import divide, matmul, modulus
 from l1jax._pytree import static
 from l1jax.operators import Dense
 from l1jax.operators.norm import spectral_norm

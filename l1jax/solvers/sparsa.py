@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import inner
+from l1jax._linalg.arithmetic import inner
 from l1jax._pytree import static
 from l1jax.problems import Lasso, Problem, RelaxedBPDN
 from l1jax.solvers import line_search

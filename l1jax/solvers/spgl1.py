@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, norm, roundoff
+from l1jax._linalg.arithmetic import divide, inner, norm, roundoff
 from l1jax.problems import BPDN, BasisPursuit, Problem
 from l1jax.problems.penalty import Penalty
 from l1jax.solvers import line_search
@@ -87,9 +87,7 @@ def _dual(problem: Problem, work: _Work) -> tuple[Array, Array, Array]:
 
 
 def _is_feasible(problem: Problem, work: _Work, tol: Array) -> Array:
-    return problem.fidelity.violation(work.r) <= tol / 2 * problem.fidelity.yardstick(
-        problem.b, tol
-    )
+    return problem.fidelity.violation(work.r) <= tol / 2 * problem.fidelity.scale(problem.b, tol)
 
 
 def _move_tau(problem: Problem, work: _Work, tol: Array) -> _Work:

@@ -5,7 +5,7 @@ import enum
 RUNNING = -1
 """In place of a `Status` while a solve is under way."""
 PASSED_ON = -2
-"""How a part of a solver ends when the rest must go on."""
+"""In place of a `Status` when one stage has ended and the next must go on."""
 
 
 class Status(enum.IntEnum):

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from l1jax import _files
-from l1jax._numerics import matmul, noise_like, roundoff
+from l1jax._linalg.arithmetic import matmul, noise_like, roundoff
 from l1jax._packed import Packed, is_inexact
 from l1jax._pytree import Pytree
 from l1jax.solvers import Solver
-from l1jax.trials.estimators import Function, Outcome
+from l1jax.trials.estimators import Function, Outcome, estimate
 from l1jax.trials.experiment import ROLES, Experiment
 from l1jax.trials.grid import Point, as_columns
 
@@ -154,13 +154,14 @@ def resume(
 @jax.jit
 def _sample(experiment: Experiment) -> dict[str, Array]:
     """A few numbers that depend on all that each function gave for the first trial."""
-    A, x, problem = data = experiment.draw(jnp.int32(0))
+    A, x, problem = experiment.draw(jnp.int32(0))
     parts = {"ensemble": [A @ noise_like(A.shape[1], A.dtype)], "signal": [x]}
     if problem is not None:
         parts["noise"] = [problem.b]
         parts["problem"] = jax.tree.leaves(problem._replace(A=None))
-    if opaque := [e for e in experiment.estimators if not isinstance(e, Solver | None)]:
-        parts["solver"] = [getattr(found := experiment.judge(e, data), "x", found) for e in opaque]
+    opaque = [e for e in experiment.estimators if not isinstance(e, Solver | None)]
+    if opaque and problem is not None:
+        parts["solver"] = [getattr(found := estimate(e, problem), "x", found) for e in opaque]
     return {role: jnp.stack([_sketch(v) for v in arrays]) for role, arrays in parts.items()}
 
 

@@ -1,9 +1,10 @@
 """Runs a sweep's chunks on the cores of one CPU, on several devices, or on several hosts."""
 
+import contextlib
 import dataclasses
 import itertools
 import json
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,26 +12,59 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from l1jax._programs import COMPOSITE, program
-from l1jax.drivers.scheduling.chunks import is_exclusive
-from l1jax.drivers.scheduling.plan import Plan
-from l1jax.drivers.scheduling.threads import in_threads, workers
+from l1jax._compile import lapack
+from l1jax._compile.programs import COMPOSITE, program
+from l1jax.drivers.batching.plan import Plan
+from l1jax.drivers.batching.threads import in_threads
 from l1jax.trials.estimators import Outcome
-from l1jax.trials.experiment import Experiment
+from l1jax.trials.experiment import Experiment, Trials
 
 # Chunks queued at a time. A longer queue idles less, and holds more memory.
 QUEUE = 256
+# Of the working memory, a chunk's data takes at most the rest.
+SOLVING_SHARE = 0.75
 _AXIS = "trials"
 
 
-class Task(NamedTuple):
+class Segment(NamedTuple):
     """`length` trials from `start` on, at one point of the grid."""
 
     point: int
-    experiment: Experiment
+    values: dict[str, Any]
     start: int
     length: int
+
+
+class Task(NamedTuple):
+    """Trials from points of one shape, which share a chunk."""
+
+    experiment: Experiment
+    segments: list[Segment]
     size: int  # the places on each device
+
+    @property
+    def length(self) -> int:
+        return sum(segment.length for segment in self.segments)
+
+    def first_share(self) -> Trials:
+        """The chunk of a device that works alone."""
+        return _row(self.shares(1)[0])
+
+    def shares(self, devices: int) -> tuple[Trials, np.ndarray]:
+        """A row of trials for each device, and its count. Spare places repeat a trial."""
+        edges, lengths = (
+            np.arange(devices + 1) * self.length // devices,
+            [s.length for s in self.segments],
+        )
+        places = np.minimum(
+            edges[:-1, None] + np.arange(self.size), np.maximum(edges[1:, None] - 1, 0)
+        )
+        index = np.concatenate([np.arange(s.start, s.start + s.length) for s in self.segments])
+        values = {
+            name: np.repeat([s.values[name] for s in self.segments], lengths)[places]
+            for name in self.experiment.values
+        }
+        return Trials(index.astype(np.int32)[places], values), np.diff(edges).astype(np.int32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,39 +82,36 @@ class Team:
         """Whether this is the one process that shows progress and keeps the checkpoint."""
         return self.devices[0].process_index == jax.process_index()
 
-    def run(self, tasks: Iterable[Task], plan: Plan) -> Generator[tuple[Task, Outcome]]:
-        """Each task with its trials' outcomes, as NumPy arrays, in order."""
+    def run(self, tasks: Iterator[Task], plan: Plan) -> Generator[tuple[Segment, Outcome]]:
+        """Each segment with its trials' outcomes, as NumPy arrays, in order."""
+        # The threads share the memory, and each holds a chunk's data beside what solves it.
+        several = len(self.devices) > 1
+        threads = 1 if several else plan.workers
+        own = plan._replace(workers=1, max_bytes=int(SOLVING_SHARE * plan.max_bytes / threads))
 
-        def alone(task: Task) -> tuple[Task, Outcome]:
-            found = _run_chunk(*self._arguments(task), size=task.size, plan=plan)
-            return task, jax.tree.map(lambda field: np.asarray(field)[: task.length], found)
+        def outcomes(task: Task) -> Outcome:
+            if several:
+                return self._sharded(task, own)
+            trials = jax.device_put(task.first_share(), self.devices[0])
+            return jax.device_get(task.experiment.run_chunk(trials, np.int32(task.length), own))
 
-        for _, group in itertools.groupby(
-            tasks, lambda task: (task.experiment.shape, task.experiment.sizes)
-        ):
-            if len(self.devices) > 1:
-                yield from ((task, self._sharded(task, plan)) for task in group)
-                continue
-            while queue := list(itertools.islice(group, QUEUE)):
-                yield from in_threads(alone, queue, self._threads(queue[0], plan))
+        while queue := list(itertools.islice(tasks, QUEUE)):
+            with contextlib.closing(in_threads(outcomes, queue, threads)) as finished:
+                for task, found in zip(queue, finished, strict=True):
+                    ends = np.cumsum([segment.length for segment in task.segments])
+                    for segment, end in zip(task.segments, ends, strict=True):
+                        yield segment, Outcome(*(v[end - segment.length : end] for v in found))
 
     def for_task(self, task: Task, plan: Plan) -> "Team":
-        """This team; or if such tasks must not run at once on a CPU, one device of each process."""
-        if len(self.devices) == 1 or not plan.on_cpu or not self._is_exclusive(task, plan):
+        """This team; or one device of each process, if they must not all run such tasks at once."""
+        if len(self.devices) == 1 or not plan.device.host:
+            return self
+        run = jax.jit(Experiment.run_chunk, static_argnums=3)
+        traced = run.trace(task.experiment, task.first_share(), np.int32(1), plan)
+        if lapack.use_in(traced.jaxpr) != lapack.Use.STACKS:
             return self
         firsts = {device.process_index: device for device in reversed(self.devices)}
         return Team(tuple(device for device in self.devices if device in firsts.values()))
-
-    def _arguments(self, task: Task) -> tuple[Experiment, Array, Array]:
-        device = next(d for d in self.devices if d.process_index == jax.process_index())
-        start, count = jax.device_put((np.int32(task.start), np.int32(task.length)), device)
-        return task.experiment, start, count
-
-    def _is_exclusive(self, task: Task, plan: Plan) -> bool:
-        return is_exclusive(_run_chunk, *self._arguments(task), size=task.size, plan=plan)
-
-    def _threads(self, task: Task, plan: Plan) -> int:
-        return workers() if plan.on_cpu and not self._is_exclusive(task, plan) else 1
 
     def gather(self, message: Any) -> list[Any]:
         """Every process's JSON-like message, the leader's first."""
@@ -105,16 +136,18 @@ class Team:
         return np.asarray(_replicate(rows, self._mesh))
 
     def _sharded(self, task: Task, plan: Plan) -> Outcome:
-        devices = len(self.devices)
-        edges = task.start + np.arange(devices + 1) * task.length // devices
-        counts = np.diff(edges)
-        shares = self._spread(np.stack([edges[:-1], counts], 1).astype(np.int32))
-        found = _run_shards(task.experiment, shares, mesh=self._mesh, size=task.size, plan=plan)
+        trials, counts = task.shares(len(self.devices))
+        shares = jax.tree.map(self._spread, (trials, counts))
+        found = _run_shards(task.experiment, *shares, mesh=self._mesh, plan=plan)
         # A CPU device that waits a minute in a collective for a local one aborts the process.
         found = jax.block_until_ready(found)
         found = _replicate(found, self._mesh) if self.distributed else found
         used = (np.arange(task.size) < counts[:, None]).ravel()
         return jax.tree.map(lambda field: np.asarray(field)[used], found)
+
+
+def _row(trials: Trials) -> Trials:
+    return jax.tree.map(lambda rows: rows[0], trials)
 
 
 def read_devices(devices: Sequence[Any] | None) -> Team:
@@ -131,9 +164,6 @@ def read_devices(devices: Sequence[Any] | None) -> Team:
     return Team(listed)
 
 
-_run_chunk = program(Experiment.run_chunk, size=COMPOSITE)
-
-
 @jax.jit(static_argnums=1)
 def _replicate(tree: Any, mesh: Mesh) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
@@ -141,15 +171,15 @@ def _replicate(tree: Any, mesh: Mesh) -> Any:
 
 @program(size=COMPOSITE)
 def _run_shards(
-    experiment: Experiment, shares: Array, *, mesh: Mesh, size: int, plan: Plan
+    experiment: Experiment, trials: Trials, counts: Array, *, mesh: Mesh, plan: Plan
 ) -> Outcome:
     """The loops are inside `shard_map`, and no device waits for another."""
 
-    def shard(experiment: Experiment, share: Array) -> Outcome:
-        return experiment.run_chunk(share[0, 0], share[0, 1], size=size, plan=plan)
+    def shard(experiment: Experiment, trials: Trials, counts: Array) -> Outcome:
+        return experiment.run_chunk(_row(trials), counts[0], plan)
 
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)
     mapped = jax.shard_map(
-        shard, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        shard, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
     )
-    return mapped(experiment, shares)
+    return mapped(experiment, trials, counts)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import divide, real_product, sqrt
+from l1jax._linalg.arithmetic import divide, real_product, sqrt
 from l1jax._promotion import promoting
 
 

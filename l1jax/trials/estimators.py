@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from l1jax._numerics import real_dtype
+from l1jax._compile.callback import on_host
+from l1jax._linalg.arithmetic import real_dtype
 from l1jax._pytree import Pytree, static
 from l1jax.drivers.solution import Solution
 from l1jax.learned.network import Network
@@ -38,13 +39,13 @@ class Function(Pytree):
         try:
             return self.function(problem)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-            like = jax.ShapeDtypeStruct(problem.A.shape[1:], problem.x_dtype)
-            return jax.pure_callback(self._on_host, like, problem, vmap_method="sequential")
+            traced = jax.tree.map(jnp.asarray, problem)
+            return on_host(self._untraced, traced, problem.A.shape[1], problem.x_dtype)
 
-    def _on_host(self, problem: Problem) -> np.ndarray:
+    def _untraced(self, problem: Problem) -> Any:
         """For a function that JAX cannot trace. It gets NumPy arrays."""
-        x = self.function(jax.tree.map(np.asarray, problem))
-        return np.asarray(getattr(x, "x", x), problem.x_dtype).ravel()
+        x = self.function(problem)
+        return getattr(x, "x", x)
 
 
 Estimator = Solver | Network | Function | None

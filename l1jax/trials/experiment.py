@@ -10,12 +10,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._numerics import norm
-from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, one_by_one, static, varying_axes
-from l1jax.drivers.looping.loop import run_to_end
+from l1jax._compile.programs import SOLVER, program
+from l1jax._linalg.arithmetic import norm
+from l1jax._pytree import (
+    Pytree,
+    batch_axes,
+    batch_shape,
+    leaf,
+    one_by_one,
+    static,
+    take_trial,
+    varying_axes,
+)
+from l1jax.drivers.batching.plan import Plan
+from l1jax.drivers.cascade import solve_many
 from l1jax.drivers.request import read_request
-from l1jax.drivers.scheduling.plan import Plan
-from l1jax.drivers.scheduling.schedule import run_batch
 from l1jax.operators import Operator
 from l1jax.operators.convert import as_operator
 from l1jax.problems import BasisPursuit, Problem
@@ -25,7 +34,7 @@ from l1jax.solvers.fields import for_count
 from l1jax.trials.estimators import Estimator, Outcome, estimate, score
 from l1jax.trials.grid import RATIOS, SHAPE, Point
 from l1jax.trials.signals import group_signal, joint_signal
-from l1jax.trials.verdicts.decide import decide, decide_batch, read_trial, trial_of
+from l1jax.trials.verdicts.decide import Trial, decide_batch, read_trial, trial_of
 
 # How many leading arguments of each function the sweep itself fills.
 ROLES = {"ensemble": 3, "signal": 2, "noise": 2, "problem": 2}
@@ -37,6 +46,13 @@ class Data(NamedTuple):
     A: Operator
     x: Array
     problem: Problem | None
+
+
+class Trials(Pytree):
+    """Which trials a chunk holds: each one's index, and the values of its point."""
+
+    index: Array = leaf(0)
+    values: dict[str, Array] = leaf(0)
 
 
 class Experiment(Pytree):
@@ -103,51 +119,29 @@ class Experiment(Pytree):
             return Data(A, x.ravel(), BasisPursuit(A, b, joint=True))
         return Data(A, x.ravel(), require_problem(self._call("problem", A, b, **given)))
 
-    def run_chunk(self, start: Array, count: Array, *, size: int, plan: Plan) -> Outcome:
-        """The outcomes of `count` trials from `start` on, in arrays of shape (size, estimators)."""
-        # Spare places repeat the last trial, so that side by side they add no waiting.
-        indices = start + jnp.minimum(
-            jnp.arange(size, dtype=start.dtype), jnp.maximum(count - 1, 0)
-        )
-        if plan.schedule == "sequential":
-            return one_by_one(
-                lambda trial: self._outcomes(self.draw(trial.index), None), _Indices(indices), count
-            )
-        return self._outcomes(self._draw_many(indices), plan._replace(chunk_size=size))
+    def draw_trial(self, trial: Trials) -> Data:
+        """The same at the trial's own point. Its values keep the weak types of Python's numbers."""
+        values = {name: lax.full_like(v, trial.values[name]) for name, v in self.values.items()}
+        return self._replace(values=values).draw(trial.index)
 
-    def _draw_many(self, indices: Array) -> Data:
-        """What the trials share, such as a fixed matrix, stays unbatched."""
-        axes = varying_axes(self.draw, 0, indices)._replace(x=0)
-        if self.generator == "threefry2x32":
-            return jax.vmap(self.draw, out_axes=axes)(indices)
-        # Under `vmap`, other generators use the first trial's key for all.
-        first, every = self.draw(indices[0]), lax.map(self.draw, indices)
-        return jax.tree.map(lambda a, b, axis: a if axis is None else b, first, every, axes)
+    def run_chunk(self, trials: Trials, count: Any, plan: Plan) -> Outcome:
+        """The outcomes of the first `count` trials, in arrays of shape (trials, estimators)."""
+        bare = self._replace(estimators=None, labels=None, threshold=None, tol=None, stop="")
+        kinds = {"verdicts": not all(self.estimators), "wide": plan.schedule != "sequential"}
+        x, problem, trial = _draw_chunk(bare, trials, count, **kinds)
+        found = [
+            decide_batch(trial, plan, count) if e is None else self._solve(e, problem, count, plan)
+            for e in self.estimators
+        ]
+        return _score(found, x, self.threshold)
 
-    def _outcomes(self, data: Data, plan: Plan | None) -> Outcome:
-        """Each estimator's, along the last axis. With a plan, the data is a batch."""
-        found = [score(self.judge(e, data, plan), data.x, self.threshold) for e in self.estimators]
-        return jax.tree.map(lambda *parts: jnp.stack(parts, -1), *found)
-
-    def judge(self, estimator: Estimator, data: Data, plan: Plan | None = None) -> Any:
-        """An estimator's verdict, `Solution` or x."""
-        A, x, problem = data
-        if estimator is None:
-            trial = (
-                read_trial(A, x, self.max_steps)
-                if problem is None
-                else trial_of(problem, x, self.max_steps)
-            )
-            return decide(trial) if plan is None else decide_batch(trial, plan)
-        assert problem is not None
-        if plan is not None and not batch_shape(problem):  # nothing in it is random
-            problem = problem._replace(b=jnp.broadcast_to(problem.b, (len(x), problem.b.size)))
-        if isinstance(estimator, Solver):
-            estimator = for_count(estimator, None, problem.b.dtype)  # no vector of it goes by trial
-            request = read_request(problem, estimator, self.tol, self.max_steps, self.stop, None)
-            return run_to_end(request) if plan is None else run_batch(request, plan)
-        one = functools.partial(estimate, estimator)
-        return one(problem) if plan is None else jax.vmap(one, (batch_axes(problem),))(problem)
+    def _solve(self, estimator: Estimator, problem: Problem, count: Any, plan: Plan) -> Any:
+        """An estimator's `Solution` or x."""
+        if not isinstance(estimator, Solver):
+            return _estimate(problem, estimator, count, wide=plan.schedule != "sequential")
+        solver = for_count(estimator, None, problem.b.dtype)  # no vector of it goes by trial
+        request = read_request(problem, solver, self.tol, self.max_steps, self.stop, None)
+        return solve_many(request, plan, count)
 
     def _takes(self, role: str) -> Mapping[str, bool]:
         """A model takes `groups` from the grid only if the signal is known to mean the same."""
@@ -173,8 +167,39 @@ class Experiment(Pytree):
         return function(*leading, **{name: offered[name] for name in taken if name in offered})
 
 
-class _Indices(Pytree):
-    index: Array = leaf(0)
+@program(size=SOLVER)
+def _draw_chunk(
+    experiment: Experiment, trials: Trials, count: Array, *, verdicts: bool, wide: bool
+) -> tuple[Array, Problem | None, Trial | None]:
+    """The signals, the problems, and what `verdicts` need. What trials share stays unbatched."""
+
+    def draw(trial: Trials) -> tuple[Array, Problem | None, Trial | None]:
+        (A, x, problem), most = experiment.draw_trial(trial), experiment.max_steps
+        if not verdicts:
+            return x, problem, None
+        return x, problem, read_trial(A, x, most) if problem is None else trial_of(problem, x, most)
+
+    _, problem, trial = varying_axes(draw, 0, trials)
+    axes = 0, problem and problem._replace(b=0), trial and trial._replace(x=0)  # even if constant
+    # Under `vmap`, other generators use the first trial's key for all.
+    if wide and experiment.generator == "threefry2x32":
+        return jax.vmap(draw, out_axes=axes)(trials)
+    first, every = draw(take_trial(trials, 0)), one_by_one(draw, trials, count)
+    return jax.tree.map(lambda a, b, axis: a if axis is None else b, first, every, axes)
+
+
+@program(size=SOLVER)
+def _estimate(problem: Problem, estimator: Any, count: Array, *, wide: bool) -> Any:
+    one = functools.partial(estimate, estimator)
+    return (
+        jax.vmap(one, (batch_axes(problem),))(problem) if wide else one_by_one(one, problem, count)
+    )
+
+
+@program
+def _score(found: list[Any], truth: Array, threshold: Any) -> Outcome:
+    outcomes = [score(each, truth, threshold) for each in found]
+    return jax.tree.map(lambda *parts: jnp.stack(parts, -1), *outcomes)
 
 
 def structure_of(signal: Callable[..., Any]) -> str:

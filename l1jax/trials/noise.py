@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import norm, phase
+from l1jax._linalg.arithmetic import norm, phase
 from l1jax._promotion import promoting
 from l1jax.trials.signals import random_subset
 

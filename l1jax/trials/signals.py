@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import phase, real_dtype
+from l1jax._linalg.arithmetic import phase, real_dtype
 from l1jax._promotion import promoting
 
 

@@ -1,7 +1,7 @@
 """Success rates over a grid of parameters."""
 
+import collections
 import contextlib
-import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -13,15 +13,13 @@ from jax import Array
 
 from l1jax import _files, _inputs
 from l1jax._promotion import promoting
+from l1jax.drivers.batching.plan import SEQUENTIAL, Plan, tree_bytes
 from l1jax.drivers.report import ConvergenceWarning
-from l1jax.drivers.scheduling.plan import SEQUENTIAL, WIDE, Plan, tree_bytes
-from l1jax.drivers.scheduling.threads import workers
-from l1jax.operators import Dense
 from l1jax.operators.convert import as_operator
 from l1jax.problems import BPDN, BasisPursuit
 from l1jax.solvers import Auto, Solver
 from l1jax.trials import checkpoint as saving
-from l1jax.trials.devices import Task, Team, read_devices
+from l1jax.trials.devices import Segment, Task, Team, read_devices
 from l1jax.trials.ensembles import gaussian
 from l1jax.trials.estimators import Estimator, read_estimators
 from l1jax.trials.experiment import Experiment, keywords, structure_of
@@ -30,9 +28,8 @@ from l1jax.trials.noise import add_white_noise
 from l1jax.trials.result import SweepResult
 from l1jax.trials.signals import sparse_signal
 from l1jax.trials.verdicts import recovers
-from l1jax.trials.verdicts.decide import working_bytes
 
-VECTORS = 40  # like x: about what solving a trial side by side takes
+DRAWING = 3  # times its data: about what drawing a trial takes
 MOST_TRIALS = 2**31 - 1  # a trial's index has 32 bits
 
 
@@ -136,17 +133,17 @@ def sweep(
     experiment.require_takers(points[0])
 
     settings, tallies = _start(team, experiment, points, trials, checkpoint)
-    shares_products = isinstance(matrix, Dense) and all(estimators) and len(team.devices) == 1
-    plan = plan._replace(schedule="wide" if plan.is_wide(shares_products) else "sequential")
-    team = team.for_task(next(_tasks(team, experiment, points, [0], trials, plan)), plan)
+    if not plan.is_wide(matrix if all(estimators) and len(team.devices) == 1 else None):
+        plan = plan._replace(schedule="sequential")
+    team = team.for_task(next(_tasks(team, experiment, points[:1], [0], trials, plan)), plan)
     tasks = _tasks(team, experiment, points, tallies["trials"][:, 0], trials, plan)
     path, saved = checkpoint if team.leads else None, time.monotonic()
     bar = _bar(int(tallies["trials"][:, 0].sum()), trials * len(points), progress and team.leads)
     try:
         with bar, contextlib.closing(team.run(tasks, plan)) as finished:
-            for task, outcomes in finished:
-                tallies = saving.with_outcomes(tallies, task.point, outcomes)
-                bar.update(task.length)
+            for segment, outcomes in finished:
+                tallies = saving.with_outcomes(tallies, segment.point, outcomes)
+                bar.update(segment.length)
                 if path is not None and time.monotonic() - saved >= save_every:
                     with contextlib.suppress(PermissionError):  # still locked: the next one will do
                         saving.save(path, settings, tallies)
@@ -206,29 +203,37 @@ def _tasks(
     trials: int,
     plan: Plan,
 ) -> Iterator[Task]:
-    """The trials that remain, point by point."""
-    devices = len(team.devices)
-    for index, point in enumerate(points):
-        here = experiment.at(point)
-        size = _chunk_size(here, plan, -(-trials // devices))
+    """The trials that remain. Points of one shape are pooled, so that few trials fill a chunk."""
+    pools, devices = collections.defaultdict(list), len(team.devices)
+    for index, here in enumerate(map(experiment.at, points)):
+        pools[here.shape, here.sizes].append((index, here))
+    for pool in pools.values():
+        first, total = pool[0][1], trials * len(pool)
+        size = _chunk_size(first, plan, -(-total // devices))
         length = size * devices
         if devices == 1 and plan.schedule == "sequential":
             # A small sweep is cut finer, to leave work for every core.
-            length = min(length, -(-trials * len(points) // workers()))
-        for start in range(int(done[index]), trials, length):
-            yield Task(index, here, start, min(length, trials - start), size)
+            length = min(length, -(-trials * len(points) // plan.workers))
+        segments, room = [], length
+        for index, here in pool:
+            start = int(done[index])
+            while taken := min(room, trials - start):
+                segments.append(Segment(index, here.values, start, taken))
+                start, room = start + taken, room - taken
+                if not room:
+                    yield Task(first, segments, size)
+                    segments, room = [], length
+        if segments:
+            yield Task(first, segments, size)
 
 
 def _chunk_size(experiment: Experiment, plan: Plan, share: int) -> int:
     """The places on each device. One by one, spare places are free; side by side they are not."""
-    if plan.schedule == "sequential":
-        return plan.size(MOST_TRIALS, 2 * SEQUENTIAL, math.prod(experiment.shape) // 2)
     A, x, _ = jax.eval_shape(Experiment.draw, experiment, np.int32(0))
-    own = tree_bytes(x) + tree_bytes(A) * (experiment.matrix is None)
-    working = (
-        VECTORS * tree_bytes(x) + 3 * own + working_bytes(A) * (not all(experiment.estimators))
-    )
-    return plan.size(share, WIDE, own, working)
+    own = 2 * tree_bytes(x) + tree_bytes(A) * (experiment.matrix is None)
+    if plan.schedule == "sequential":
+        return plan.one_by_one(MOST_TRIALS, own, 0, 2 * SEQUENTIAL).size
+    return plan.side_by_side(share, own, DRAWING * own).size
 
 
 def _result(points: list[Point], tallies: saving.Tallies, solved: bool) -> SweepResult:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import norm, roundoff
-from l1jax._programs import program
+from l1jax._compile.programs import program
+from l1jax._linalg.arithmetic import norm, roundoff
 from l1jax._pytree import batch_shape
 from l1jax.drivers import ConvergenceWarning, solve
 from l1jax.problems import BPDN, Lasso, Problem

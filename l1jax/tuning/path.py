@@ -9,13 +9,13 @@ from jax import Array
 from l1jax._promotion import promoting
 from l1jax._pytree import leaf, static
 from l1jax.drivers.derivatives.implicit import differentiably
-from l1jax.drivers.looping.progress import showing
-from l1jax.drivers.looping.sequence import solve_downwards
+from l1jax.drivers.path import solve_downwards
+from l1jax.drivers.progress import showing
 from l1jax.drivers.report import report
 from l1jax.drivers.request import read_request
 from l1jax.drivers.solution import Solution
 from l1jax.problems import Problem
-from l1jax.problems.judging import presented
+from l1jax.problems.certifier import presented
 from l1jax.solvers import Solver
 from l1jax.solvers.base import MAX_STEPS
 from l1jax.tuning.grid import read_grid

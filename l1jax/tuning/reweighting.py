@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._numerics import divide, modulus, real_product, sqrt
-from l1jax._programs import is_staged, program
+from l1jax._compile.programs import is_staged, program
+from l1jax._linalg.arithmetic import divide, modulus, real_product, sqrt
 from l1jax._promotion import promoting
 from l1jax._pytree import batch_axes, batch_shape
 from l1jax.drivers import Solution, solve, solve_batch

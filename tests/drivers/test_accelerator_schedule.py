@@ -1,21 +1,25 @@
 """The schedule that an accelerator gets, compiled and run on the CPU."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
+from jax import lax
 
 import l1jax
 from l1jax import trials
-from l1jax.drivers.scheduling import lanes
+from l1jax.drivers import cascade
+from l1jax.drivers.batching import lanes
+from l1jax.drivers.batching.plan import Plan
+from l1jax.drivers.request import read_request
 from l1jax.solvers import InteriorPoint
-from tests.reference import draw, highs, sparse
+from l1jax.trials import experiment
+from tests.crosses import usually
+from tests.reference import MODELS, draw, highs, sparse
 
 GIB = 2**30
-
-
-@pytest.fixture(autouse=True)
-def _as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(l1jax._transfer, "on_cpu", lambda: False)
+pytestmark = pytest.mark.usefixtures("accelerator")
 
 
 def planned(function, *shapes):
@@ -27,7 +31,7 @@ def pursuit(**options):
     return lambda A, B: l1jax.solve_batch(l1jax.BasisPursuit(A, B), **options)
 
 
-@pytest.mark.parametrize(("m", "n"), [(1024, 4096), (400, 1024)])
+@pytest.mark.parametrize(("m", "n"), usually([(1024, 4096), (400, 1024)], (400, 1024)))
 def test_4096_trials_plan_little_memory(m, n):
     assert planned(pursuit(), (m, n), (4096, m)) < 1.5 * GIB
 
@@ -77,3 +81,100 @@ def test_single_precision_needs_no_complex128(rng):
     problem = l1jax.Lasso(A, draw(rng, 22).astype(np.float32), 0.1)
     assert not any(leaf.dtype == np.complex128 for leaf in jax.tree.leaves(A))
     assert "complex<f64>" not in jax.jit(lambda p: p.A.H @ p.b).lower(problem).as_text()
+
+
+STRUCTURES = {
+    "plain": {},
+    "groups": {"groups": 4},
+    "analysis": {"analysis": l1jax.operators.Gradient(100)},
+}
+
+
+def at_the_transition(rng, model, structure, stacked, count):
+    """40×100 trials, about half of which basis pursuit recovers."""
+    A, X = draw(rng, (count, 40, 100) if stacked else (40, 100)), np.zeros((count, 100))
+    for x in X:
+        x[:] = (
+            np.repeat(sparse(rng, 25, 5), 4) * draw(rng, 100)
+            if structure == "groups"
+            else sparse(rng, 100, 14)
+        )
+    B = np.einsum("...mn,...n->...m", A, X.cumsum(1) if structure == "analysis" else X)
+    scalars = {"BPDN": [1e-2], "Lasso": [1e-2], "L1L1": [1.0], "RelaxedBPDN": [1e-2, 1e-2]}
+    return getattr(l1jax, model)(A, B, *scalars.get(model, []), **STRUCTURES[structure])
+
+
+KINDS = list(itertools.product(MODELS, STRUCTURES, (False, True)))
+
+
+@pytest.mark.parametrize(("model", "structure", "stacked"), usually(KINDS, *KINDS[::7]))
+def test_no_trial_runs_alone_unless_there_is_room_for_only_one(model, structure, stacked, rng):
+    problem = at_the_transition(rng, model, structure, stacked, 64)
+    request = read_request(problem, None, None, None, "gap", None)
+    for plan, expected in ((Plan.read(), 64), (Plan.read(max_bytes=1), 1)):
+        for stage in cascade._stages(request, plan):
+            layout = cascade.lay_out(cascade._turn(request, stage, None, False), None, plan)
+            assert (layout.lanes, layout.alone) == (expected, 0), stage.name
+
+
+@pytest.fixture
+def trips(monkeypatch):
+    """A list that grows with each trip of any loop. Under `vmap`, all lanes make one trip."""
+    made = []
+
+    def counting(loop, place):
+        def counted(*arguments, **options):
+            def body(*carry):
+                jax.debug.callback(lambda: made.append(0))
+                return arguments[place](*carry)
+
+            return loop(*arguments[:place], body, *arguments[place + 1 :], **options)
+
+        return counted
+
+    for name, place in (("while_loop", 1), ("fori_loop", 2), ("scan", 0)):
+        monkeypatch.setattr(lax, name, counting(getattr(lax, name), place))
+    return made
+
+
+COUNTED = [
+    ("BasisPursuit", "plain", False),
+    ("BasisPursuit", "plain", True),
+    ("BasisPursuit", "groups", False),
+    ("BPDN", "plain", True),
+    ("Lasso", "analysis", False),
+]
+
+
+@pytest.mark.parametrize(("model", "structure", "stacked"), usually(COUNTED, COUNTED[0]))
+def test_many_trials_take_few_more_serial_trips(model, structure, stacked, rng, trips):
+    counts = []
+    for count in (16, 256):
+        trips.clear()
+        found = l1jax.solve_batch(at_the_transition(rng, model, structure, stacked, count))
+        jax.effects_barrier()
+        assert found.converged.all()
+        counts.append(len(trips))
+    assert found.steps.max() < counts[1] <= 5 * counts[0]
+    assert counts[1] < 4000
+
+
+def test_a_sweep_pools_the_points_of_one_shape(monkeypatch):
+    chunks, run = [], experiment.Experiment.run_chunk
+
+    def watched(self, chunk, count, plan):
+        chunks.append((self.shape, int(count)))
+        return run(self, chunk, count, plan)
+
+    def misfit(problem):
+        return problem.A.H @ problem.b
+
+    monkeypatch.setattr(experiment.Experiment, "run_chunk", watched)
+    grid, key = {"n": 8, "k": [1, 2, 3, 4], "m": [4, 6]}, jax.random.key(0)
+    result = trials.sweep(grid, 3, key=key, solver=misfit, progress=False)
+    assert chunks == [((4, 8), 12), ((6, 8), 12)]
+    for m, k, error in zip(result.grid["m"], result.grid["k"], result.mean_error, strict=True):
+        keys = [jax.random.split(jax.random.fold_in(key, index), 3) for index in range(3)]
+        data = [(trials.gaussian(a, m, 8), trials.sparse_signal(b, 8, k)) for a, b, _ in keys]
+        errors = [trials.relative_error(A.H @ (A @ x), x) for A, x in data]
+        assert error == pytest.approx(np.mean(errors))

@@ -171,8 +171,8 @@ def test_a_slow_solve_says_that_it_is_compiling(
         """A class that nothing has compiled yet."""
 
     monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr("l1jax.drivers.looping.progress.QUIET_SECONDS", quiet_seconds)
-    monkeypatch.setattr("l1jax.drivers.looping.progress.REFRESH_SECONDS", 0.01)
+    monkeypatch.setattr("l1jax.drivers.progress.QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr("l1jax.drivers.progress.REFRESH_SECONDS", 0.01)
     l1jax.solve(l1jax.Lasso(np.eye(2), np.ones(2), 0.5), Fresh(), progress=progress)
     text = sys.stderr.getvalue()
     assert "compiling Fresh" in text if shown else not text

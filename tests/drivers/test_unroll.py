@@ -15,7 +15,7 @@ FIRST_ORDER = [
     solver
     for solver in (getattr(solvers, name) for name in solvers.__all__)
     if isinstance(solver, type)
-    and solver in solvers.base._library_solvers()
+    and solver in solvers.base._public_solvers()
     and solver.first_order
     and solver.certifiable
 ]

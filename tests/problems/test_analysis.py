@@ -8,6 +8,7 @@ import scipy.sparse
 import l1jax
 from l1jax import operators as op
 from l1jax import solvers
+from l1jax._compile import device
 from l1jax.operators import poisson
 from l1jax.problems import repair
 from tests.crosses import usually
@@ -184,7 +185,7 @@ def test_a_batch_and_an_unrolled_run(rng):
 @pytest.mark.parametrize("on_cpu", [True, False])
 @pytest.mark.parametrize(("shape", "periodic"), [((9,), False), ((5, 3, 4), False), ((4, 7), True)])
 def test_poisson_solves(rng, shape, periodic, on_cpu, monkeypatch):
-    monkeypatch.setattr(l1jax._transfer, "on_cpu", lambda: on_cpu)
+    monkeypatch.setattr(device, "CPU", device.CPU if on_cpu else device.ACCELERATOR)
     D, gradient = differences(shape, periodic), op.Gradient(shape, periodic=periodic)
     v = D.T @ draw(rng, len(D), True)
     solve = jax.jit(lambda shift: poisson.Poisson.of(gradient, shift).solve(v))

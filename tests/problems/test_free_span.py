@@ -14,7 +14,7 @@ import l1jax
 from benchmarks.stress import dependent
 from benchmarks.stress.run import dependent_results
 from l1jax import Status, solvers
-from l1jax._krylov import minimum_norm
+from l1jax._linalg.krylov import minimum_norm
 from l1jax.operators import FunctionOperator, Sampling, Wavelet
 
 M, N, LAM = 60, 102, 1.0
@@ -110,6 +110,16 @@ def test_certify_refuses_it_with_any_penalty(structure):
         return l1jax.certify(l1jax.Lasso(A, b, LAM, **{"weights": w, **options}), x, y, z).error
 
     assert error(Case(1e-10, 36)) > 1e-4
+    assert error(Case(0, 36)) < 1e-6
+
+
+def test_certify_refuses_it_in_the_null_space_of_an_unweighted_analysis():
+    def error(case):
+        (x, y), D = case.blind, np.eye(N)[36:]
+        problem = l1jax.Lasso(case.A, case.b, LAM, analysis=D)
+        return l1jax.certify(problem, x, y, D @ case.A.T @ y).error
+
+    assert error(Case(1e-12, 36)) > 1e-4
     assert error(Case(0, 36)) < 1e-6
 
 

@@ -8,9 +8,9 @@ import scipy.sparse
 import l1jax
 from l1jax import solvers, trials
 from l1jax.operators import Dense, FunctionOperator, PartialDCT
-from l1jax.solvers.auto import stages
 from tests.crosses import usually
 from tests.reference import MODELS, draw
+from tests.solvers.auto.endings import keep_only
 from tests.structured import random_case
 
 CASES = [(model, structure, "weights") for model in MODELS for structure in ("scattered", "joint")]
@@ -74,7 +74,7 @@ def group_gap(A, B, X, lam, norms):
 
 @pytest.mark.parametrize("form", usually(["dense", "sparse", "joint"], "dense", "sparse"))
 def test_working_sets_alone_solve_a_large_coherent_lasso(rng, form, monkeypatch):
-    monkeypatch.setattr(stages, "STAGES", [s for s in stages.STAGES if "sets" in s.name])
+    keep_only(monkeypatch, "WorkingSet", "SparseWorkingSet")
     A, labels = correlated(rng, 300, 1800), rng.permutation(np.arange(1800) % 400)
     A = A * (rng.random(A.shape) < 0.05) if form == "sparse" else A
     B = draw(rng, (3 if form == "joint" else 1, 20)) @ A[:, ::90].T

@@ -1,8 +1,10 @@
 """Checks that need two CPU devices, or may hang: `python -m tests.trials.devices_process MODE`."""
 
+import contextlib
 import os
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 # A collective aborts after this many seconds instead of a minute.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + (
@@ -67,6 +69,62 @@ def sharded():
             assert leaf.sharding.is_equivalent_to(sharding, leaf.ndim)
     second = jax.devices()[1]
     assert trials.recovers(A, jax.device_put(X, second)).recovered.devices() == {second}
+
+
+def explicit_axes():
+    rng, solver = np.random.default_rng(0), l1jax.solvers.FISTA()
+    A, B, mesh = (
+        rng.standard_normal((6, 10)),
+        rng.standard_normal((4, 6)),
+        jax.make_mesh((2,), ("d",)),
+    )
+    net = l1jax.learned.ALISTA(A, 2)
+
+    def one(b, A=A):
+        return l1jax.solve(l1jax.Lasso(A, b, 0.3), solver, tol=1e-9).x
+
+    def loss(B, lam):
+        return jnp.sum(l1jax.solve_batch(l1jax.Lasso(A, B, lam), solver, tol=1e-9).x ** 2)
+
+    def agree(function, values, context):
+        with context:
+            found = function(jax.device_put(values, NamedSharding(mesh, PartitionSpec("d"))))
+        np.testing.assert_allclose(found, function(values), atol=1e-7)
+
+    for function in (
+        jax.vmap(one),
+        jax.vmap(net),
+        jax.jit(jax.grad(lambda B: loss(B, 0.3))),
+        jax.jit(jax.grad(lambda B: jnp.sum(net(B) ** 2))),
+        lambda B: l1jax.unroll(l1jax.Lasso(A, B, 0.3), solver, 3).x,
+    ):
+        agree(function, B, contextlib.nullcontext())
+    agree(lambda A: one(B[0], A), A, contextlib.nullcontext())
+    # Outside `jit`, JAX takes any gradient of a sharded array only inside the mesh's context.
+    agree(lambda B: jax.grad(loss, 1)(B, 0.3), B, jax.set_mesh(mesh))
+
+
+def committed():
+    A, second = np.random.default_rng(0).standard_normal((6, 10)), jax.devices()[1]
+    b = jax.device_put(A[:, 0], second)
+    for found in (
+        l1jax.solve(l1jax.Lasso(A, b, 0.3)),
+        l1jax.solve(l1jax.Lasso(jax.device_put(A, second), A[:, 0], 0.3)),
+        l1jax.solve_path(l1jax.Lasso(A, b, [0.3, 0.2]), l1jax.solvers.FISTA()),
+    ):
+        assert all(leaf.devices() == {second} for leaf in (found.x, found.y, found.gap))
+
+
+def threads():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((16, 60, 100))
+
+    def solve(_):
+        problem = l1jax.BasisPursuit(A, A[:, :, :4].sum(2))
+        return l1jax.solve_batch(problem, l1jax.solvers.InteriorPoint(), schedule="wide")
+
+    with ThreadPoolExecutor(max(4, os.cpu_count())) as pool:
+        assert all(found.converged.all() for found in pool.map(solve, range(8 + os.cpu_count())))
 
 
 if __name__ == "__main__":

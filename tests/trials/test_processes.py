@@ -79,7 +79,9 @@ def test_bad_devices_are_refused():
             trials.sweep(GRID, 1, key=jax.random.key(0), devices=devices)
 
 
-@pytest.mark.parametrize("check", ["stacked_qr", "uneven", "sharded"])
+@pytest.mark.parametrize(
+    "check", ["stacked_qr", "uneven", "sharded", "explicit_axes", "committed", "threads"]
+)
 def test_on_two_devices(check):
     command = [sys.executable, "-m", "tests.trials.devices_process", check]
     subprocess.run(command, cwd=Path(__file__).parents[2], timeout=TIMEOUT, check=True)

@@ -12,6 +12,7 @@ from scipy import stats
 
 import l1jax
 from l1jax import _files, trials
+from l1jax._compile import device
 from l1jax.solvers import DualADM
 from l1jax.trials import checkpoint, devices
 from tests.reference import highs
@@ -65,7 +66,7 @@ def test_verdicts_do_not_depend_on_the_schedule():
 
 
 def test_memory_does_not_grow_with_the_trials(monkeypatch):
-    monkeypatch.setattr(devices, "workers", lambda: 2)
+    monkeypatch.setattr(device, "cores", lambda: 2)
     monkeypatch.setattr(devices, "QUEUE", 4)
     run()
     peaks = []

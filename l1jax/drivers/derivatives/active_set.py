@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import divide, noise_like, norm, real_product, roundoff, sqrt
+from l1jax._linalg.arithmetic import divide, noise_like, norm, real_product, roundoff, sqrt
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Dense, Operator
 from l1jax.problems import Problem

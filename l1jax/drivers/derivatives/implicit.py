@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from l1jax import _inputs
-from l1jax._programs import SOLVER, program
+from l1jax._compile.programs import SOLVER, program
 from l1jax._pytree import batch_axes
 from l1jax.drivers.derivatives.active_set import find_active_set
 from l1jax.drivers.derivatives.optimality import Conditions, Pair

@@ -21,8 +21,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 
-from l1jax._krylov import conjugate_residuals, least_squares
-from l1jax._numerics import divide, inner, is_complex, norm, roundoff
+from l1jax._linalg.arithmetic import divide, inner, is_complex, norm, roundoff
+from l1jax._linalg.krylov import conjugate_residuals, least_squares
 from l1jax._pytree import select
 from l1jax.drivers.derivatives.active_set import ActiveSet
 from l1jax.operators import Dense

@@ -9,8 +9,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from l1jax._cholesky import factorise
-from l1jax._numerics import matmul, roundoff, run_if
+from l1jax._linalg.arithmetic import matmul, roundoff, run_if
+from l1jax._linalg.cholesky import factorise
 from l1jax.solvers.interior_point.cones import Cones, Scaling, half_lines
 from l1jax.solvers.interior_point.form import Block, Form, lower_product
 

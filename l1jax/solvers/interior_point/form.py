@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from l1jax._cholesky import factorise
-from l1jax._numerics import (
+from l1jax._linalg.arithmetic import (
     divide,
     einsum,
     is_complex,
@@ -26,6 +25,7 @@ from l1jax._numerics import (
     roundoff,
     run_if,
 )
+from l1jax._linalg.cholesky import factorise
 from l1jax._pytree import Pytree, static
 from l1jax.operators import Dense
 from l1jax.operators.structure import as_matrix

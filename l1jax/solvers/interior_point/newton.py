@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import matmul, norm
+from l1jax._linalg.arithmetic import matmul, norm
 from l1jax.solvers.interior_point.cones import Cones, Scaling, half_lines, tail_dot
 from l1jax.solvers.interior_point.equations import Solve, apply, each, normal_solver, transposed
 from l1jax.solvers.interior_point.form import Form

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, matmul, norm, roundoff
+from l1jax._linalg.arithmetic import divide, matmul, norm, roundoff
 from l1jax.solvers.interior_point.cones import Scaling, tail_dot
 from l1jax.solvers.interior_point.equations import each, variables
 from l1jax.solvers.interior_point.form import Form

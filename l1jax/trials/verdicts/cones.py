@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import real_product, sqrt
+from l1jax._linalg.arithmetic import real_product, sqrt
 from l1jax.problems.penalty import Penalty
 
 

@@ -9,13 +9,13 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from l1jax import _inputs
-from l1jax._numerics import divide, is_complex, real_dtype
-from l1jax._programs import SOLVER, is_staged, program
+from l1jax._compile.programs import SOLVER, is_staged, program
+from l1jax._linalg.arithmetic import divide, is_complex, real_dtype
 from l1jax._promotion import promoting
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, one_by_one, static
-from l1jax.drivers.scheduling.chunks import map_chunks
-from l1jax.drivers.scheduling.plan import SEQUENTIAL, Plan, own_bytes
-from l1jax.drivers.scheduling.shards import find_split, on_shards
+from l1jax.drivers.batching.chunks import map_chunks
+from l1jax.drivers.batching.plan import Plan, own_bytes
+from l1jax.drivers.sharding import on_shards
 from l1jax.operators import Dense, Diagonal, Operator
 from l1jax.operators.convert import as_operator, in_common_precision
 from l1jax.operators.structure import as_matrix, flat_x, is_valid, real_domain
@@ -79,7 +79,7 @@ def recovers(
     """
     trial = read_trial(A, x, max_steps, weights, nonneg, real, groups)
     if batch_shape(trial):
-        return decide_batch(trial, Plan.read(max_bytes=max_bytes))
+        return on_shards(decide_batch, trial, Plan.read(max_bytes=max_bytes))
     return _mappable(jax.tree.map(lax.stop_gradient, trial)) if is_staged() else decide(trial)
 
 
@@ -117,13 +117,11 @@ def trial_of(problem: Problem, x: Array, max_steps: Any) -> Trial:
     return trial._replace(weights=problem.weights, groups=problem.groups)
 
 
-def decide_batch(batch: Trial, plan: Plan) -> Verdict:
-    """The verdicts on a batch."""
-    if (split := find_split(batch)) is not None:
-        return on_shards(decide_batch, batch, plan, split)
+def decide_batch(batch: Trial, plan: Plan, count: Any = None) -> Verdict:
+    """The verdicts on a batch, or on its first `count` trials."""
     wide, (trials,), each = plan.is_wide(), batch_shape(batch), working_bytes(batch.A)
-    size = plan.size(trials, SEQUENTIAL, own_bytes(batch), each * wide, each)
-    return map_chunks(_wide if wide else _sequential, batch, size)
+    chunks = (plan.side_by_side if wide else plan.one_by_one)(trials, own_bytes(batch), each)
+    return map_chunks(_wide if wide else _sequential, batch, chunks, count)
 
 
 def working_bytes(A: Operator) -> int:
@@ -211,5 +209,5 @@ _mappable = custom_vmap(lambda trial: decide(trial))
 @_mappable.def_vmap
 def _as_a_batch(size: int, batched: Any, trial: Trial) -> tuple[Verdict, Any]:
     """A plain `vmap` would factor stacks of matrices on a CPU, and ignore the memory elsewhere."""
-    verdict = decide_batch(trial, Plan.read()) if size else _wide(trial, size)
+    verdict = on_shards(decide_batch, trial, Plan.read()) if size else _wide(trial, size)
     return verdict, jax.tree.map(lambda _: True, verdict)

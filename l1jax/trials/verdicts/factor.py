@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from l1jax import _transfer
-from l1jax._numerics import is_complex, matmul
+from l1jax._compile import device
+from l1jax._linalg.arithmetic import is_complex, matmul
 
 # OpenBLAS shares a triangular solve among its own threads from 1,024 entries (512 if complex).
 # Those fight the threads that run other trials, which costs several times the arithmetic. So a
@@ -32,7 +32,7 @@ def inverse_factor(matrix: Array, wanted: Array | None = None) -> Array:
     """L⁻¹, for matrix = LLᴴ, or its first `wanted` rows. NaN if it is not positive definite."""
     order = len(matrix)
     panels = -(-order // (COMPLEX_PANEL if is_complex(matrix) else REAL_PANEL))
-    if panels == 1 or order > LARGEST_IN_PANELS or not _transfer.on_cpu():
+    if panels == 1 or order > LARGEST_IN_PANELS or not device.describe().host:
         return _at_once(matrix)
     width = -(-order // panels)
     size = width * panels

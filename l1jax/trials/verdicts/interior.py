@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from l1jax import _inputs, _transfer
-from l1jax._numerics import divide, matmul, norm, roundoff, run_if
+from l1jax import _inputs
+from l1jax._compile import device
+from l1jax._linalg.arithmetic import divide, matmul, norm, roundoff, run_if
 from l1jax.trials.verdicts import newton
 from l1jax.trials.verdicts.cones import Cones
 from l1jax.trials.verdicts.factor import back, gram, inverse_factor
@@ -38,7 +39,7 @@ def search(A: Array, pattern: Pattern, max_steps: Array) -> Verdict:
     """The verdict on one trial. A and the signs have one dtype."""
     A = unit_rows(A)
     m, n = A.shape
-    if roundoff(A) > 1e-10 or A.size < SINGLE_FROM or m > n or not _transfer.on_cpu():
+    if roundoff(A) > 1e-10 or A.size < SINGLE_FROM or m > n or not device.describe().serial:
         return _search(A, pattern, max_steps, True)
     # The proofs allow for single precision's rounding, that of A included, so they hold for A too.
     rough, signs = _inputs.cast((A, pattern.signs), np.float32)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import divide, inner, noise_like, norm, real_dtype, roundoff
+from l1jax._linalg.arithmetic import divide, inner, noise_like, norm, real_dtype, roundoff
 from l1jax.operators import Operator
 from l1jax.operators.norm import spectral_norm
 from l1jax.trials.verdicts.pattern import Pattern

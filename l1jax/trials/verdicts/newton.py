@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import is_complex, matmul, roundoff
+from l1jax._linalg.arithmetic import is_complex, matmul, roundoff
 from l1jax.problems.penalty import Penalty
 from l1jax.trials.verdicts.cones import Algebra, Cones
 from l1jax.trials.verdicts.factor import back, gram, solver

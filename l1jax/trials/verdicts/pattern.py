@@ -5,7 +5,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._numerics import divide, is_complex
+from l1jax._linalg.arithmetic import divide, is_complex
 from l1jax._pytree import Pytree
 from l1jax.problems.groups import Groups
 from l1jax.problems.penalty import Penalty

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._numerics import divide, inner, norm
+from l1jax._linalg.arithmetic import divide, inner, norm
 from l1jax._pytree import Pytree, leaf
 from l1jax.trials.verdicts.pattern import Pattern
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._numerics import (
+from l1jax._linalg.arithmetic import (
     divide,
     is_complex,
     matmul,

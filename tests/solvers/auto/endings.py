@@ -5,8 +5,9 @@ import numpy as np
 import scipy.sparse
 
 import l1jax
-from l1jax._programs import observer
-from l1jax.drivers.looping.loop import run_to_end
+from l1jax._compile.programs import observer
+from l1jax.drivers import cascade
+from l1jax.drivers.cascade import solve_one
 from l1jax.drivers.request import read_request
 from l1jax.operators import Convolution, Gradient, Identity, PartialDCT
 from tests.matrices import blur
@@ -37,21 +38,23 @@ def _words(rng):
 
 # The stages that run, and the problem.
 ENDINGS = {
-    "descent": lambda rng: _lasso(draw(rng, (40, 100)), sparse(rng, 100, 4), 0.1, rng),
-    "working sets": lambda rng: _lasso(draw(rng, (100, 20)), sparse(rng, 20, 4), 0.01, rng),
-    "sparse working sets": _words,
-    "descent, working sets": lambda rng: _lasso(blur(3), sparse(rng, 100, 6), 1e-3, rng),
-    "descent, interior point": lambda rng: l1jax.BasisPursuit(draw(rng, (40, 100)), draw(rng, 40)),
-    "descent, Halpern iteration": lambda rng: l1jax.BasisPursuit(
+    "ProximalCG": lambda rng: _lasso(draw(rng, (40, 100)), sparse(rng, 100, 4), 0.1, rng),
+    "WorkingSet": lambda rng: _lasso(draw(rng, (100, 20)), sparse(rng, 20, 4), 0.01, rng),
+    "SparseWorkingSet": _words,
+    "ProximalCG, WorkingSet": lambda rng: _lasso(blur(3), sparse(rng, 100, 6), 1e-3, rng),
+    "ProximalCG, InteriorPoint": lambda rng: l1jax.BasisPursuit(
+        draw(rng, (40, 100)), draw(rng, 40)
+    ),
+    "ProximalCG, PrimalDual": lambda rng: l1jax.BasisPursuit(
         PartialDCT(64, rng.permutation(64)[:24]), draw(rng, 24)
     ),
-    "descent, first-order steps": lambda rng: _lasso(
+    "ProximalCG, FISTA": lambda rng: _lasso(
         Convolution([1.0, 1.6, 1.0], 600), draw(rng, 600), 0.01, rng
     ),
-    "descent, first-order steps, working sets": lambda rng: _lasso(
+    "ProximalCG, FISTA, WorkingSet": lambda rng: _lasso(
         Convolution(ricker(4), 600), sparse(rng, 600, 20), 0.005, rng
     ),
-    "descent, first-order steps, working sets, whitened descent": _close_spikes,
+    "ProximalCG, PrimalDual, WorkingSet, WhitenedCG": _close_spikes,
 }
 
 
@@ -68,10 +71,21 @@ def _trend(rng):
 
 # Likewise with `analysis`, and the tolerance.
 ANALYSIS_ENDINGS = {
-    "direct steps": (lambda rng: _variation(rng, 48, 0.1), 1e-2),
-    "splitting": (lambda rng: _variation(rng, 8, 0.1), 1e-6),
-    "splitting, multipliers": (_trend, 1e-6),
+    "DirectSplitting": (lambda rng: _variation(rng, 48, 0.1), 1e-2),
+    "Splitting": (lambda rng: _variation(rng, 8, 0.1), 1e-6),
+    "Splitting, Multipliers": (_trend, 1e-6),
 }
+
+
+def keep_only(monkeypatch, *names):
+    """Fail if a trial reaches any other of Auto's solvers."""
+    turn = cascade._turn
+
+    def watched(request, stage, found, last):
+        assert stage.name in names, f"{stage.name} was needed"
+        return turn(request, stage, found, last)
+
+    monkeypatch.setattr(cascade, "_turn", watched)
 
 
 class Route(list):
@@ -90,7 +104,7 @@ def solve_noting_stages(problem, tol=None):
     route = Route()
     token = observer.set(route)
     try:
-        return run_to_end(read_request(problem, None, tol, None, "gap", None)), ", ".join(route)
+        return solve_one(read_request(problem, None, tol, None, "gap", None)), ", ".join(route)
     finally:
         observer.reset(token)
 

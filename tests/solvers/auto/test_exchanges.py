@@ -8,11 +8,11 @@ from sklearn.linear_model import lars_path
 
 import l1jax
 from benchmarks import data
-from l1jax.drivers.looping import loop
-from l1jax.drivers.scheduling import schedule
-from l1jax.solvers.auto.sets import rounds
-from l1jax.solvers.auto.sets.tableau import Tableau
-from tests.reference import certificate, draw, highs, optimum, sparse
+from l1jax.solvers.exchange.tableau import Tableau
+from l1jax.solvers.working_set import rounds
+from tests.crosses import usually
+from tests.reference import MODELS, build, certificate, draw, highs, optimum, sparse
+from tests.solvers.auto.endings import keep_only
 
 # Its supports outgrow the first set, and the columns outnumber the last.
 A, B = data.correlated(120, 600, 0.9, 12)
@@ -22,8 +22,8 @@ LAMS = np.abs(B @ A).max() * np.geomspace(1, 1e-3, 25)
 @pytest.fixture
 def only_exchanges(monkeypatch):
     """Fail if anything else has to help."""
-    for module, name in ((loop, "resume"), (rounds, "second_order"), (schedule, "_sequential")):
-        monkeypatch.setattr(module, name, lambda *_, name=name: pytest.fail(f"{name} was needed"))
+    keep_only(monkeypatch, "Exchange")
+    monkeypatch.setattr(rounds, "second_order", lambda *_: pytest.fail("Newton steps were needed"))
 
 
 def assert_certified(path, problem_at, tol=1e-6):
@@ -98,7 +98,7 @@ def test_a_path_of_epsilon_runs_from_zero_to_out_of_reach(rng):
 
 @pytest.mark.parametrize("kind", ["nonneg", "complex", "sparse"])
 def test_other_penalties_and_matrices_keep_their_set(kind, rng, monkeypatch):
-    monkeypatch.setattr(loop, "resume", lambda *_: pytest.fail("a point was solved afresh"))
+    keep_only(monkeypatch)
     weights = np.append([0, np.inf], rng.uniform(0.5, 2, 98))
     matrix, b, options = {
         "nonneg": (A[:40, :100], B[:40], {"weights": weights, "nonneg": True}),
@@ -134,3 +134,24 @@ def test_a_small_residual_on_an_ill_conditioned_stack_is_not_taken_for_the_answe
     found = l1jax.solve_batch(l1jax.BasisPursuit(As, np.einsum("tmn,tn->tm", As, X)))
     expected = [highs(rows, rows @ x) for rows, x in zip(right, X, strict=True)]
     np.testing.assert_allclose(found.x, expected, atol=1e-4)
+
+
+def test_single_precision_is_exact_too_and_changes_no_setting(rng, only_exchanges):
+    matrix, X = draw(rng, (20, 48)), np.stack([sparse(rng, 48, k) for k in range(0, 24, 2)])
+    with jax.enable_x64(False):
+        found = l1jax.solve_batch(l1jax.BasisPursuit(matrix, X @ matrix.T))
+        assert not jax.enable_x64.value
+    expected = np.stack([highs(matrix, matrix @ x) for x in X])
+    assert (found.x.dtype, found.y.dtype, found.gap.dtype) == (np.float32,) * 3
+    np.testing.assert_allclose(found.x, expected, atol=1e-4)
+    np.testing.assert_array_equal(found.x != 0, np.abs(expected) > 1e-8)
+
+
+@pytest.mark.parametrize("model", usually(MODELS[:3] + MODELS[4:], "BPDN", "Lasso"))
+def test_free_and_held_columns_keep_a_batch_on_exchanges(model, rng, only_exchanges):
+    matrix, weights = draw(rng, (20, 48)), np.append([0, 0, np.inf], rng.uniform(0.5, 2, 45))
+    problems = [build(model, matrix, b, weights=weights) for b in draw(rng, (12, 20))]
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+    found = l1jax.solve_batch(batch._replace(A=problems[0].A, weights=problems[0].weights))
+    for trial, problem in enumerate(problems):
+        assert max(certificate(problem, found.x[trial], found.y[trial])) <= 1e-9

@@ -7,10 +7,10 @@ from sklearn.datasets import load_diabetes, load_digits
 import l1jax
 from l1jax.operators import Dense
 from l1jax.solvers import InteriorPoint
+from tests.crosses import models_and_options, usually
 from tests.matrices import HARD, M, N
 from tests.reference import (
     MODELS,
-    OPTIONS,
     assert_optimal,
     build,
     certificate,
@@ -22,11 +22,12 @@ from tests.reference import (
 )
 
 
-@pytest.mark.parametrize("option", OPTIONS)
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    ("model", "option"), models_and_options("plain", "nonneg", "weights", "complex", "real")
+)
 def test_every_model_and_option_agrees_with_clarabel(model, option, rng):
     for orthonormal in (True, False):
-        for k in (3, 14):  # the descent solves the first, and the fallback the second
+        for k in (3, 14):  # the first stage solves the first, and the fallback the second
             problem = random_problem(rng, model, option, k=k, orthonormal=orthonormal)
             plain = problem._replace(A=Dense(problem.A.matrix))
             best = optimum(problem)
@@ -54,7 +55,7 @@ def test_basis_pursuit_on_hard_matrices(name, rng):
         assert_optimal(problem, l1jax.solve(problem), objective=best)
 
 
-@pytest.mark.parametrize("model", MODELS[1:])
+@pytest.mark.parametrize("model", usually(MODELS[1:], "BPDN", "Lasso"))
 def test_noisy_models_on_hard_matrices(model, rng):
     for name, make in HARD.items():
         A = make(rng)
@@ -69,7 +70,7 @@ def test_noisy_models_on_hard_matrices(model, rng):
             assert_optimal(problem, solution)
 
 
-@pytest.mark.parametrize("model", ["BPDN", "Lasso", "L1L1"])
+@pytest.mark.parametrize("model", usually(["BPDN", "Lasso", "L1L1"], "BPDN"))
 def test_tall_real_data(model):
     A, b = load_diabetes(return_X_y=True, scaled=False)
     least = np.linalg.norm(b - A @ np.linalg.lstsq(A, b)[0])

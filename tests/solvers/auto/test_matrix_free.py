@@ -8,6 +8,7 @@ import scipy.sparse
 import l1jax
 from l1jax import trials
 from l1jax.operators import Convolution, FunctionOperator, Identity, PartialDCT, PartialFFT, hstack
+from tests.crosses import usually
 from tests.reference import MODELS, assert_optimal, build, certificate, draw, sparse
 
 SIGMA = {1: 0.05, 3: 1.0, 5: 5.0}
@@ -66,7 +67,7 @@ def test_where_random_matrix_assumptions_fail(name, model, rng):
     assert converged >= 2
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", usually(MODELS, "BPDN", "L1L1"))
 def test_every_model_with_complex_data_and_weights(model, rng):
     A = PartialFFT(64, rng.permutation(64)[:24])
     for k in (3, 20):
@@ -89,12 +90,13 @@ def test_an_operator_that_declares_nothing(rng):
     assert_optimal(problem, l1jax.solve(problem, max_steps=100_000))
 
 
+@pytest.mark.exhaustive
 def test_a_large_sparse_matrix_is_equilibrated(rng):
     matrix = scipy.sparse.random_array(
         (1500, 3000), density=0.004, rng=rng, data_sampler=rng.standard_normal
     )
     rows, columns = 10 ** rng.uniform(-4, 4, (1500, 1)), 10 ** rng.uniform(-2, 2, 3000)
-    b = matrix @ sparse(rng, 3000, 900)  # too dense for the descent
+    b = matrix @ sparse(rng, 3000, 900)  # too dense for the first stage
     problem = l1jax.BasisPursuit(rows * matrix * columns, rows[:, 0] * b, weights=columns)
     solution, clean = (
         l1jax.solve(p, tol=1e-4)

@@ -8,14 +8,11 @@ from sklearn.linear_model import Lasso
 
 import l1jax
 from l1jax.problems.fidelity import Ball
-from l1jax.solvers.auto import halpern
-from l1jax.solvers.auto.descent import descend
-from l1jax.solvers.auto.point import Job, Point
-from l1jax.solvers.auto.sets import ladder
-from l1jax.solvers.auto.steering import next_threshold
-from l1jax.solvers.auto.subspace import Move, extrapolate
 from l1jax.solvers.interior_point.cones import Cones, Scaling
-from tests.reference import certificate, draw, optimum, random_problem, sparse
+from l1jax.solvers.proximal_cg.continuation import next_threshold
+from l1jax.solvers.subspace import Move, extrapolate
+from l1jax.solvers.working_set import ladder
+from tests.reference import draw, sparse
 
 
 def test_extrapolated_gradient_steps_are_conjugate_gradients(rng):
@@ -41,29 +38,6 @@ def test_the_threshold_is_steered_towards_the_constraint():
     assert steer(Ball(None, jnp.array(0.01)), 4.0, correlation=1.0, noise=0.4) == 0.5
 
 
-def descent_alone(problem):
-    start = Point.of(problem, jnp.zeros(problem.A.shape[1]), problem.fidelity.gradient(problem.b))
-    return descend(problem, Job(start, *map(jnp.int32, (0, 0, -1)), jnp.float64(1e-9), 1000))
-
-
-def test_the_descent_proves_an_easy_problem_and_abandons_a_hard_one(rng):
-    easy, hard = (random_problem(rng, "BasisPursuit", m=60, n=200, k=k) for k in (5, 50))
-    job = descent_alone(easy)
-    assert job.halt == l1jax.Status.CONVERGED
-    assert max(certificate(easy, job.point.x, job.point.y)) < 1e-9
-    job = descent_alone(hard)
-    assert job.halt != l1jax.Status.CONVERGED
-    assert job.steps < 200
-
-
-@pytest.mark.parametrize("model", ["BasisPursuit", "L1L1"])
-def test_halpern_iteration_converges_from_zero(model, rng):
-    problem = random_problem(rng, model, k=12)
-    state, _ = halpern.start(problem, jnp.zeros(48), jnp.zeros(20))
-    x = halpern.answer(problem, halpern.run(problem, state, 20_000))[0]
-    assert problem.objective(x) == pytest.approx(optimum(problem), rel=1e-7)
-
-
 @pytest.mark.parametrize("share", [0.1, 0.002])
 def test_working_sets_find_the_lasso_solution(share, rng):
     A = draw(rng, (260, 2048))
@@ -75,7 +49,7 @@ def test_working_sets_find_the_lasso_solution(share, rng):
     if share == 0.1:
         assert solution.products < solution.steps
     else:  # the support outgrows the first set
-        assert np.count_nonzero(solution.x) > ladder.sizes(problem)[0]
+        assert np.count_nonzero(solution.x) > ladder.sizes(problem, True)[0]
 
 
 def test_working_sets_recover_exactly(rng):

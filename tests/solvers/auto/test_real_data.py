@@ -12,6 +12,8 @@ from benchmarks.peers import signals
 from benchmarks.peers.cases import lasso_gap
 from l1jax.operators import Convolution, Diagonal, FunctionOperator
 from l1jax.operators.entries import gram_line
+from l1jax.solvers.proximal_cg import WhitenedCG
+from tests.crosses import usually
 from tests.reference import certificate, draw, optimum, sparse
 
 
@@ -53,7 +55,7 @@ def test_many_patches_on_one_dictionary(model, scalar, options):
     assert problem.objective(found.x[-1]) == pytest.approx(optimum(problem), rel=1e-6, abs=1e-8)
 
 
-def test_a_patch_that_the_shortcut_cannot_do_goes_on(rng):
+def test_one_trial_may_have_a_free_column(rng):
     A, B = draw(rng, (12, 24)), draw(rng, (3, 12))
     weights = np.ones((3, 24))
     weights[1, 0] = 0
@@ -72,7 +74,7 @@ def assert_proven(signal, epsilon, b, solution):
     assert np.abs(x).sum() == pytest.approx(bound, rel=2e-6)
 
 
-@pytest.mark.parametrize("make", [signals.spikes, signals.stars])
+@pytest.mark.parametrize("make", usually([signals.spikes, signals.stars], signals.stars))
 def test_constrained_deconvolution(make, rng):
     signal = make()
     A, options = signal.operator(), {"nonneg": signal.nonneg}
@@ -82,6 +84,13 @@ def test_constrained_deconvolution(make, rng):
     x = np.abs(x) if signal.nonneg else x
     solution = l1jax.solve(l1jax.BasisPursuit(A, signal.forward(x), **options))
     assert_proven(signal, 0, signal.forward(x), solution)
+    np.testing.assert_allclose(solution.x, x, atol=1e-6)
+
+
+def test_whitening_takes_a_convolution_by_fft(rng):
+    A = l1jax.operators.Convolution(np.exp(-(np.arange(-30, 31) ** 2) / 8), 1024)
+    x = sparse(rng, 1024, 20)
+    solution = l1jax.solve(l1jax.BasisPursuit(A, A @ x), WhitenedCG())
     np.testing.assert_allclose(solution.x, x, atol=1e-6)
 
 

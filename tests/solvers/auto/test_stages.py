@@ -11,16 +11,10 @@ import numpy as np
 import pytest
 
 import l1jax
-from l1jax import _programs
-from l1jax.solvers.auto.stages import ANALYSIS_STAGES, STAGES
+from l1jax._compile import programs as _programs
+from tests.crosses import usually
 from tests.reference import certificate, draw, sparse
 from tests.solvers.auto.endings import ANALYSIS_ENDINGS, ENDINGS, solve_noting_stages
-
-
-def test_every_stage_ends_some_problem():
-    last = {route.split(", ")[-1] for route in (*ENDINGS, *ANALYSIS_ENDINGS)}
-    assert last == {stage.name for stage in (*STAGES, *ANALYSIS_STAGES)}
-
 
 _jitted = jax.jit(l1jax.solve)
 
@@ -31,10 +25,18 @@ def _mapped(problem, B):
 
 
 @pytest.mark.parametrize("stages", ENDINGS)
+def test_each_route_is_taken(stages, rng):
+    problem = ENDINGS[stages](rng)
+    solution, route = solve_noting_stages(problem)
+    assert route == stages
+    assert solution.converged
+    assert max(certificate(problem, solution.x, solution.y)) <= 1.05e-6
+
+
+@pytest.mark.parametrize("stages", usually(ENDINGS, "ProximalCG, InteriorPoint"))
 def test_eager_jit_and_vmap_agree(stages, rng):
     problem = ENDINGS[stages](rng)
-    staged, route = solve_noting_stages(problem)
-    assert route == stages
+    staged = l1jax.solve(problem)
     best = float(problem.objective(staged.x))
     pair = _mapped(problem, jnp.stack([0 * problem.b, problem.b]))
     assert not pair.x[0].any()
@@ -44,7 +46,7 @@ def test_eager_jit_and_vmap_agree(stages, rng):
         assert problem.objective(solution.x) == pytest.approx(best, rel=2e-6)
 
 
-@pytest.mark.parametrize("stages", ANALYSIS_ENDINGS)
+@pytest.mark.parametrize("stages", usually(ANALYSIS_ENDINGS, "DirectSplitting"))
 def test_eager_and_vmap_under_jit_agree_with_analysis(stages, rng):
     make, tol = ANALYSIS_ENDINGS[stages]
     problem = make(rng)

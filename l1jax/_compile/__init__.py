@@ -1,0 +1,1 @@
+"""Compiled programs, control flow between them, and the devices that run them."""

@@ -1,0 +1,49 @@
+"""What a CPU and an accelerator prefer. Nothing else asks which one it is on."""
+
+import os
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Device(NamedTuple):
+    """A kind of device.
+
+    Attributes:
+        serial: a chain of small kernels keeps a core busy, so trials may run one after another
+            and loops over scalars or rows pay. Otherwise only many trials side by side fill it.
+        host: its arrays are in the host's memory, its cores are this process's, and its
+            factorisations are LAPACK's.
+        double: double precision costs little more than single.
+        lanes: how many trials side by side fill it.
+        cache_bytes: how much of the trials' own data to work on at once.
+    """
+
+    serial: bool
+    host: bool
+    double: bool
+    lanes: int
+    cache_bytes: int
+
+    @property
+    def workers(self) -> int:
+        """How many programs to run at once. XLA gives a loop of small steps one CPU core."""
+        return cores() if self.host else 1
+
+
+CPU = Device(serial=True, host=True, double=True, lanes=64, cache_bytes=2**23)
+ACCELERATOR = Device(serial=False, host=False, double=False, lanes=1024, cache_bytes=2**62)
+
+
+def describe(where: Any = None) -> Device:
+    """The kind of a device, of the device that holds an array, or of the default one."""
+    if isinstance(where, jax.Array):
+        where = next(iter(where.devices()))
+    return (
+        CPU if (getattr(where, "platform", None) or jax.default_backend()) == "cpu" else ACCELERATOR
+    )
+
+
+def cores() -> int:
+    """The CPU cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

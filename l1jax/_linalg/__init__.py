@@ -1,0 +1,1 @@
+"""Guarded arithmetic, Cholesky factors and Krylov methods."""

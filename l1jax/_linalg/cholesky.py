@@ -1,0 +1,36 @@
+"""Cholesky factors of matrices that may be singular or badly scaled."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from l1jax._linalg.arithmetic import roundoff
+
+
+class Cholesky(NamedTuple):
+    """L and s with LLᴴ ≈ diag(s)·gram·diag(s)."""
+
+    factor: Array
+    scale: Array
+
+    def solve(self, rhs: Array) -> Array:
+        """gram⁻¹·rhs."""
+        return self.scale * cho_solve((self.factor.astype(rhs.dtype), True), self.scale * rhs)
+
+
+def factorise(gram: Array) -> Cholesky:
+    """The factor, regularised no more than it takes to succeed."""
+    diagonal = gram.diagonal().real
+    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    on_diagonal = jnp.eye(len(gram), dtype=bool)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = carry[1]
+        shifted = jnp.where(on_diagonal, 1 + shift, scale[:, None] * gram * scale)
+        return lax.linalg.cholesky(shifted, symmetrize_input=False), 30 * shift
+
+    first = (jnp.full_like(gram, jnp.nan), jnp.asarray(8 * roundoff(gram), scale.dtype))
+    factor, _ = lax.while_loop(lambda c: jnp.isnan(c[0][-1, -1]) & (c[1] < 1), attempt, first)
+    return Cholesky(factor, scale)

@@ -1,0 +1,1 @@
+"""Sharing a batch of trials out among lanes, chunks and cores."""

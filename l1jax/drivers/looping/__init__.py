@@ -1,1 +1,0 @@
-"""Stepping, checking and stopping one solve."""

@@ -1,1 +1,0 @@
-"""Sharing a batch of trials out among lanes, cores and devices."""

@@ -1,0 +1,69 @@
+"""Runs a small problem's first stage as one program, since dispatching several would cost more.
+
+A matrix is padded with zeros to one of a few shapes, so that a new shape seldom compiles.
+"""
+
+import jax
+import numpy as np
+from jax import Array
+
+from l1jax._compile import device
+from l1jax._compile.programs import COMPOSITE, is_staged, program
+from l1jax._compile.transfer import padded, placed_like
+from l1jax.drivers import loop
+from l1jax.drivers.request import Request
+from l1jax.drivers.solution import Solution
+from l1jax.operators import Dense, Frame
+from l1jax.operators.entries import is_explicit
+from l1jax.operators.structure import on_host
+from l1jax.problems import Problem
+from l1jax.problems.stacked import Stacked
+
+# A pass over the largest takes about as long as a dispatch. Sides lie between the popular sizes,
+# so that a shape and its neighbours share one.
+SHAPES = ((64, 64), (640, 64), (2560, 64), (160, 320), (320, 640))
+# An operator is small if it has no more columns than this, and its arrays no more entries.
+SMALL = 2**17
+
+
+def suits(problem: Problem) -> bool:
+    """Whether this is a small operator, or a small matrix that NumPy can pad where it is."""
+    A = problem.A
+    if is_staged() or isinstance(problem, Stacked):  # whose first stage is long
+        return False
+    if not is_explicit(A):
+        return max(*A.shape, *map(np.size, jax.tree.leaves(A))) <= SMALL and not on_host(A)
+    if not isinstance(A, Dense) or problem.groups is not None:
+        return False
+    return _shape(problem) is not None and device.describe(A.matrix).host
+
+
+def run_at_once(request: Request) -> Solution:
+    """The turn of a problem that `suits`."""
+    A, shape = request.problem.A, _shape(request.problem)
+    if not isinstance(A, Dense):
+        return _at_once(request)
+    assert shape is not None
+
+    def pad(vector: Array | None, length: int, fill: float = 0) -> np.ndarray | None:
+        return None if vector is None else padded(vector, (length,), fill)
+
+    (m, n), (rows, columns) = A.shape, shape
+    problem = request.problem._replace(
+        A=A._replace(matrix=padded(A.matrix, shape, 0), frame=Frame.GENERAL),
+        b=placed_like(request, pad(request.problem.b, rows)),
+        weights=pad(request.problem.weights, columns, np.inf),
+    )
+    found = _at_once(
+        request._replace(problem=problem, x=pad(request.x, columns), y=pad(request.y, rows))
+    )
+    x, y = placed_like(found.x, (np.asarray(found.x)[:n], np.asarray(found.y)[:m]))
+    return found._replace(x=x, y=y)
+
+
+_at_once = program(loop.run, size=COMPOSITE // 2)
+
+
+def _shape(problem: Problem) -> tuple[int, int] | None:
+    m, n = problem.A.shape
+    return next((shape for shape in SHAPES if m <= shape[0] and n <= shape[1]), None)

@@ -1,0 +1,115 @@
+"""The default solver: a list of solvers, each of which takes over what the last one left."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from l1jax._linalg.arithmetic import roundoff
+from l1jax.operators.entries import is_explicit
+from l1jax.problems import Problem
+from l1jax.problems.repair import is_small
+from l1jax.problems.stacked import Stacked
+from l1jax.solvers.base import Solver, State, starting_point
+from l1jax.solvers.exchange.solver import Exchange
+from l1jax.solvers.fista import FISTA
+from l1jax.solvers.interior_point import InteriorPoint
+from l1jax.solvers.multipliers import Multipliers
+from l1jax.solvers.primal_dual import PrimalDual
+from l1jax.solvers.proximal_cg import ProximalCG, WhitenedCG
+from l1jax.solvers.splitting import DirectSplitting, Splitting
+from l1jax.solvers.splitting.solver import LOOSE
+from l1jax.solvers.splitting.steps import has_direct_step
+from l1jax.solvers.stage import Limit, Stage
+from l1jax.solvers.status import Status
+from l1jax.solvers.traits import Call, Traits
+from l1jax.solvers.working_set import WorkingSet, WorkingSetPath, ladder
+
+
+def stages(problem: Problem, call: Call) -> list[Stage]:
+    """The solvers for this problem, in order."""
+    return [stage for applies, stage in _table(problem, call) if applies]
+
+
+def path_solver(problem: Problem) -> WorkingSetPath | None:
+    """The solver that can carry its work along a path of problems like this one, if any."""
+    if not is_explicit(problem.A) or problem.fidelity.slack is not None:
+        return None
+    sparse = Traits(problem, Call()).large_sparse
+    sizes = ladder.sparse_sizes(problem) if sparse else ladder.sizes(problem, True)
+    return WorkingSetPath(sizes, sizes[-1], sparse)
+
+
+def _table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
+    """When each solver applies, and how long it may try."""
+    (m, n), small = problem.A.shape, is_small(problem)
+    if isinstance(problem, Stacked):
+        rough = not small and has_direct_step(problem) and call.tol >= LOOSE
+        return [
+            (rough, Stage(DirectSplitting(), Limit(250), precision=np.float32)),
+            (small, Stage(Splitting(), Limit(400 + 4 * n, share=0.8))),
+            (small, Stage(Multipliers(), Limit(patience=500))),
+            (not small, Stage(Splitting())),
+        ]
+    it, eps = Traits(problem, call), roundoff(problem.b)
+    # As many steps as rows cost about a third of what the interior point does.
+    briefly = Limit(m if it.factorable else None, support=it.largest_support)
+    return [
+        (it.piecewise_linear, Stage(Exchange(eps), Limit(6 * m), precision=it.path_precision)),
+        (it.products_first, Stage(ProximalCG(), Limit(1000))),
+        *((it.large_sparse, stage) for stage in _working_sets(it, sparse=True)),
+        (it.dear_to_factor and it.smooth, Stage(FISTA(restart=True), briefly)),
+        (it.dear_to_factor and not it.smooth, Stage(PrimalDual(), briefly)),
+        *((it.has_columns, stage) for stage in _working_sets(it, sparse=False)),
+        (it.can_be_whitened, Stage(WhitenedCG(), Limit(1000), warm=False)),
+        (it.factorable, Stage(InteriorPoint(), Limit(100), warm=False)),
+        (it.small_with_groups, Stage(Multipliers(), Limit(patience=500))),
+        (not it.factorable and not it.small_with_groups, Stage(PrimalDual())),
+    ]
+
+
+def _working_sets(it: Traits, sparse: bool) -> list[Stage]:
+    """One set that grows, or else a few of fixed sizes."""
+    sizes = ladder.sparse_sizes(it.problem) if sparse else ladder.sizes(it.problem, it.grows)
+    first, *later = [sizes] if it.grows else [(size,) for size in ladder.thinned(sizes)]
+    # An unfinished x of a linear program solves no lasso, so it shows no λ to go on from.
+    found = [
+        Stage(WorkingSet(first, sizes[-1], sparse), warm=not (it.linear and it.products_first))
+    ]
+    return found + [Stage(WorkingSet(size, sizes[-1], sparse)) for size in later]
+
+
+class Auto(Solver):
+    """The default solver, for every model. It has nothing to tune, and ignores the data's units.
+
+    It tries fast methods first: proximal conjugate gradients, or for a large matrix Newton steps on
+    a working set of columns. If those stop making progress, methods with a convergence proof take
+    over from the best point so far.
+
+    One call of `step` runs them all, and adds their iterations to `steps`.
+    """
+
+    options = ("groups", "analysis")
+    check_every = 1
+    first_order = False
+    self_checking = True
+    staged = True
+
+    def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
+        start, dual = starting_point(problem, x, y)
+        if y is None:
+            dual = problem.fidelity.gradient(problem.b - problem.A @ start)
+        return State.start(start, dual, products=int(y is None))
+
+    def step(self, problem: Problem, state: State) -> State:
+        # For subclasses and users' own loops. The drivers take the list itself.
+        from l1jax.drivers.cascade import solve_one
+        from l1jax.drivers.request import Request
+
+        left = state.max_steps - state.steps
+        found = solve_one(Request(problem, Auto(), state.x, state.y, state.tol, left, "gap"))
+        halt = jnp.where(found.status == Status.MAX_STEPS, state.halt, found.status)
+        new = state.advance(found.x, found.y, products=found.products, halt=halt)
+        return new._replace(steps=state.steps + found.steps)
+
+    def workspace(self, problem: Problem) -> int:
+        return max(stage.solver.workspace(problem) for stage in stages(problem, Call()))

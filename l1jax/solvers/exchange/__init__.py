@@ -1,0 +1,1 @@
+"""Following a lasso's solution by one change of the support at a time."""

@@ -1,0 +1,118 @@
+"""The iterations that the steps of `steps.py` make, and how their sizes adapt."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax._linalg.arithmetic import divide, norm, sqrt
+from l1jax._pytree import select
+from l1jax.problems.repair import prepare_repair
+from l1jax.problems.stacked import Stacked
+from l1jax.solvers.base import Solver, State, starting_point
+from l1jax.solvers.halpern import BLOCK, Cycle
+from l1jax.solvers.splitting import steps
+from l1jax.solvers.splitting.layout import layout_of
+from l1jax.solvers.splitting.steps import Sizes, Vectors
+from l1jax.solvers.status import RUNNING, Status
+
+# A restart takes this power of each σ's correction. A larger one adapts sooner, but oscillates.
+ADAPTATION = 0.4
+# Direct steps are worth trying for a tolerance this loose, and for that many steps; or for longer
+# while Halpern iteration lasts, which is a sign of an exact recovery.
+LOOSE, DIRECT_STEPS = 3e-5, 60
+# They take single precision, so b must vary by this share of its size, and no unit may be further
+# from 1 than that factor.
+VARIED, UNITS = 1e-2, 1e6
+
+
+class _Work(NamedTuple):
+    cycle: Cycle
+    sizes: Sizes
+
+
+class Splitting(Solver):
+    """Primal-dual steps whose x-step inverts DᴴD plus a shift, in restarted Halpern iteration.
+
+    At each restart, each σ moves towards the ratio of how far its dual vector and its image of x
+    have gone. One `step` is a block of ten.
+    """
+
+    options = ("analysis",)
+    check_every = 1
+    direct: ClassVar[bool] = False
+    bias: ClassVar[float] = 0.7  # σ_z aims at this multiple of its ratio. More favours x over z
+
+    def init(self, problem: Any, x: Array | None = None, y: Array | None = None) -> State:
+        start, dual = starting_point(problem, x, y)
+        cold = ~jnp.any(start != 0)
+        guess, products = steps.first_guess(problem, prepare_repair(problem)[0])
+        if x is not None and y is None:
+            dual, products = problem.fidelity.gradient(problem.b - problem.A @ start), products + 1
+        mu = jnp.zeros_like(start) if problem.nonneg else None
+        if problem.nonneg and x is not None:
+            mu, products = jnp.where(cold, 0, jnp.maximum(-problem.adjoint(dual), 0)), products + 1
+        y, z = problem.split(jnp.where(cold, 0, dual))
+        first = Vectors(jnp.where(cold, guess, start), y, z, mu)
+        work = _Work(
+            Cycle.at(first, dual.real.dtype, relaxes=True), steps.first_sizes(problem, first.x)
+        )
+        fixed = {"metric": None if self.direct else steps.metric_of(problem)}
+        return State.start(start, dual, work=work, fixed=fixed, products=products)
+
+    def step(self, problem: Any, state: State) -> State:
+        (cycle, sizes), layout = state.work, layout_of(problem)
+        count = jnp.minimum(BLOCK, state.max_steps - state.steps)
+        T = steps.step_of(problem, state.fixed["metric"], sizes, self.direct)
+        cycle = cycle.mapped(lambda v: v._replace(z=layout.spread(v.z))).after(T, count)
+        cycle = cycle.mapped(lambda v: v._replace(z=layout.gather(v.z)))
+        residual, _ = self._distance(problem, sizes, cycle.output, cycle.point)
+        travelled, (dy, dA, dz, dD) = self._distance(problem, sizes, cycle.output, cycle.anchor)
+        cycle, due = cycle.restarted(residual, travelled, state.steps + count)
+        adapted = Sizes(_adapted(sizes.y, dy, dA), _adapted(sizes.z, self.bias * dz, dD))
+        (x, y, z, _), work = cycle.output, _Work(cycle, select(due, adapted, sizes))
+        x, y = problem.penalty.project(x), problem.join(y, z)
+        return state.advance(x, y, work=work, products=2 * count)._replace(
+            steps=state.steps + count
+        )
+
+    def _distance(
+        self, problem: Stacked, sizes: Sizes, one: Vectors, other: Vectors
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """In all; and in y, its image of x, z and its image of x."""
+        (x, y, z, _), (A_norm, D_norm) = jax.tree.map(jnp.subtract, one, other), problem.norms
+        dy, dA, dz = norm(y), A_norm * norm(x), norm(z)
+        dD = D_norm * norm(x) if self.direct else norm(problem.D @ x)
+        squared = dz**2 / sizes.z + sizes.z * dD**2
+        squared += 0 if self.direct else dy**2 / sizes.y + sizes.y * dA**2
+        return sqrt(squared), (dy, dA, dz, dD)
+
+
+class DirectSplitting(Splitting):
+    """A few direct steps, for an A with orthogonal rows. They often meet a loose tolerance."""
+
+    first_order = False
+    direct = True
+    bias = 3
+
+    def init(self, problem: Any, x: Array | None = None, y: Array | None = None) -> State:
+        b, weight = problem.original.b, problem.original.penalty.typical_weight()
+        units = jnp.hstack([problem.norms, jnp.max(jnp.abs(b)), weight])
+        moderate = jnp.all((units < UNITS) & (units > 1 / UNITS))
+        suits = moderate & (norm(b - jnp.mean(b)) > VARIED * norm(b))
+        halt = jnp.where(suits, RUNNING, Status.STALLED).astype(jnp.int32)
+        return super().init(problem, x, y)._replace(halt=halt)
+
+    def step(self, problem: Any, state: State) -> State:
+        new = super().step(problem, state)
+        tired = (state.tol < LOOSE) | ((new.steps >= DIRECT_STEPS) & ~new.work.cycle.halpern)
+        return new._replace(halt=jnp.where(tired, Status.STALLED, RUNNING).astype(jnp.int32))
+
+    def side_by_side(self, problem: Any) -> Solver:
+        return self
+
+
+def _adapted(size: Array, dual: Array, primal: Array) -> Array:
+    ratio = jnp.where(dual > 0, divide(dual, size * primal, 1), 0)
+    return size * jnp.clip(ratio, 0.01, 100) ** ADAPTATION

@@ -1,0 +1,66 @@
+"""An entry in a list of solvers that take over from each other."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax.solvers.base import Solver, State
+
+# A column of a working set costs about a step. They are bought once the steps so far have cost
+# this share of them, if those still to come would cost more.
+RENT = 0.4
+
+
+class Limit(NamedTuple):
+    """How long a solver may try. Any one of these ends its turn.
+
+    Attributes:
+        steps: this many steps.
+        share: this share of the steps that are left.
+        patience: this many steps in which the error has not halved.
+        support: a support of at most this size, for which a working set would now be cheaper.
+    """
+
+    steps: int | None = None
+    share: float | None = None
+    patience: int | None = None
+    support: int | None = None
+
+    def budget(self, left: Array) -> Array:
+        """The steps that it may take, of those that are `left`."""
+        if self.share is not None:
+            left = jnp.ceil(self.share * left).astype(jnp.int32)
+        return left if self.steps is None else jnp.minimum(left, self.steps)
+
+    def is_reached(self, state: State, error: Array, halved_at: Array) -> Array:
+        """From the least error so far, and the step at which it last halved."""
+        reached = state.steps >= state.max_steps
+        if self.patience is not None:
+            reached |= state.steps - halved_at >= self.patience
+        if self.support is not None:  # the steps to come are estimated from a constant rate
+            size = jnp.sum(state.x != 0)
+            coming = state.steps * jnp.log(error / state.tol) / -jnp.log(jnp.minimum(error, 0.5))
+            cheaper = (size <= self.support) & (state.steps >= RENT * size) & (coming > size)
+            reached |= cheaper & (state.steps > 0)
+        return reached
+
+
+class Stage(NamedTuple):
+    """A solver, and the terms of its turn.
+
+    Attributes:
+        limit: None for a solver that the user chose, which keeps the user's stopping rule.
+        warm: whether it starts from the best point so far, or else from zero.
+        precision: the one that it computes in, if not the problem's.
+    """
+
+    solver: Solver
+    limit: Limit | None = Limit()
+    warm: bool = True
+    precision: Any = None
+
+    @property
+    def name(self) -> str:
+        """As the progress line shows it."""
+        return "Sparse" * getattr(self.solver, "sparse", False) + type(self.solver).__name__

@@ -1,0 +1,138 @@
+"""When each of `Auto`'s solvers applies. Shapes and types alone decide."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from l1jax._linalg.arithmetic import is_complex, roundoff
+from l1jax._pytree import batch_shape
+from l1jax.operators import Dense, Operator, Sparse
+from l1jax.operators.entries import is_explicit
+from l1jax.operators.structure import has_matrix
+from l1jax.problems import BasisPursuit, Problem
+from l1jax.problems.repair import is_small
+from l1jax.solvers.interior_point.form import workspace_bytes
+from l1jax.solvers.proximal_cg import WhitenedCG
+from l1jax.solvers.standard_form import shared_columns
+from l1jax.solvers.working_set import ladder
+
+# The memory that the interior-point method may take: for a dense matrix; for a sparse one, which is
+# not to be densified when it is large; and for an operator, which it makes explicit.
+DENSE_BYTES, SPARSE_BYTES, OPERATOR_BYTES = 2**30, 2**26, 2**28
+# From this many rows, an operator gets first-order steps before any factorisation.
+MANY_ROWS = 512
+# A matrix with no more entries stays in the cache, where products beat forming a Gram matrix.
+CACHED_ENTRIES = 2**19
+# Past this shorter side or this many entries, exchanges cost more than products on an easy trial.
+# So does the Gram matrix of more columns than these, if it is shared and if it is each trial's own.
+EXCHANGE_SIDE, EXCHANGE_ENTRIES, EXCHANGE_COLUMNS = 128, 2**17, (2048, 400)
+
+
+class Call(NamedTuple):
+    """What the list depends on, besides the problem."""
+
+    eager: bool = True
+    batch: bool = False
+    wide: bool = False  # trials run side by side, if the solver gains by it
+    serial: bool = True  # as in `Device`
+    double: bool = True  # double precision is to be had, at little cost
+    warm: bool = False
+    tol: float = math.inf  # the loosest, or infinity if it is not known
+
+
+class Traits:
+    """Those of a problem without `analysis`."""
+
+    def __init__(self, problem: Problem, call: Call) -> None:
+        self.problem, self.call, self.columns = problem, call, shared_columns(problem)[0]
+        self.explicit, self.grouped = is_explicit(problem.A), problem.groups is not None
+        self.linear = problem.fidelity.is_linear
+        self.cached = math.prod(self.columns.shape) <= CACHED_ENTRIES
+        # Rows that are not orthogonal may make first-order steps slow.
+        self.coherent = not self.explicit and not problem.A.row_frame
+        self.smooth = self.coherent and problem.fidelity.ball.lam is not None
+        room = max(_explicit_bytes(problem.A), OPERATOR_BYTES * self.coherent)
+        fits = has_matrix(problem.A) and workspace_bytes(problem) <= room
+        self.factorable = fits and not self.grouped
+        self.grows = call.eager and not call.batch  # the host can resize a working set
+
+    @property
+    def piecewise_linear(self) -> bool:
+        """A cold batch of small real matrices, on a device that runs short steps well."""
+        problem, call, (m, n) = self.problem, self.call, self.problem.A.shape
+        if not (call.batch and call.serial and isinstance(problem.A, Dense)) or call.warm:
+            return False
+        if self.grouped or is_complex(problem.b) or problem.fidelity.slack is not None:
+            return False
+        small = min(m, n) <= EXCHANGE_SIDE and m * n <= EXCHANGE_ENTRIES
+        small &= n <= EXCHANGE_COLUMNS[bool(batch_shape(problem.A))]
+        return small and (call.double or not self.linear)
+
+    @property
+    def path_precision(self) -> Any:
+        """A constraint takes the path close to λ = 0, where single precision has no digits left."""
+        single = roundoff(self.problem.b) > 1e-10
+        return (
+            np.float64
+            if single and self.call.double and self.problem.fidelity.is_constraint
+            else None
+        )
+
+    @property
+    def large_sparse(self) -> bool:
+        return isinstance(self.problem.A, Sparse) and not self.cached and not self.linear
+
+    @property
+    def cheap_gram(self) -> bool:
+        """A large or narrow matrix, of which a Gram matrix costs less than a run of products."""
+        narrow = ladder.is_whole(self.problem, ladder.SIZES[0])
+        narrow &= self.columns.shape[0] > ladder.SIZES[0] or not self.linear
+        return self.large_sparse or (
+            isinstance(self.columns, Dense) and (narrow or not self.cached)
+        )
+
+    @property
+    def products_first(self) -> bool:
+        return self.call.wide or not self.cheap_gram
+
+    @property
+    def dear_to_factor(self) -> bool:
+        """An operator on which first-order steps may save the dearer solver that follows them."""
+        m, n = self.problem.A.shape
+        if self.factorable:
+            return (
+                not self.explicit
+                and (min(m, n) if self.problem.fidelity.slack is None else m) >= MANY_ROWS
+            )
+        return self.coherent and has_matrix(self.problem.A)
+
+    @property
+    def has_columns(self) -> bool:
+        """Whether a working set is worth trying. A small linear program is quicker without."""
+        if self.explicit:
+            return self.cheap_gram or not (self.cached and self.linear and not self.grouped)
+        return self.coherent and self.dear_to_factor
+
+    @property
+    def largest_support(self) -> int | None:
+        """That which a working set could take over."""
+        if not self.has_columns:
+            return None
+        return int(ladder.sizes(self.problem, self.grows)[-1] / ladder.HEADROOM)
+
+    @property
+    def can_be_whitened(self) -> bool:
+        wanted = isinstance(self.problem, BasisPursuit) and self.coherent and self.dear_to_factor
+        return wanted and WhitenedCG().workspace(self.problem) <= DENSE_BYTES
+
+    @property
+    def small_with_groups(self) -> bool:
+        """On an A that may be too hard for first-order steps."""
+        return self.grouped and (self.explicit or self.coherent) and is_small(self.problem)
+
+
+def _explicit_bytes(A: Operator) -> int:
+    if isinstance(A, Dense | Sparse):
+        return DENSE_BYTES if isinstance(A, Dense) else SPARSE_BYTES
+    return max(map(_explicit_bytes, A.parts()), default=0)

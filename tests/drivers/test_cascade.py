@@ -1,0 +1,93 @@
+"""How solvers take over from each other, and how a batch shares the machine."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg  # noqa: F401  # so that its BLAS is among the libraries
+import threadpoolctl
+
+import l1jax
+from l1jax._compile import device, lapack
+from l1jax._compile.programs import program
+from l1jax.drivers import cascade
+from l1jax.drivers.batching.plan import Plan
+from l1jax.drivers.request import read_request
+from tests.reference import certificate, draw, random_problem, sparse
+
+
+@pytest.mark.filterwarnings("ignore::l1jax.ConvergenceWarning")
+@pytest.mark.parametrize("batch", [False, True])
+def test_more_steps_never_give_a_much_worse_answer(batch, rng):
+    A = (draw(rng, (170, 400)) + 0.5 * draw(rng, (170, 1))).astype(np.float32)
+    B = (np.stack([sparse(rng, 400, 60) for _ in range(8)]) @ A.T).astype(np.float32)
+    problem = l1jax.Lasso(A, B if batch else B[0], 1e-3 * np.abs(B @ A).max())
+    solve = l1jax.solve_batch if batch else l1jax.solve
+    found = [solve(problem, max_steps=most) for most in range(10, 700, 10)]
+    gaps, values = np.array([(each.gap, problem.objective(each.x)) for each in found]).swapaxes(
+        0, 1
+    )
+    assert np.all(values <= 1.15 * np.minimum.accumulate(values))
+    assert np.all(gaps <= np.maximum(3 * np.minimum.accumulate(gaps), 1e-4))
+    assert np.all(gaps[-1] < gaps[0] / 10)
+
+
+def layouts(problem, **options):
+    request, plan = read_request(problem, None, None, None, "gap", None), Plan.read(**options)
+    turns = {s.name: cascade._turn(request, s, None, False) for s in cascade._stages(request, plan)}
+    return {name: cascade.lay_out(turn, None, plan) for name, turn in turns.items()}
+
+
+def test_many_cores_leave_a_cheap_solver_its_lanes(monkeypatch):
+    monkeypatch.setattr(device, "cores", lambda: 16)
+    found = layouts(l1jax.BasisPursuit(np.ones((1000, 4000)), np.ones((128, 1000))))
+    cheap, costly = found["ProximalCG"], found["InteriorPoint"]
+    assert (cheap.chunks.size, cheap.chunks.threads) == (32, 4)
+    assert cheap.lanes >= 16
+    assert 1 < costly.chunks.threads <= 2**30 // (4 * 8 * 1000 * 4000)
+
+
+def blas_threads():
+    return {each["filepath"]: each["num_threads"] for each in threadpoolctl.threadpool_info()}
+
+
+def test_blas_has_one_thread_while_a_program_factors_and_is_then_as_it_was(rng):
+    during = []
+
+    @program
+    def factor(matrix):
+        jax.debug.callback(lambda: during.extend(each.num_threads for each in lapack._libraries()))
+        return jax.numpy.linalg.cholesky(matrix)
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = blas_threads()
+        assert 2 in [each.num_threads for each in lapack._libraries()]
+        factor(np.eye(2))
+        assert set(during) == {1}
+        l1jax.solve(random_problem(rng, "BasisPursuit"), l1jax.solvers.InteriorPoint())
+        with pytest.raises(KeyboardInterrupt), lapack.guard(lapack.Use.STACKS):
+            raise KeyboardInterrupt
+        assert blas_threads() == before
+
+
+def test_one_thread_may_limit_blas_and_another_restore_it():
+    guard = lapack.guard(lapack.Use.MATRICES)
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as other:
+        before = blas_threads()
+        other.submit(guard.__enter__).result()
+        assert {each.num_threads for each in lapack._libraries()} == {1}
+        guard.__exit__(None, None, None)
+        assert blas_threads() == before
+
+
+@pytest.mark.parametrize(
+    "guard", [lambda: jax.transfer_guard("disallow"), lambda: jax.debug_infs(True)]
+)
+def test_jaxs_guards_do_not_trip_on_a_healthy_solve(guard, rng):
+    A, b = draw(rng, (20, 48)), draw(rng, 20)
+    with guard():
+        found = l1jax.solve(l1jax.Lasso(A, b, 0.5))
+        many = l1jax.solve_batch(l1jax.Lasso(A, np.stack([b, -b]), 0.5))
+    assert max(certificate(l1jax.Lasso(A, b, 0.5), found.x, found.y)) <= 1e-6
+    np.testing.assert_allclose(many.x, [found.x, -found.x], atol=1e-4)
