@@ -51,6 +51,12 @@ def word_counts(m: int = 10_000, n: int = 50_000, words: int = 80, seed: int = 0
     return A, _observed(rng, A, 200, snr=10)
 
 
+def sparse_rows(rng: np.random.Generator, n: int, sparsities: np.ndarray) -> np.ndarray:
+    """Gaussian signals with these numbers of nonzeros."""
+    ranks = rng.permuted(np.tile(np.arange(n), (len(sparsities), 1)), axis=1)
+    return rng.standard_normal(ranks.shape) * (ranks < sparsities[:, None])
+
+
 def patches(side: int, count: int, seed: int, centred: bool = False) -> np.ndarray:
     """Patches of a photograph, as rows of unit length."""
     import pywt.data

@@ -67,6 +67,12 @@ def photograph(side: int) -> np.ndarray:
     return pywt.data.camera().reshape(side, 512 // side, side, 512 // side).mean((1, 3))
 
 
+def phantom() -> np.ndarray:
+    """Shepp and Logan's, at 128×128."""
+    image = skimage.data.shepp_logan_phantom()
+    return skimage.transform.resize(image, (128, 128), order=0, anti_aliasing=False)
+
+
 def _differences(image: np.ndarray) -> np.ndarray:
     found = np.zeros((2, *image.shape))
     found[0, :-1], found[1, :, :-1] = np.diff(image, axis=0), np.diff(image, axis=1)
@@ -180,13 +186,12 @@ def _denoising(side: int, lam: float, accuracy: float) -> list[str]:
 
 
 def _rows() -> Iterator[list[str]]:
-    phantom = skimage.data.shepp_logan_phantom()
-    phantom = skimage.transform.resize(phantom, (128, 128), order=0, anti_aliasing=False)
+    image = phantom()
 
     def exact(x: np.ndarray) -> bool:
-        return np.mean((x.ravel() - phantom.ravel()) ** 2) <= 1e-10
+        return np.mean((x.ravel() - image.ravel()) ** 2) <= 1e-10
 
-    yield _reconstruction("BP, 128×128 phantom, to 100 dB", Sensing.of(phantom), exact)
+    yield _reconstruction("BP, 128×128 phantom, to 100 dB", Sensing.of(image), exact)
     for name, case in (
         ("BP", Sensing.of(photograph(256))),
         ("noisy lasso", Sensing.of(photograph(256), sigma=5, lam=3)),

@@ -1,21 +1,17 @@
-"""Runs `process.py` under this checkout and under an earlier commit, by turns."""
+"""Runs `process.py` under this checkout and under the last release, by turns."""
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
-import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks.release.compare import RELEASE, ROOT, released
 from benchmarks.timing import can_start_processes, print_table
 
-RELEASE = "23f92ae"
-ROOT = Path(__file__).parents[2]
 PAIRS = {
     "lasso 100×256, then 120×300": "lasso 100 256 120 300",
     "BP 1024×4096, then 900×3500": "pursuit 1024 4096 900 3500",
@@ -35,16 +31,14 @@ def _row(name: str, earlier: str) -> list[str]:
     runs = [[_run(package, PAIRS[name]) for package in (ROOT, earlier)] for _ in range(ROUNDS)]
     now, before = np.median(runs, 0)
     pairs = zip(now, before, strict=True)
-    return [name, *(s for a, b in pairs for s in (f"{a:.3g}", f"{b / a:.1f}"))]
+    return [name, *(s for a, b in pairs for s in (f"{a:.3g}", f"{b / a:.2f}"))]
 
 
 def main() -> None:
     """Print the tables."""
     if not can_start_processes("First calls"):
         return
-    archive = subprocess.check_output(["git", "archive", RELEASE, "l1jax"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(earlier, filter="data")
+    with released() as earlier:
         header = ["problems", "first, s", f"speed over {RELEASE}", "second, s", "likewise"]
         print_table("First calls", header, (_row(name, earlier) for name in PAIRS))
     header = ["shapes", "seconds", "resident MB", "memory mappings"]

@@ -1,0 +1,83 @@
+"""Runs `process.py` under this checkout and under its rival, by turns."""
+
+import argparse
+import contextlib
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.timing import PAUSE_SECONDS, can_start_processes, print_table
+
+RELEASE = "5161109"
+ROOT = Path(__file__).parents[2]
+ROUNDS = 3
+
+
+@contextlib.contextmanager
+def released() -> Iterator[str]:
+    """A folder that holds the last release's package."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "l1jax"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield folder
+
+
+def _start(package: Path | str, without: Sequence[str]) -> subprocess.Popen:
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(package), str(ROOT)])}
+    command = [sys.executable, "-P", "-m", "benchmarks.release.process", *without]
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "encoding": "utf-8"}
+    return subprocess.Popen(command, env=environment | {"PYTHONUTF8": "1"}, **pipes)
+
+
+def _ask(processes: Sequence[Any], name: str) -> list[Any]:
+    for process in processes:
+        print(name, file=process.stdin, flush=True)
+    return [json.loads(process.stdout.readline()) for process in processes]
+
+
+def _row(name: str, processes: Sequence[Any]) -> list[str]:
+    first = _ask(processes, name)  # both compile at once, untimed
+    times: list[list[float]] = [[], []]
+    for _ in range(ROUNDS if max(found[0][0] for found in first) < 1 else 1):
+        for own, process in zip(times, processes, strict=True):
+            time.sleep(PAUSE_SECONDS / 3)
+            own += _ask([process], name)[0][0]
+    ours, theirs = map(np.median, times)
+    steps = [str(count or "") + " (unsolved)" * (not solved) for _, solved, count in first]
+    return [name, f"{1e3 * ours:.3g}", f"{1e3 * theirs:.3g}", f"{theirs / ours:.2f}", *steps]
+
+
+def main(only: str = "", without: Sequence[str] = ()) -> None:
+    """Print the table."""
+    from benchmarks.release.rows import ROWS
+
+    rival = f"without {', '.join(without)}" if without else RELEASE
+    if not can_start_processes(f"Beside {rival}"):
+        return
+    with (
+        contextlib.nullcontext(ROOT) if without else released() as package,
+        _start(ROOT, ()) as ours,
+        _start(package, without) as theirs,
+    ):
+        header = ["problem", "ms", f"{rival}, ms", "speed-up", "steps", f"{rival}, steps"]
+        rows = (_row(name, [ours, theirs]) for name in ROWS if re.search(only, name))
+        print_table(f"Beside {rival}", header, rows)
+
+
+def parse() -> dict[str, Any]:
+    """The command line."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.release")
+    parser.add_argument("--only", default="", help="a regular expression for the rows to run")
+    parser.add_argument("--without", nargs="+", default=(), help="solvers to take off the list")
+    return vars(parser.parse_args())
