@@ -37,7 +37,7 @@ class Certifier(NamedTuple):
             products = products + problem.products
         else:
             lengths, products = free_lengths(problem)
-        span, spent = FreeSpan.of(problem, lengths)
+        span, spent = FreeSpan.of(problem, lengths, repair)
         return cls(lengths, span, repair), products if span is None else products + spent
 
     def certificate(

@@ -68,6 +68,10 @@ class ThroughD(NamedTuple):
         mix = matmul(vectors * divide(1, values * seen), vectors.T.conj())
         return cls(inverse, null, matmul(mix, images), matmul(mix, pulls))
 
+    def is_complete(self) -> Array:
+        """Whether y loses all of that part: A nearly erases no direction of null(D)."""
+        return jnp.sum(self.pulls * self.null).real > len(self.null) - 0.5
+
     def mend(self, problem: Stacked, defect: Array) -> Changes:
         along = -matmul(self.null, defect)
         dy, dg = matmul(along, self.images), matmul(along, self.pulls)

@@ -138,7 +138,8 @@ def assess(
         going &= (found.gap < UNREACHABLE) & ~crowded
     halt = jnp.where(solved, Status.CONVERGED, jnp.where(going, RUNNING, Status.STALLED))
     # A round that runs out of steps could show a lucky gap, which more steps would then lose.
-    cut_short = (state.steps + result.steps >= state.max_steps) & ~solved & jnp.any(state.x != 0)
+    cut_short = (state.steps + result.steps >= state.max_steps) & (result.failed | ~solved)
+    cut_short &= jnp.any(state.x != 0)
     point = *model.restore(offered[0], r / level), _images(model, *offered, g / level)
     *shown, images = select(cut_short, (state.x, state.y, position.images), point)
     new = state.advance(*shown, products=result.products + 1, halt=halt)
