@@ -191,6 +191,6 @@ def _evict(capacity: int) -> None:
             entry.call.clear_cache()  # at once, without waiting for the garbage collector
 
 
-def release_programs() -> None:
-    """Empty the cache."""
+def clear_caches() -> None:
+    """Release the compiled programs. Their number is bounded, so few need this."""
     _evict(-1)

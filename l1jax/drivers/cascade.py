@@ -48,7 +48,7 @@ def solve_many(request: Request, plan: Plan, count: Any = None) -> Solution:
     for stage, last in _with_last(_stages(request, plan)):
         turn = _turn(request, stage, found, last)
         layout = lay_out(turn, stage.precision, plan)
-        options = {"lanes": layout.lanes, "alone": layout.alone, "precision": stage.precision}
+        options = {"lanes": layout.lanes, "precision": stage.precision}
         with _allowing(stage.precision):
             if found is None:
                 found = map_chunks(_run_chunk, turn, layout.chunks, count, **options)
@@ -127,10 +127,10 @@ def _take_turn(request: Request, stage: Stage, last: bool, found: Solution | Non
 
 
 @program(size=COMPOSITE // 2)
-def _run_chunk(chunk: Request, count: Array, *, lanes: int, alone: int, precision: Any) -> Solution:
+def _run_chunk(chunk: Request, count: Array, *, lanes: int, precision: Any) -> Solution:
     if precision is None:
-        return run_chunk(chunk, count, lanes, alone)
-    found = run_chunk(chunk.in_precision(precision), count, lanes, alone)
+        return run_chunk(chunk, count, lanes)
+    found = run_chunk(chunk.in_precision(precision), count, lanes)
     return jax.vmap(_certify_rounded, (batch_axes(chunk), 0))(chunk, found)
 
 

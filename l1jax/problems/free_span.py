@@ -21,7 +21,7 @@ from l1jax.problems.certificate import Certificate
 from l1jax.problems.fidelity import Norms
 from l1jax.problems.penalty import Penalty
 from l1jax.problems.problem import Problem
-from l1jax.problems.repair import Repair, ThroughD, is_small
+from l1jax.problems.repair import Repair
 from l1jax.problems.stacked import Stacked
 
 # A combination of unit columns that is under this many roundings of their norm counts as zero.
@@ -57,12 +57,10 @@ class FreeSpan(NamedTuple):
         """The test for a restated problem, if it may have free columns, and the products spent."""
         problem = lax.stop_gradient(problem)
         given = problem.original if isinstance(problem, Stacked) else problem
-        hidden = isinstance(problem, Stacked) and is_small(problem)  # in D's own null space
+        hidden = repair is not None and not repair.complete  # in D's own null space
         if (given.weights is None and not hidden) or given.A.column_frame:
             return None, 0  # orthogonal columns hide nothing
         needed = jnp.any(given.penalty.w == 0) | hidden
-        if given.weights is None and isinstance(repair, ThroughD):
-            needed = ~repair.is_complete()
         if lengths is not None and is_explicit(problem.A):
             return cls(divide(1, lengths), needed), 0
         scales = run_if(needed, lambda _: _estimate_scales(problem), 0 * problem.penalty.finite_w)

@@ -1,7 +1,8 @@
 """Mends the dual vectors of an analysis problem, whose bound needs Aᴴy = Dᴴz exactly.
 
 Given the defect e = Aᴴy − Dᴴz, each way returns changes of y and of z that cancel it as far as they
-can, and the products spent.
+can, and the products spent. One that is `complete` also frees y of directions of D's null space
+that A all but erases, which leave no visible defect. After the others, `FreeSpan` tests for those.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide, is_complex, matmul, roundoff
+from l1jax._linalg.arithmetic import divide, is_complex, matmul, norm, roundoff
 from l1jax._linalg.cholesky import Cholesky, factorise
 from l1jax.operators.spectrum import Inverse, Spectrum, spectrum_of
 from l1jax.operators.structure import as_matrix, has_matrix
@@ -18,6 +19,8 @@ from l1jax.problems.stacked import Stacked
 
 # A matrix is factored if x has at most this many real numbers, and [A; D] that many entries.
 MOST_UNKNOWNS, MOST_ENTRIES = 2048, 2**25
+# A erases a direction that it shrinks to this many roundings of its norm.
+ERASED = 8
 
 
 class Changes(NamedTuple):
@@ -32,12 +35,20 @@ class Changes(NamedTuple):
 class Nothing(NamedTuple):
     """For a large D of no known structure. The defect then counts as infeasibility."""
 
+    @property
+    def complete(self) -> bool:
+        return False
+
     def mend(self, problem: Stacked, defect: Array) -> Changes:
         return Changes(0, 0, 0, 0)
 
 
 class ThroughA(NamedTuple):
     """If AᴴA is a multiple of I, as in denoising, y alone can change."""
+
+    @property
+    def complete(self) -> bool:
+        return True
 
     def mend(self, problem: Stacked, defect: Array) -> Changes:
         given = problem.original
@@ -49,8 +60,8 @@ class ThroughD(NamedTuple):
     """y loses its part along A·null(D), and then z changes by D(DᴴD)⁺e."""
 
     inverse: Inverse
-    null: Array  # an orthonormal basis N, as rows
-    images: Array  # the rows of (NᴴAᴴAN)⁺(AN)ᵀ
+    null: Array  # an orthonormal basis, as rows, whose images are orthogonal too
+    images: Array  # each over its squared length, or zero if it is erased
     pulls: Array  # and Aᴴ of those
 
     @classmethod
@@ -60,20 +71,22 @@ class ThroughD(NamedTuple):
         if not len(null):
             return cls(inverse, null, jnp.zeros((0, given.b.size), given.b.dtype), null)
         images = lax.map(lambda x: given.A @ x, null).astype(given.b.dtype)
-        pulls = lax.map(given.adjoint, images)
-        gram = matmul(pulls, null.T)
-        values, vectors = (gram[0].real, jnp.eye(1)) if len(null) == 1 else jnp.linalg.eigh(gram)
-        seen = values > roundoff(null) * problem.norms[0] ** 2
-        vectors = vectors.astype(null.dtype)
-        mix = matmul(vectors * divide(1, values * seen), vectors.T.conj())
-        return cls(inverse, null, matmul(mix, images), matmul(mix, pulls))
+        if len(null) > 1:  # by an SVD, since a Gram matrix would lose the faint ones
+            rows = jnp.hstack([images.real, images.imag]) if problem.real else images
+            turn = jnp.linalg.svd(rows, full_matrices=rows.shape[1] < len(null))[0].T.conj()
+            null, images = matmul(turn, null), matmul(turn, images)
+        lengths = jax.vmap(norm)(images)[:, None]
+        scales = divide(1, lengths * (lengths > ERASED * roundoff(null) * problem.norms[0]))
+        images = scales * (scales * images)
+        return cls(inverse, null, images, lax.map(given.adjoint, images))
 
-    def is_complete(self) -> Array:
-        """Whether y loses all of that part: A nearly erases no direction of null(D)."""
-        return jnp.sum(self.pulls * self.null).real > len(self.null) - 0.5
+    @property
+    def complete(self) -> bool:
+        """Whether the basis spans null(D)."""
+        return self.inverse.system is None or len(self.null) > 0
 
     def mend(self, problem: Stacked, defect: Array) -> Changes:
-        along = -matmul(self.null, defect)
+        along = -matmul(self.null.conj(), defect)
         dy, dg = matmul(along, self.images), matmul(along, self.pulls)
         return Changes(dy, problem.D @ self.inverse(defect + dg), dg, 0)
 
@@ -82,6 +95,10 @@ class ThroughBoth(NamedTuple):
     """The shortest change of the stacked dual vector, from a factor of AᴴA + s²DᴴD."""
 
     factor: Cholesky
+
+    @property
+    def complete(self) -> bool:
+        return False
 
     @classmethod
     def of(cls, problem: Stacked) -> "ThroughBoth":

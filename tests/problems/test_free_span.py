@@ -15,7 +15,7 @@ from benchmarks.stress import dependent
 from benchmarks.stress.run import dependent_results
 from l1jax import Status, solvers
 from l1jax._linalg.krylov import minimum_norm
-from l1jax.operators import FunctionOperator, Sampling, Wavelet
+from l1jax.operators import FunctionOperator, Gradient, Sampling, Wavelet
 
 M, N, LAM = 60, 102, 1.0
 
@@ -217,3 +217,29 @@ def test_lsqr_resolves_a_tiny_singular_value_and_ignores_a_zero_one(rng):
     found, solved, _ = minimum_norm(matrix.dot, matrix.T.dot, matrix @ x, x, **options)
     assert solved
     np.testing.assert_allclose(found, x, atol=1e-5)
+
+
+@pytest.mark.parametrize("known", [True, False], ids=["gradient", "sparse"])
+def test_a_large_problem_sees_a_constant_that_a_all_but_erases(known, rng):
+    """A is I but for the constant, which it shrinks. x = 0 would be optimal if it erased it."""
+    n = 2100
+    noise = rng.standard_normal(n)
+    b = 1 + noise - noise.mean()
+    D = Gradient(n) if known else scipy.sparse.csr_array(np.asarray(Gradient(n).to_dense()))
+    z = -np.cumsum(b - b.mean())
+    lam = 2 * np.abs(z).max()
+
+    def error(gain, constant=0.0):
+        A = FunctionOperator(shrink_mean, (n, n), args=(np.float64(gain),))
+        problem = l1jax.Lasso(A, b, lam, analysis=D)
+        return l1jax.certify(
+            problem, np.full(n, constant), (b - gain * constant) / lam, z / lam
+        ).error
+
+    assert error(1e-11) > 1e-4  # the constant 1e11 halves the objective
+    assert error(0.5, 2.0) < 1e-6
+    assert not known or error(0) < 1e-6
+
+
+def shrink_mean(x, gain):
+    return x - (1 - gain) * x.mean()

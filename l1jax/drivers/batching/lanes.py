@@ -16,8 +16,8 @@ from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
 
 
-def run_chunk(chunk: Request, count: Array, lanes: int, alone: int) -> Solution:
-    """The solver's turn on the first `count` trials, as a `Layout` says."""
+def run_chunk(chunk: Request, count: Array, lanes: int) -> Solution:
+    """The solver's turn on the first `count` trials. With no `lanes`, they take turns."""
     if not lanes and batch_shape(chunk.problem.A):
         return one_by_one(loop.run, chunk, count)
     # What the trials share, such as a factorisation of A, is computed and held once.
@@ -25,7 +25,7 @@ def run_chunk(chunk: Request, count: Array, lanes: int, alone: int) -> Solution:
     constant_axes = varying_axes(lambda request: loop.begin(request)[0], axes, chunk)
     if lanes:
         constants, runs = jax.vmap(loop.begin, (axes,), (constant_axes, 0))(chunk)
-        return _side_by_side(chunk, count, constants, constant_axes, runs, lanes, alone)
+        return _side_by_side(chunk, count, constants, constant_axes, runs, lanes)
     shared = loop.begin(take_trial(chunk, 0))[0]
 
     def run(request: Request) -> Solution:
@@ -45,7 +45,6 @@ def _side_by_side(
     constant_axes: Any,
     runs: loop.Run,
     lanes: int,
-    alone: int,
 ) -> Solution:
     (size,) = batch_shape(chunk)
     advance = jax.vmap(loop.advance, (batch_axes(chunk), constant_axes, 0))
@@ -68,11 +67,4 @@ def _side_by_side(
         # Spare lanes repeat a trial, and write nowhere: a GPU could mix two writes to one place.
         return put(runs, jnp.where(live, index, size), advanced)
 
-    def finish_one(runs: loop.Run) -> loop.Run:
-        index = jnp.argmax(running(runs))
-        return put(runs, index, loop.finish(*parts(runs, index)))
-
-    runs = lax.while_loop(lambda runs: jnp.sum(running(runs)) > alone, block, runs)
-    if alone:
-        runs = lax.while_loop(lambda runs: jnp.any(running(runs)), finish_one, runs)
-    return runs.solution
+    return lax.while_loop(lambda runs: jnp.any(running(runs)), block, runs).solution

@@ -22,8 +22,6 @@ from l1jax.solvers.status import PASSED_ON
 # XLA holds about this many copies of a trial's state and constants, in the chunk and in a lane;
 # and as many of the whole batch's results.
 COPIES = 3
-# On a serial device, a trial alone runs about this many times faster than a full set of lanes.
-LANES_PER_STRAGGLER = 8
 # One after another, trials with short vectors come in larger chunks, to spare dispatches.
 VECTOR_BYTES, MOST_SEQUENTIAL = 2**20, 256
 # A later stage's chunks come in sizes this far apart, so that few compile.
@@ -31,11 +29,10 @@ SIZE_RATIO = 16
 
 
 class Layout(NamedTuple):
-    """With no `lanes`, trials run one after another. The last few, `alone`, do so in any case."""
+    """With no `lanes`, trials run one after another."""
 
     chunks: Chunks
     lanes: int
-    alone: int
 
 
 def lay_out(request: Request, precision: Any, plan: Plan) -> Layout:
@@ -49,7 +46,7 @@ def lay_out(request: Request, precision: Any, plan: Plan) -> Layout:
     if not plan.is_wide(problem.A if gains else None):
         longest = int(np.clip(VECTOR_BYTES // vectors, SEQUENTIAL, MOST_SEQUENTIAL))
         working = wider * solver.workspace(problem)
-        return Layout(plan.one_by_one(trials, wider * (own + vectors), working, longest), 0, 0)
+        return Layout(plan.one_by_one(trials, wider * (own + vectors), working, longest), 0)
     most = plan.chunk_size
     if request.earlier is not None:  # for a later stage, the memory bounds a chunk too
         plan, trials = plan._replace(chunk_size=None), min(trials, most or trials)
@@ -58,9 +55,7 @@ def lay_out(request: Request, precision: Any, plan: Plan) -> Layout:
         trials = min(trials, next(n for k in range(1, 9) if (n := SIZE_RATIO**k) >= left))
     chunks = plan.side_by_side(trials, own, wider * (own + _working_bytes(request)))
     fewest = plan.device.lanes // TRIALS_PER_LANE
-    lanes = max(chunks.size // TRIALS_PER_LANE, min(chunks.size, fewest))
-    alone = lanes // LANES_PER_STRAGGLER if plan.device.serial and solver.first_order else 0
-    return Layout(chunks, lanes, alone)
+    return Layout(chunks, max(chunks.size // TRIALS_PER_LANE, min(chunks.size, fewest)))
 
 
 def _working_bytes(request: Request) -> int:

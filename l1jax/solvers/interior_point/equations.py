@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from l1jax._linalg.arithmetic import matmul, roundoff, run_if
 from l1jax._linalg.cholesky import factorise
 from l1jax.solvers.interior_point.cones import Cones, Scaling, half_lines
-from l1jax.solvers.interior_point.form import Block, Form, lower_product
+from l1jax.solvers.interior_point.form import Block, Form
 
 # A Cholesky pivot under this many machine epsilons calls for QR, which is ten times dearer.
 LEAST_PIVOT = 1000
@@ -60,11 +60,8 @@ def normal_solver(form: Form, scalings: list[Scaling]) -> Solve:
     Forming N squares the condition number. When that is too much, as it is near the end in single
     precision, a QR factorisation of WLᵀ takes over, whose Q gives WLᵀdy without cancellation.
     """
-
-    def weighted(rows: Array) -> Array:
-        return form.join([W.squared(v) for W, v in zip(scalings, form.split(rows), strict=False)])
-
-    normal = lower_product(form.matrix, weighted)
+    parts = zip(scalings, form.split(form.matrix), strict=False)
+    normal = matmul(form.join([W.squared(v) for W, v in parts]), form.matrix.T)
     diagonal = form.softness
     if form.ball:
         W = scalings[-1]

@@ -6,7 +6,6 @@ Complex data is split into real and imaginary parts, and ℓ1/ℓ1 becomes basis
 """
 
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +14,6 @@ from jax.scipy.linalg import cho_solve
 
 from l1jax._linalg.arithmetic import (
     divide,
-    einsum,
     is_complex,
     matmul,
     modulus,
@@ -31,9 +29,6 @@ from l1jax.operators import Dense
 from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
 from l1jax.solvers.equilibration import equilibrate
-
-# A matrix with this many entries has its Gram matrix formed in blocks, to skip the upper ones.
-BLOCKED_FROM, BLOCKS = 2**19, 6
 
 
 class Block(NamedTuple):
@@ -144,19 +139,6 @@ def cone_form(problem: Problem) -> Form:
     )
 
 
-def lower_product(matrix: Array, weighted: Callable[[Array], Array] = lambda rows: rows) -> Array:
-    """The symmetric weighted(M)·Mᵀ. For a large M, only its lower triangle can be relied on."""
-    if matrix.size < BLOCKED_FROM or len(matrix) < 32 * BLOCKS:
-        return matmul(weighted(matrix), matrix.T)
-    parts = jnp.array_split(matrix, BLOCKS)
-
-    def strip(index: int, left: Array) -> Array:
-        blocks = jnp.hstack([einsum("in,jn->ij", left, right) for right in parts[: index + 1]])
-        return jnp.pad(blocks, ((0, 0), (0, len(matrix) - blocks.shape[1])))
-
-    return jnp.vstack([strip(index, weighted(part)) for index, part in enumerate(parts)])
-
-
 def _real_system(A: Array, b: Array, blocks: list[Block]) -> tuple[Array, Array]:
     if not is_complex(A):
         return A, b
@@ -191,7 +173,7 @@ def _orthogonal_rows(matrix: Array, b: Array) -> tuple[Array, ...]:
         return jnp.pad(matrix, ((0, 1), (0, 0))), matmul(b, basis), basis, jnp.pad(gram, (0, 1))
 
     # Two steps of inverse iteration measure the smallest eigenvalue of the scaled Gram matrix.
-    gram = lower_product(matrix)
+    gram = matmul(matrix, matrix.T)
     factor, probe = factorise(gram)[0], noise_like(rows, matrix.dtype)
     growth = norm(cho_solve((factor, True), cho_solve((factor, True), probe))) / norm(probe)
     poor = ~(growth < eps**-0.5)

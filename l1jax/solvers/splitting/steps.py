@@ -16,10 +16,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._linalg.arithmetic import divide, matmul, norm
+from l1jax._linalg.arithmetic import divide, matmul, norm, roundoff
 from l1jax.operators.spectrum import Eigenbasis, Inverse, Spectrum, spectrum_of
 from l1jax.problems.repair import Repair, ThroughD, is_small
 from l1jax.problems.stacked import Stacked
@@ -53,7 +54,9 @@ def first_guess(problem: Stacked, repair: Repair) -> tuple[Array, int]:
     given, step = problem.original, problem.norms[0] ** -2
     if not isinstance(repair, ThroughD):
         return step * given.adjoint(given.b), 1
-    constant = matmul(matmul(repair.images.conj(), given.b), repair.null)
+    # A constant that A all but erases would be so large as to take most of x's digits.
+    seen = jax.vmap(norm)(repair.images) * problem.norms[0] < roundoff(given.b) ** -0.5
+    constant = matmul(seen * matmul(repair.images.conj(), given.b), repair.null)
     constant = constant.real if problem.real else constant
     return constant + step * given.adjoint(given.b - given.A @ constant), 2
 

@@ -58,7 +58,7 @@ def _search(A: Array, pattern: Pattern, max_steps: Array, thorough: bool) -> Ver
     (index,) = jnp.nonzero(~off, size=slots, fill_value=n)
     columns = Q.conj().T.at[index].get(mode="fill", fill_value=0)
     shift = 16 * eps * m**0.5  # keeps the factor finite for dependent columns
-    R = inverse_factor(gram(columns) + jnp.diag(jnp.where(index < n, shift, 1)), jnp.sum(~off))
+    R = inverse_factor(gram(columns) + jnp.diag(jnp.where(index < n, shift, 1)))
     R = jnp.where((index < n)[:, None], R, 0)
     independent = shift * norm(R) ** 2 < 1 / 4
     inverse_gain = jnp.where(independent, 2 * norm(R), jnp.inf)
