@@ -159,7 +159,8 @@ def varying_axes(function: Any, in_axes: Any, argument: Any) -> Any:
         found.append(jax.tree.map(lambda flag: 0 if flag else None, batched[0]))
         return marker, True
 
-    size = batch_shape(argument) if isinstance(argument, Pytree) else argument.shape[:1]
+    first = jax.tree.leaves(argument)[0]
+    size = batch_shape(argument) if isinstance(argument, Pytree) else first.shape[:1]
     mapped = jax.vmap(lambda one, marker: probe(function(one), marker), (in_axes, 0))
     jax.eval_shape(mapped, argument, jnp.zeros(size))
     return found[0]

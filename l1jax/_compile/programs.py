@@ -27,14 +27,15 @@ CAPACITY = 400
 SOLVER, COMPOSITE = 5, 20
 
 # Options that halve the time to compile for a CPU. Each belongs to some versions of XLA only.
-# The first makes a scatter slower. The next two keep a sum in one kernel, which is also faster, but
-# rounds worse on a long vector in single precision. The last only widens the vector registers used.
-_CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
+# This one makes steps up to half as slow again, if they scatter `MANY_INDICES` or are `LONG`.
+_QUICK_KERNELS = {"xla_cpu_use_fusion_emitters": False}
+# These keep a sum in one kernel, which is also faster, but rounds worse on a vector of more than
+# `LONG` entries in single precision.
+_PLAIN_SUMS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_cpu_prefer_vector_width": 512,
 }
+_CPU_OPTIONS = _QUICK_KERNELS | _PLAIN_SUMS | {"xla_cpu_prefer_vector_width": 512}
 LONG, MANY_INDICES = 2**17, 2**13
 
 
@@ -77,14 +78,16 @@ def _compiler_options() -> dict[str, Any]:
     )
 
 
-def _options_for(leaves: list[Any]) -> dict[str, Any]:
-    """The options that cost no run time or accuracy on arrays like these."""
+def _options_for(leaves: list[Any], quick: bool) -> dict[str, Any]:
+    """The options that cost no accuracy on arrays like these, and no run time that counts."""
+    if not device.describe().host:
+        return {}
     arrays = [leaf for leaf in leaves if hasattr(leaf, "shape")]
     single = [array for array in arrays if array.dtype in (np.float32, np.complex64)]
-    if not device.describe().host or any(side > LONG for array in single for side in array.shape):
-        return {}
+    long = any(side > LONG for array in single for side in array.shape)
     scatters = any(array.dtype.kind == "i" and array.size > MANY_INDICES for array in arrays)
-    return {k: v for k, v in _compiler_options().items() if not (scatters and "emitters" in k)}
+    unwanted = [*_PLAIN_SUMS] * long + [*_QUICK_KERNELS] * (not quick and (long or scatters))
+    return {k: v for k, v in _compiler_options().items() if k not in unwanted}
 
 
 @dataclasses.dataclass(eq=False)
@@ -94,7 +97,8 @@ class _Entry:
     call: Any = None
     size: int = 0
     use: lapack.Use | None = None  # not known until it has been traced
-    memo: dict[str, Any] = dataclasses.field(default_factory=dict)
+    compiler: threading.Thread | None = None
+    memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
 
 _entries: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
@@ -106,18 +110,34 @@ class Program:
 
     Keyword arguments are static. Under a transformation it becomes part of the caller's program.
     One that calls LAPACK runs to its end under `lapack.guard`.
+
+    Args:
+        size: the places that it takes in the cache.
+        donate: the arguments whose memory it may reuse.
+        sharding: whether it sees to a mesh itself.
+        quick: whether, for this first argument, compiling sooner is worth slower kernels.
     """
 
     def __init__(
-        self, function: Callable[..., Any], size: int, donate: tuple[int, ...], sharding: bool
+        self,
+        function: Callable[..., Any],
+        size: int = 1,
+        donate: tuple[int, ...] = (),
+        sharding: bool = False,
+        quick: Callable[[Any], bool] = lambda _: False,
     ) -> None:
-        self.function, self.size, self.donate, self.sharding = function, size, donate, sharding
+        self.function, self.size, self.donate = function, size, donate
+        self.sharding, self.quick = sharding, quick
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         entry = self._entry(arguments[0], static)
         size = entry.size
         try:
+            if entry.compiler is not None and entry.compiler.is_alive():
+                _announce(True)
+                entry.compiler.join()
+                _announce(False)
             if entry.use is None:  # the call itself then uses this trace
                 entry.use = lapack.use_in(entry.call.trace(*arguments).jaxpr)
             if not entry.use:
@@ -129,7 +149,24 @@ class Program:
                 _announce(False)
                 _evict(CAPACITY)
 
-    def memo(self, first: Any, **static: Any) -> dict[str, Any]:
+    def trace(self, *arguments: Any) -> Any:
+        """The function as JAX traces it for these arguments."""
+        try:
+            return self._entry(arguments[0], {}).call.trace(*arguments)
+        finally:
+            _announce(False)
+
+    def compile_ahead(self, first: Any, rest: Callable[[], tuple[Any, ...]]) -> None:
+        """Start compiling in a thread, for the arrays or shapes that `rest` gives, if that is due.
+
+        Part of XLA's work takes one core only, so two programs at once end sooner than in turn.
+        """
+        if (entry := self._entry(first, {})).size == 0:
+            lowered = self.trace(first, *rest()).lower()
+            entry.compiler = threading.Thread(target=lowered.compile)
+            entry.compiler.start()
+
+    def memo(self, first: Any, **static: Any) -> dict[Any, Any]:
         """A dict that lives as long as the program that these arguments select."""
         return self._entry(first, static).memo
 
@@ -140,11 +177,11 @@ class Program:
         key = (self, staged, structure, *static.values(), *shapes)
         with _lock:
             if key not in _entries:
-                _entries[key] = self._new_entry(static, staged, leaves)
+                _entries[key] = self._new_entry(first, static, staged)
             _entries.move_to_end(key)
             return _entries[key]
 
-    def _new_entry(self, static: dict[str, Any], staged: bool, leaves: list[Any]) -> _Entry:
+    def _new_entry(self, first: Any, static: dict[str, Any], staged: bool) -> _Entry:
         entry = _Entry(use=None if device.describe().host and not staged else lapack.Use.NOTHING)
 
         # JAX's own caches go by this function, so they let go of it when the entry does.
@@ -157,24 +194,18 @@ class Program:
             )
 
         traced.__name__ = self.function.__name__
-        options = None if staged else _options_for(leaves)
+        options = None if staged else _options_for(jax.tree.leaves(first), self.quick(first))
         entry.call = jax.jit(
             traced, donate_argnums=() if staged else self.donate, compiler_options=options
         )
         return entry
 
 
-def program(
-    function: Any = None, *, size: int = 1, donate: tuple[int, ...] = (), sharding: bool = False
-) -> Any:
-    """Make a function a `Program`.
-
-    It takes `size` places in the cache, and may reuse the memory of the arguments at `donate`.
-    With `sharding`, it sees to a mesh itself.
-    """
-    if function is None:
-        return functools.partial(program, size=size, donate=donate, sharding=sharding)
-    return Program(function, size, donate, sharding)
+def program(function: Any = None, **options: Any) -> Any:
+    """Make a function a `Program`."""
+    return (
+        functools.partial(Program, **options) if function is None else Program(function, **options)
+    )
 
 
 def _announce(active: bool) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax._compile.flow import in_pieces, progress, report_progress
+from l1jax._compile.outlining import outlined
 from l1jax._compile.programs import SOLVER, is_staged, program
 from l1jax._linalg.arithmetic import norm
 from l1jax.drivers.request import Request
@@ -23,12 +24,16 @@ from l1jax.drivers.stopping import (
     earlier_steps,
     stops_by_change,
 )
+from l1jax.operators.structure import holds_a_matrix
 from l1jax.problems.certifier import Certifier
+from l1jax.problems.stacked import Stacked
 from l1jax.solvers import State
 from l1jax.solvers.status import RUNNING
 
 # Under stop="change" a certificate only serves to notice a stall or an infeasible problem.
 CHANGE_CHECK_EVERY = 100
+# While a large problem's error is this many times `tol`, a stage is checked half as often.
+FAR = 4
 
 
 class Run(NamedTuple):
@@ -56,10 +61,18 @@ class Constants(NamedTuple):
 
 def run(request: Request) -> Solution:
     """The solver's whole turn."""
+    if not is_staged() and request.is_large() and not request.solver.staged:
+        _host_block.compile_ahead(request, lambda: _first_block(request))
     return finish(request, *begin(request)).solution
 
 
-@program(size=2)
+def _first_block(request: Request) -> tuple[Constants, State, np.int32]:
+    """The shapes of its arguments."""
+    constants, run = begin.trace(request).out_info
+    return constants, run.state, np.int32(1)
+
+
+@outlined(Request.is_large, size=2)
 def begin(request: Request) -> tuple[Constants, Run]:
     """The constants, and the run before its first check."""
     state = request.solver.init(request.problem, request.x, request.y)
@@ -73,13 +86,48 @@ def begin(request: Request) -> tuple[Constants, Run]:
 
 def advance(request: Request, constants: Constants, run: Run) -> Run:
     """One block of steps and its check. The first block is empty, so that the start is judged."""
-    solver, by_change = request.solver, stops_by_change(request)
+    state, settled = _block(request, constants, run.state, (run.stopping.checks > 0) & run.going)
+    images = request.solver.images(state)
+    stopping = check(request, constants.certifier, run.stopping, state, images, settled)
+    return Run(state._replace(halt=jnp.int32(RUNNING)), stopping)
+
+
+def finish(request: Request, constants: Constants, run: Run) -> Run:
+    """Advance until the run ends. Eagerly, the host takes long steps and their checks in turn."""
+    solver = request.solver
+    if is_staged() or not (solver.staged or request.is_large()):
+        return in_pieces(_blocks, (request, constants), run)
+    (state, stopping), going = run, np.asarray(run.solution.status) == RUNNING
+    blocks, settled = np.int32(int(stopping.checks) > 0), np.False_
+    while going:
+        if blocks and solver.staged:
+            state = _step(request, constants, state)
+        elif blocks:
+            state, settled = _host_block(request, constants, state, blocks)
+        # The check compiles once, however the step changes the shapes of its work.
+        point, images = state._replace(work=None), solver.images(state)
+        stopping, news = _check(request, constants.certifier, stopping, point, images, settled)
+        going, steps, error = np.asarray(news)
+        report_progress(steps, error)
+        far = (
+            request.limit is not None
+            and solver.first_order
+            and error > FAR * np.asarray(request.tol)
+        )
+        state, blocks = state._replace(halt=np.int32(RUNNING)), np.int32(1 + far)
+    return Run(state, stopping)
+
+
+def _block(
+    request: Request, constants: Constants, state: State, blocks: Array
+) -> tuple[State, Array]:
+    """The state after that many blocks, and whether `stop="change"` is satisfied."""
+    solver, by_change, most = request.solver, stops_by_change(request), state.max_steps
     block = 1 if solver.staged else CHANGE_CHECK_EVERY if by_change else solver.check_every
-    active, most = (run.stopping.checks > 0) & run.going, run.state.max_steps
 
     def unfinished(carry: tuple[State, Array, Array]) -> Array:
         state, taken, settled = carry
-        return active & (state.halt == RUNNING) & (state.steps < most) & (taken < block) & ~settled
+        return (state.halt == RUNNING) & (state.steps < most) & (taken < blocks * block) & ~settled
 
     def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, taken, settled = carry
@@ -88,29 +136,16 @@ def advance(request: Request, constants: Constants, run: Run) -> Run:
             settled = norm(new.x - state.x) < request.tol * norm(state.x)
         return new, taken + 1, settled
 
-    first = run.state, jnp.int32(0), jnp.array(False)
-    state, _, settled = lax.while_loop(unfinished, step, first)
-    stopping = check(
-        request, constants.certifier, run.stopping, state, solver.images(state), settled
-    )
-    return Run(state._replace(halt=jnp.int32(RUNNING)), stopping)
+    state, _, settled = lax.while_loop(unfinished, step, (state, jnp.int32(0), jnp.array(False)))
+    return state, settled
 
 
-def finish(request: Request, constants: Constants, run: Run) -> Run:
-    """Advance until the run ends. Eagerly, a staged solver's steps are taken outside `jit`."""
-    if is_staged() or not request.solver.staged:
-        return in_pieces(_blocks, (request, constants), run)
-    (state, stopping), going = run, np.asarray(run.solution.status) == RUNNING
-    started = int(stopping.checks) > 0
-    while going:
-        state = _step(request, constants, state) if started else state
-        # The check compiles once, however the step changes the shapes of its work.
-        point, images = state._replace(work=None), request.solver.images(state)
-        stopping, news = _check(request, constants.certifier, stopping, point, images)
-        going, steps, error = np.asarray(news)
-        report_progress(steps, error)
-        state, started = state._replace(halt=np.int32(RUNNING)), True
-    return Run(state, stopping)
+def _is_mostly_transforms(request: Request) -> bool:
+    """Then quick kernels halve the time to compile, and slow the steps by about a fifth."""
+    return not isinstance(request.problem, Stacked) and not holds_a_matrix(request.problem.A)
+
+
+_host_block = program(_block, size=SOLVER, quick=_is_mostly_transforms)
 
 
 def _step(request: Request, constants: Constants, state: State) -> State:
@@ -129,11 +164,16 @@ def _blocks(given: tuple[Request, Constants], run: Run, allowance: Array) -> tup
     return run, _progress(run.solution)
 
 
-@program
+@outlined(Request.is_large)
 def _check(
-    request: Request, certifier: Certifier, stopping: Stopping, state: State, images: Images
+    request: Request,
+    certifier: Certifier,
+    stopping: Stopping,
+    state: State,
+    images: Images,
+    settled: Array,
 ) -> tuple[Stopping, Array]:
-    stopping = check(request, certifier, stopping, state, images, False)
+    stopping = check(request, certifier, stopping, state, images, settled)
     return stopping, _progress(stopping.solution)
 
 

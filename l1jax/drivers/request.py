@@ -10,7 +10,7 @@ from l1jax._linalg.arithmetic import is_complex, real_dtype
 from l1jax._pytree import Pytree, batch_shape, leaf, static
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Operator
-from l1jax.operators.structure import flat_x, flat_y
+from l1jax.operators.structure import flat_x, flat_y, is_large_transform
 from l1jax.problems import Problem
 from l1jax.problems.certificate import default_tol
 from l1jax.problems.stacked import Stacked, as_given, restate
@@ -41,6 +41,11 @@ class Request(Pytree):
     limit: Limit | None = static(default=None)
     last: bool = static(default=True)
     earlier: Solution | None = None
+
+    def is_large(self) -> bool:
+        """Whether the operator's products are worth programs of their own."""
+        A = self.problem.A
+        return is_large_transform(A.parts()[0] if isinstance(self.problem, Stacked) else A)
 
     def in_precision(self, precision: Any) -> "Request":
         """This request with all its floating-point data in another precision."""

@@ -3,7 +3,6 @@
 A matrix is padded with zeros to one of a few shapes, so that a new shape seldom compiles.
 """
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -11,19 +10,20 @@ from l1jax._compile import device
 from l1jax._compile.programs import COMPOSITE, is_staged, program
 from l1jax._compile.transfer import padded, placed_like
 from l1jax.drivers import loop
+from l1jax.drivers.batching.plan import tree_bytes
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Dense, Frame
 from l1jax.operators.entries import is_explicit
-from l1jax.operators.structure import on_host
+from l1jax.operators.structure import is_large_transform, on_host
 from l1jax.problems import Problem
 from l1jax.problems.stacked import Stacked
 
 # A pass over the largest takes about as long as a dispatch. Sides lie between the popular sizes,
 # so that a shape and its neighbours share one.
 SHAPES = ((64, 64), (640, 64), (2560, 64), (160, 320), (320, 640))
-# An operator is small if it has no more columns than this, and its arrays no more entries.
-SMALL = 2**17
+# The arrays of a small operator take no more than this.
+SMALL_BYTES = 2**21
 
 
 def suits(problem: Problem) -> bool:
@@ -32,7 +32,7 @@ def suits(problem: Problem) -> bool:
     if is_staged() or isinstance(problem, Stacked):  # whose first stage is long
         return False
     if not is_explicit(A):
-        return max(*A.shape, *map(np.size, jax.tree.leaves(A))) <= SMALL and not on_host(A)
+        return not (is_large_transform(A) or on_host(A) or tree_bytes(A) > SMALL_BYTES)
     if not isinstance(A, Dense) or problem.groups is not None:
         return False
     return _shape(problem) is not None and device.describe(A.matrix).host

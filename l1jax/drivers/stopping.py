@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from l1jax._compile.outlining import outlined
 from l1jax._linalg.arithmetic import divide, modulus, norm, run_if
 from l1jax._pytree import select
 from l1jax.drivers import infeasibility
@@ -168,21 +169,38 @@ def _solution(point: Point, status: Array, tol: Array, steps: Array, products: A
 def _examine(
     request: Request, certifier: Certifier, old: Stopping, state: State, images: Images
 ) -> _Findings:
-    problem, x, y = request.problem, state.x, state.y
+    # The residual's own y certifies every problem whose answer is x = 0.
+    guess = (old.checks == 0) & (request.y is None)
+    given = request.problem, certifier, state.x, state.y, images, guess, request.tol
+    found = _certify_point(*given)
+    latest = found.latest._replace(gap=claimed_gap(request.solver, found.latest.gap))
+    return found._replace(latest=latest, trusted=request.limit is None or found.trusted)
+
+
+@outlined()
+def _certify_point(
+    problem: Problem,
+    certifier: Certifier,
+    x: Array,
+    y: Array,
+    images: Images,
+    guess: Array,
+    tol: Array,
+) -> _Findings:
+    """It knows nothing of the solver, so that all stages share it."""
     products: Array | int = 0
     if images is None:
         nonzero = jnp.any(x != 0)
         residual = run_if(nonzero, lambda b: b - problem.A @ x, problem.b)
-        if request.y is None:  # the residual's own y certifies every problem whose answer is x = 0
-            y = jnp.where(old.checks == 0, problem.fidelity.gradient(residual), y)
+        y = jnp.where(guess, problem.fidelity.gradient(residual), y)
         images, products = (residual, problem.adjoint(y)), 1 + nonzero.astype(jnp.int32)
     residual, g = images
-    found, spent = certifier.certificate(problem, x, y, residual, g, request.tol)
-    gap = claimed_gap(request.solver, found.gap)
-    latest = Point(x, found.y, gap, found.infeasibility, _loss(problem, x, residual))
+    found, spent = certifier.certificate(problem, x, y, residual, g, tol)
+    latest = Point(x, found.y, found.gap, found.infeasibility, _loss(problem, x, residual))
     # A NaN or an infinity anywhere in A shows in g, even at y = 0.
     broken = jnp.isnan(latest.error + jnp.sum(0 * g.real))
-    return _Findings(latest, _is_trusted(request, found, residual), broken, y, g, products + spent)
+    trusted = _is_trusted(problem, found, residual, tol)
+    return _Findings(latest, trusted, broken, y, g, products + spent)
 
 
 def _loss(problem: Problem, x: Array, residual: Array) -> Array:
@@ -191,15 +209,14 @@ def _loss(problem: Problem, x: Array, residual: Array) -> Array:
     return problem.penalty.value(x) + problem.fidelity.value(residual)
 
 
-def _is_trusted(request: Request, found: Certificate, residual: Array) -> Array | bool:
+def _is_trusted(problem: Problem, found: Certificate, residual: Array, tol: Array) -> Array | bool:
     """With an ill-conditioned A, a small residual can be worth much of the objective."""
-    problem, fidelity = request.problem, request.problem.fidelity
-    exempt = request.limit is None or problem.A.row_frame or isinstance(problem, Stacked)
-    if exempt or not fidelity.is_constraint:
+    fidelity = problem.fidelity
+    if problem.A.row_frame or isinstance(problem, Stacked) or not fidelity.is_constraint:
         return True
     outside = divide(fidelity.violation(residual), norm(residual))
     worth = outside * jnp.sum(modulus(found.y) * modulus(residual))
-    return (worth <= request.tol * found.primal) | (found.primal == 0)
+    return (worth <= tol * found.primal) | (found.primal == 0)
 
 
 def _improves(

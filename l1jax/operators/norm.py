@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from l1jax._compile.outlining import outlined
 from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import divide, inner, noise_like, norm, real_dtype, roundoff, sqrt
 from l1jax._pytree import batch_axes, batch_shape
@@ -39,7 +40,16 @@ def spectral_norm(A: Operator) -> Norm:
     if exact is not None:
         return Norm(exact, exact, 0)
     A = A if A.shape[0] <= A.shape[1] else A.H
-    steps = min(LANCZOS_STEPS, A.shape[0] * (1 if A.complex_linear else 2))
+    lower = _lanczos(A)
+    return Norm(lower, MARGIN * lower, 2 * _steps(A) + 1)
+
+
+def _steps(A: Operator) -> int:
+    return min(LANCZOS_STEPS, A.shape[0] * (1 if A.complex_linear else 2))
+
+
+@outlined()
+def _lanczos(A: Operator) -> Array:
     start = _start(A)
     # Working in this unit keeps the squares inside single precision's range.
     unit = lax.stop_gradient(jnp.max(jnp.abs(A.H @ start)))
@@ -55,10 +65,9 @@ def spectral_norm(A: Operator) -> Norm:
         return (w * divide(1, coupling).astype(A.dtype), v, coupling), (diagonal, coupling)
 
     first: tuple[Array, ...] = (start, jnp.zeros_like(start), jnp.zeros((), real_dtype(A.dtype)))
-    _, (diagonal, coupling) = lax.scan(lanczos, first, length=steps)
+    _, (diagonal, coupling) = lax.scan(lanczos, first, length=_steps(A))
     band = jnp.diag(coupling[:-1], 1)
-    lower = unit * sqrt(jnp.linalg.eigvalsh(jnp.diag(diagonal) + band + band.T)[-1])
-    return Norm(lower, MARGIN * lower, 2 * steps + 1)
+    return unit * sqrt(jnp.linalg.eigvalsh(jnp.diag(diagonal) + band + band.T)[-1])
 
 
 def _start(A: Operator) -> Array:

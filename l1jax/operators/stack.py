@@ -1,17 +1,22 @@
 """Operators side by side, or one above another."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from l1jax._compile import device
 from l1jax._linalg.arithmetic import norm, real_dtype
 from l1jax.operators.algebra import Combination
 from l1jax.operators.base import Frame, Operator
 from l1jax.operators.convert import as_operator
 from l1jax.operators.layout import Layout
+
+# A block is light if its arrays have at most this many entries for each row and column.
+LIGHT = 16
 
 
 class HStack(Combination):
@@ -36,11 +41,16 @@ class HStack(Combination):
         return next(filter(None, (block._range for block in self.blocks)), None)
 
     def forward(self, x: Array) -> Array:
+        if _are_alike(self.blocks):
+            rows = x.reshape(len(self.blocks), -1)
+            return jnp.sum(_each(self.blocks, lambda block, index: block @ rows[index]), 0)
         pieces = jnp.split(x, np.cumsum([block.shape[1] for block in self.blocks[:-1]], dtype=int))
         images = [block @ piece for block, piece in zip(self.blocks, pieces, strict=True)]
         return sum(images[1:], images[0])
 
     def adjoint(self, y: Array) -> Array:
+        if _are_alike(self.blocks):
+            return _each(self.blocks, lambda block, _: block.H @ y).ravel()
         return jnp.concatenate([block.H @ y for block in self.blocks])
 
     def exact_norm(self) -> Array | None:
@@ -99,6 +109,23 @@ class VStack(Combination):
 
     def _describe(self) -> str:
         return f"vstack({', '.join(block._describe() for block in self.blocks)})"
+
+
+def _are_alike(blocks: tuple[Operator, ...]) -> bool:
+    """Whether several blocks differ in their arrays' values alone, and those are cheap to copy."""
+    kinds = {(jax.tree.structure(b), *map(jax.typeof, jax.tree.leaves(b))) for b in blocks}
+    entries = sum(map(np.size, jax.tree.leaves(blocks[0])))
+    light = entries <= LIGHT * sum(blocks[0].shape) and not blocks[0]._on_host()
+    return len(blocks) > 1 and len(kinds) == 1 and light
+
+
+def _each(blocks: tuple[Operator, ...], function: Callable[[Operator, Array], Array]) -> Array:
+    """`function(block, index)` for like blocks, compiled once: in turn, or else side by side."""
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *blocks)
+    indices = jnp.arange(len(blocks), dtype=jnp.int32)
+    if not device.describe().serial:
+        return jax.vmap(function)(stacked, indices)
+    return lax.map(lambda pair: function(*pair), (stacked, indices))
 
 
 def hstack(operators: Sequence[Any]) -> Operator:

@@ -6,7 +6,11 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax.operators.base import Operator
+from l1jax.operators.entries import is_explicit
 from l1jax.operators.layout import flatten
+
+# Past this side, a fast transform takes far longer than a dispatch.
+LARGE = 2**15
 
 
 def as_matrix(A: Operator, *, real: bool = False) -> Array:
@@ -33,6 +37,16 @@ def mask_hint(A: Operator) -> str:
 def on_host(A: Operator) -> bool:
     """Whether some part of A runs by host callback, and so cannot be differentiated."""
     return A._on_host()
+
+
+def is_large_transform(A: Operator) -> bool:
+    """Whether A's products take long to compile, and far longer to run than to dispatch."""
+    return max(A.shape) > LARGE and not (is_explicit(A) or A._entrywise or on_host(A))
+
+
+def holds_a_matrix(A: Operator) -> bool:
+    """Whether some part of A is a dense or a sparse matrix."""
+    return is_explicit(A) or any(map(holds_a_matrix, A.parts()))
 
 
 def real_domain(A: Operator) -> bool:

@@ -5,6 +5,7 @@ can, and the products spent. One that is `complete` also frees y of directions o
 that A all but erases, which leave no visible defect. After the others, `FreeSpan` tests for those.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -70,7 +71,7 @@ class ThroughD(NamedTuple):
         inverse = spectrum.inverse(jnp.zeros_like(spectrum.gain))
         if not len(null):
             return cls(inverse, null, jnp.zeros((0, given.b.size), given.b.dtype), null)
-        images = lax.map(lambda x: given.A @ x, null).astype(given.b.dtype)
+        images = _each(lambda x: given.A @ x, null).astype(given.b.dtype)
         if len(null) > 1:  # by an SVD, since a Gram matrix would lose the faint ones
             rows = jnp.hstack([images.real, images.imag]) if problem.real else images
             turn = jnp.linalg.svd(rows, full_matrices=rows.shape[1] < len(null))[0].T.conj()
@@ -78,7 +79,7 @@ class ThroughD(NamedTuple):
         lengths = jax.vmap(norm)(images)[:, None]
         scales = divide(1, lengths * (lengths > ERASED * roundoff(null) * problem.norms[0]))
         images = scales * (scales * images)
-        return cls(inverse, null, images, lax.map(given.adjoint, images))
+        return cls(inverse, null, images, _each(given.adjoint, images))
 
     @property
     def complete(self) -> bool:
@@ -89,6 +90,11 @@ class ThroughD(NamedTuple):
         along = -matmul(self.null.conj(), defect)
         dy, dg = matmul(along, self.images), matmul(along, self.pulls)
         return Changes(dy, problem.D @ self.inverse(defect + dg), dg, 0)
+
+
+def _each(function: Callable[[Array], Array], rows: Array) -> Array:
+    """Outside a loop, a product can be shared with other programs."""
+    return function(rows[0])[None] if len(rows) == 1 else lax.map(function, rows)
 
 
 class ThroughBoth(NamedTuple):

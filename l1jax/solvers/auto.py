@@ -16,7 +16,7 @@ from l1jax.solvers.interior_point import InteriorPoint
 from l1jax.solvers.multipliers import Multipliers
 from l1jax.solvers.primal_dual import PrimalDual
 from l1jax.solvers.proximal_cg import ProximalCG, WhitenedCG
-from l1jax.solvers.splitting import DirectSplitting, Splitting
+from l1jax.solvers.splitting import RoughSplitting, Splitting
 from l1jax.solvers.splitting.solver import LOOSE
 from l1jax.solvers.splitting.steps import has_direct_step
 from l1jax.solvers.stage import Limit, Stage
@@ -41,16 +41,21 @@ def path_solver(problem: Problem) -> WorkingSetPath | None:
 
 def _table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
     """When each solver applies, and how long it may try."""
-    (m, n), small = problem.A.shape, is_small(problem)
+    (m, n), small, eps = problem.A.shape, is_small(problem), roundoff(problem.b)
     if isinstance(problem, Stacked):
-        rough = not small and has_direct_step(problem) and call.tol >= LOOSE
+        direct, single = has_direct_step(problem), np.float32 if eps < 1e-10 else None
+        rough = (
+            not small
+            and call.tol >= LOOSE
+            and (direct or bool(single and problem.original.A.row_frame))
+        )
         return [
-            (rough, Stage(DirectSplitting(), Limit(250), precision=np.float32)),
+            (rough, Stage(RoughSplitting(direct), Limit(250), precision=single)),
             (small, Stage(Splitting(), Limit(400 + 4 * n, share=0.8))),
             (small, Stage(Multipliers(), Limit(patience=500))),
             (not small, Stage(Splitting())),
         ]
-    it, eps = Traits(problem, call), roundoff(problem.b)
+    it = Traits(problem, call)
     # As many steps as rows cost about a third of what the interior point does.
     briefly = Limit(m if it.factorable else None, support=it.largest_support)
     return [

@@ -141,7 +141,7 @@ class Model(Pytree):
         elif may_be_uneven(A):
             squares, products = column_squares(A, rows if rows.ndim else None)
         else:
-            g = A.H @ jnp.sign(noise_like(m, rows.dtype))
+            g = A.H @ jnp.sign(noise_like(m, rows.dtype)).astype(self.b.dtype)
             squares, products = inner(g, g) / n, 1
         # A column of zeros, which may be padding, counts as a typical one.
         typical = divide(jnp.sum(jnp.sqrt(squares)), jnp.sum(squares > 0), 1) ** 2

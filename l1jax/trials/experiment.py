@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,19 +33,12 @@ from l1jax.solvers import Solver
 from l1jax.solvers.fields import for_count
 from l1jax.trials.estimators import Estimator, Outcome, estimate, score
 from l1jax.trials.grid import RATIOS, SHAPE, Point
+from l1jax.trials.padding import Data, padded
 from l1jax.trials.signals import group_signal, joint_signal
 from l1jax.trials.verdicts.decide import Trial, decide_batch, read_trial, trial_of
 
 # How many leading arguments of each function the sweep itself fills.
 ROLES = {"ensemble": 3, "signal": 2, "noise": 2, "problem": 2}
-
-
-class Data(NamedTuple):
-    """What a trial drew. Plain verdicts need no problem."""
-
-    A: Operator
-    x: Array
-    problem: Problem | None
 
 
 class Trials(Pytree):
@@ -74,6 +67,7 @@ class Experiment(Pytree):
     problem: Callable[..., Any] | None = static()
     shape: tuple[int, ...] = static(default=())
     sizes: tuple[tuple[str, int], ...] = static(default=())
+    rows: int = static(default=0)  # if not 0, A and b get zero rows up to this many
 
     def at(self, point: Point) -> "Experiment":
         """This experiment at a point. Only a new shape compiles anew."""
@@ -99,10 +93,18 @@ class Experiment(Pytree):
 
     def draw(self, index: Array) -> Data:
         """The data of trial `index`, which depends on nothing but the key and the point."""
-        key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl=self.generator), index)
-        matrix_key, signal_key, noise_key = jax.random.split(key, 3)
+        return self.draw_rest(*self.draw_signal(index))
+
+    def draw_signal(self, index: Array) -> tuple[Array, Array]:
+        """x, and the keys of A and of the noise as raw data."""
+        keys = jax.random.split(jax.random.fold_in(self._typed(self.key), index), 3)
+        x = jnp.asarray(self._call("signal", keys[1], self.shape[1]))
+        return x, jax.random.key_data(keys[::2])
+
+    def draw_rest(self, x: Array, keys: Array) -> Data:
+        """The data of the trial with that signal."""
+        matrix_key, noise_key = self._typed(keys)
         A = self.matrix or as_operator(self._call("ensemble", matrix_key, *self.shape))
-        x = jnp.asarray(self._call("signal", signal_key, self.shape[1]))
         fits = (*batch_shape(A), *A.shape) == self.shape and x.shape[-1:] == self.shape[1:]
         if not fits or x.ndim > 2:
             raise ValueError(
@@ -119,21 +121,30 @@ class Experiment(Pytree):
             return Data(A, x.ravel(), BasisPursuit(A, b, joint=True))
         return Data(A, x.ravel(), require_problem(self._call("problem", A, b, **given)))
 
-    def draw_trial(self, trial: Trials) -> Data:
-        """The same at the trial's own point. Its values keep the weak types of Python's numbers."""
+    def of_trial(self, trial: Trials) -> "Experiment":
+        """This one at the trial's own point. Its values keep the weak types of Python's numbers."""
         values = {name: lax.full_like(v, trial.values[name]) for name, v in self.values.items()}
-        return self._replace(values=values).draw(trial.index)
+        return self._replace(values=values)
 
     def run_chunk(self, trials: Trials, count: Any, plan: Plan) -> Outcome:
         """The outcomes of the first `count` trials, in arrays of shape (trials, estimators)."""
         bare = self._replace(estimators=None, labels=None, threshold=None, tol=None, stop="")
-        kinds = {"verdicts": not all(self.estimators), "wide": plan.schedule != "sequential"}
-        x, problem, trial = _draw_chunk(bare, trials, count, **kinds)
+        # Under `vmap`, other generators use the first trial's key for all.
+        wide = plan.schedule != "sequential" and self.generator == "threefry2x32"
+        any_m = bare._replace(shape=(0, self.shape[1]), rows=0)
+        signals = _draw_signals(
+            bare if "m" in self._takes("signal") else any_m, trials, count, wide=wide
+        )
+        verdicts = not all(self.estimators)
+        x, problem, trial = _draw_chunk(bare, trials, signals, count, verdicts=verdicts, wide=wide)
         found = [
             decide_batch(trial, plan, count) if e is None else self._solve(e, problem, count, plan)
             for e in self.estimators
         ]
         return _score(found, x, self.threshold)
+
+    def _typed(self, keys: Array) -> Array:
+        return jax.random.wrap_key_data(keys, impl=self.generator)
 
     def _solve(self, estimator: Estimator, problem: Problem, count: Any, plan: Plan) -> Any:
         """An estimator's `Solution` or x."""
@@ -168,23 +179,41 @@ class Experiment(Pytree):
 
 
 @program(size=SOLVER)
+def _draw_signals(experiment: Experiment, trials: Trials, count: Array, *, wide: bool) -> Any:
+    """Apart from the rest, so that one program serves every m."""
+
+    def draw(trial: Trials) -> tuple[Array, Array]:
+        return experiment.of_trial(trial).draw_signal(trial.index)
+
+    return jax.vmap(draw)(trials) if wide else one_by_one(draw, trials, count)
+
+
+@program(size=SOLVER)
 def _draw_chunk(
-    experiment: Experiment, trials: Trials, count: Array, *, verdicts: bool, wide: bool
+    experiment: Experiment,
+    trials: Trials,
+    signals: Any,
+    count: Array,
+    *,
+    verdicts: bool,
+    wide: bool,
 ) -> tuple[Array, Problem | None, Trial | None]:
     """The signals, the problems, and what `verdicts` need. What trials share stays unbatched."""
 
-    def draw(trial: Trials) -> tuple[Array, Problem | None, Trial | None]:
-        (A, x, problem), most = experiment.draw_trial(trial), experiment.max_steps
+    @jax.jit  # traced once for all its uses below
+    def draw(trial: Trials, *signal: Array) -> tuple[Array, Problem | None, Trial | None]:
+        data, most = experiment.of_trial(trial).draw_rest(*signal), experiment.max_steps
+        A, x, problem = padded(data, experiment.rows)
         if not verdicts:
             return x, problem, None
         return x, problem, read_trial(A, x, most) if problem is None else trial_of(problem, x, most)
 
-    _, problem, trial = varying_axes(draw, 0, trials)
+    _, problem, trial = varying_axes(lambda given: draw(*given), 0, (trials, *signals))
     axes = 0, problem and problem._replace(b=0), trial and trial._replace(x=0)  # even if constant
-    # Under `vmap`, other generators use the first trial's key for all.
-    if wide and experiment.generator == "threefry2x32":
-        return jax.vmap(draw, out_axes=axes)(trials)
-    first, every = draw(take_trial(trials, 0)), one_by_one(draw, trials, count)
+    if wide:
+        return jax.vmap(draw, out_axes=axes)(trials, *signals)
+    first = draw(take_trial(trials, 0), *(rows[0] for rows in signals))
+    every = one_by_one(draw, trials, count, *signals)
     return jax.tree.map(lambda a, b, axis: a if axis is None else b, first, every, axes)
 
 

@@ -25,6 +25,7 @@ from l1jax.trials.estimators import Estimator, read_estimators
 from l1jax.trials.experiment import Experiment, keywords, structure_of
 from l1jax.trials.grid import Grid, Point, as_columns, read_grid
 from l1jax.trials.noise import add_white_noise
+from l1jax.trials.padding import Data, can_be_padded, shared_rows
 from l1jax.trials.result import SweepResult
 from l1jax.trials.signals import sparse_signal
 from l1jax.trials.verdicts import recovers
@@ -207,8 +208,9 @@ def _tasks(
     pools, devices = collections.defaultdict(list), len(team.devices)
     for index, here in enumerate(map(experiment.at, points)):
         pools[here.shape, here.sizes].append((index, here))
-    for pool in pools.values():
-        first, total = pool[0][1], trials * len(pool)
+    rows = _padding({key: (pool[0][1], trials * len(pool)) for key, pool in pools.items()})
+    for key, pool in pools.items():
+        first, total = pool[0][1]._replace(rows=rows.get(key, 0)), trials * len(pool)
         size = _chunk_size(first, plan, -(-total // devices))
         length = size * devices
         if devices == 1 and plan.schedule == "sequential":
@@ -227,10 +229,30 @@ def _tasks(
             yield Task(first, segments, size)
 
 
+def _padding(pools: dict[Any, tuple[Experiment, int]]) -> dict[Any, int]:
+    """The rows of the pools that share a size. Only verdicts and `Auto` are blind to zero rows."""
+    families: dict[Any, dict[int, int]] = collections.defaultdict(dict)
+    for ((m, n), sizes), (here, count) in pools.items():
+        blind = all(estimator is None or type(estimator) is Auto for estimator in here.estimators)
+        if blind and len(pools) > 1 and can_be_padded(_shapes(here)):
+            families[n, sizes][m] = count
+    found: dict[Any, int] = {}
+    for (n, sizes), trials in families.items():
+        rows = shared_rows(trials, n)
+        shared = {size for m, size in rows.items() if size > m}
+        found |= {((m, n), sizes): size for m, size in rows.items() if size in shared}
+    return found
+
+
+def _shapes(experiment: Experiment) -> Data:
+    return jax.eval_shape(Experiment.draw, experiment._replace(rows=0), np.int32(0))
+
+
 def _chunk_size(experiment: Experiment, plan: Plan, share: int) -> int:
     """The places on each device. One by one, spare places are free; side by side they are not."""
-    A, x, _ = jax.eval_shape(Experiment.draw, experiment, np.int32(0))
-    own = 2 * tree_bytes(x) + tree_bytes(A) * (experiment.matrix is None)
+    A, x, _ = _shapes(experiment)
+    matrix = experiment.rows * A.shape[1] * A.dtype.itemsize or tree_bytes(A)
+    own = 2 * tree_bytes(x) + matrix * (experiment.matrix is None)
     if plan.schedule == "sequential":
         return plan.one_by_one(MOST_TRIALS, own, 0, 2 * SEQUENTIAL).size
     return plan.side_by_side(share, own, DRAWING * own).size

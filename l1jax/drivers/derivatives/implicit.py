@@ -31,9 +31,16 @@ def differentiably(run: Callable[[Request], Solution], request: Request) -> Solu
     if not request.solver.certifiable:
         return run(_without_derivative(request))
     frozen = jax.tree.map(lambda a: lax.stop_gradient(a) if _inputs.is_traced(a) else a, request)
-    solution = run(frozen)
+    solution = run(frozen) if _inputs.is_traced(frozen) else _constant(lambda: run(frozen))
     x, y = _attach(request.problem, solution, frozen.tol)
     return solution._replace(x=x, y=y)
+
+
+def _constant(function: Callable[[], Solution]) -> Solution:
+    """Differentiation hands a call with no tangent to the trace outside it, which may be eager."""
+    call = jax.custom_jvp(function)
+    call.defjvp(lambda *_: (found := call(), zero_from_primal(found)))
+    return call()
 
 
 @jax.custom_jvp

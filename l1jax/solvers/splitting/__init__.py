@@ -1,5 +1,5 @@
 """First-order methods for an analysis problem."""
 
-from l1jax.solvers.splitting.solver import DirectSplitting, Splitting
+from l1jax.solvers.splitting.solver import RoughSplitting, Splitting
 
-__all__ = ["DirectSplitting", "Splitting"]
+__all__ = ["RoughSplitting", "Splitting"]

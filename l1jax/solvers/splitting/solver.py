@@ -1,13 +1,13 @@
 """The iterations that the steps of `steps.py` make, and how their sizes adapt."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from l1jax._linalg.arithmetic import divide, norm, sqrt
-from l1jax._pytree import select
+from l1jax._pytree import select, static
 from l1jax.problems.repair import prepare_repair
 from l1jax.problems.stacked import Stacked
 from l1jax.solvers.base import Solver, State, starting_point
@@ -19,12 +19,13 @@ from l1jax.solvers.status import RUNNING, Status
 
 # A restart takes this power of each σ's correction. A larger one adapts sooner, but oscillates.
 ADAPTATION = 0.4
-# Direct steps are worth trying for a tolerance this loose, and for that many steps; or for longer
-# while Halpern iteration lasts, which is a sign of an exact recovery.
-LOOSE, DIRECT_STEPS = 3e-5, 60
-# They take single precision, so b must vary by this share of its size, and no unit may be further
-# from 1 than that factor.
-VARIED, UNITS = 1e-2, 1e6
+# Single precision is worth trying for a tolerance this loose. b must vary by that share of its
+# size, and no unit may be further from 1 than that factor.
+LOOSE, VARIED, UNITS = 3e-5, 1e-2, 1e6
+# Direct steps get this many; or more while Halpern iteration lasts.
+DIRECT_STEPS = 60
+# σ_z aims at this multiple of its ratio, or with direct steps at that. More favours x over z.
+BIAS, DIRECT_BIAS = 0.7, 3
 
 
 class _Work(NamedTuple):
@@ -37,12 +38,15 @@ class Splitting(Solver):
 
     At each restart, each σ moves towards the ratio of how far its dual vector and its image of x
     have gone. One `step` is a block of ten.
+
+    Attributes:
+        direct: whether to take the cheaper steps for an A with orthogonal rows.
     """
+
+    direct: bool = static(default=False)
 
     options = ("analysis",)
     check_every = 1
-    direct: ClassVar[bool] = False
-    bias: ClassVar[float] = 0.7  # σ_z aims at this multiple of its ratio. More favours x over z
 
     def init(self, problem: Any, x: Array | None = None, y: Array | None = None) -> State:
         start, dual = starting_point(problem, x, y)
@@ -70,7 +74,10 @@ class Splitting(Solver):
         residual, _ = self._distance(problem, sizes, cycle.output, cycle.point)
         travelled, (dy, dA, dz, dD) = self._distance(problem, sizes, cycle.output, cycle.anchor)
         cycle, due = cycle.restarted(residual, travelled, state.steps + count)
-        adapted = Sizes(_adapted(sizes.y, dy, dA), _adapted(sizes.z, self.bias * dz, dD))
+        adapted = Sizes(
+            _adapted(sizes.y, dy, dA),
+            _adapted(sizes.z, (DIRECT_BIAS if self.direct else BIAS) * dz, dD),
+        )
         (x, y, z, _), work = cycle.output, _Work(cycle, select(due, adapted, sizes))
         x, y = problem.penalty.project(x), problem.join(y, z)
         return state.advance(x, y, work=work, products=2 * count)._replace(
@@ -89,12 +96,10 @@ class Splitting(Solver):
         return sqrt(squared), (dy, dA, dz, dD)
 
 
-class DirectSplitting(Splitting):
-    """A few direct steps, for an A with orthogonal rows. They often meet a loose tolerance."""
+class RoughSplitting(Splitting):
+    """A short run that single precision can hold. It often meets a loose tolerance."""
 
     first_order = False
-    direct = True
-    bias = 3
 
     def init(self, problem: Any, x: Array | None = None, y: Array | None = None) -> State:
         b, weight = problem.original.b, problem.original.penalty.typical_weight()
@@ -106,7 +111,9 @@ class DirectSplitting(Splitting):
 
     def step(self, problem: Any, state: State) -> State:
         new = super().step(problem, state)
-        tired = (state.tol < LOOSE) | ((new.steps >= DIRECT_STEPS) & ~new.work.cycle.halpern)
+        tired = (state.tol < LOOSE) | (
+            self.direct & (new.steps >= DIRECT_STEPS) & ~new.work.cycle.halpern
+        )
         return new._replace(halt=jnp.where(tired, Status.STALLED, RUNNING).astype(jnp.int32))
 
     def side_by_side(self, problem: Any) -> Solver:

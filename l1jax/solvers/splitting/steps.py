@@ -7,7 +7,7 @@
 
 For a large D that no fast transform makes diagonal, ‖D‖²·I stands for DᴴD.
 
-If A's rows are orthogonal there is also a direct step, at about half the cost. It takes
+If A is orthogonal, as in denoising, there is also a direct step, at about half the cost. It takes
 M = (σ_z‖D‖² + σ_μ)·I, and y⁺ in place of y, which is an exact proximal step on F(b − Ax). It is as
 good at first, but slow to settle z.
 """
@@ -117,9 +117,9 @@ def _direct_step(problem: Stacked, sizes: Sizes, point: Vectors) -> Vectors:
 
 
 def has_direct_step(problem: Any) -> bool:
-    """Whether A's rows are orthogonal, which a real x does not leave complex ones."""
+    """Whether A is orthogonal, which a real x does not leave a complex one."""
     A = problem.original.A
-    return bool(A.row_frame) and problem.x_dtype == problem.b.dtype
+    return bool(A.row_frame and A.column_frame) and problem.x_dtype == problem.b.dtype
 
 
 def _with_duals(problem: Stacked, sizes: Sizes, point: Vectors, move: Array, y: Array) -> Vectors:

@@ -127,7 +127,7 @@ def decide_batch(batch: Trial, plan: Plan, count: Any = None) -> Verdict:
 def working_bytes(A: Operator) -> int:
     """Roughly what the search on one trial needs."""
     m, n = A.shape
-    return COPIES * (m * n if _as_matrix(A) else 2 * (m + n)) * A.dtype.itemsize
+    return COPIES * (m * n if is_taken_as_matrix(A) else 2 * (m + n)) * A.dtype.itemsize
 
 
 @program(size=SOLVER)
@@ -144,9 +144,9 @@ def decide(trial: Trial) -> Verdict:
     # The support's columns, or for groups their combinations by x, must be independent.
     count = pattern.norms.total(1.0 * pattern.norms.occupied(1.0 * pattern.fixed))
     count = jnp.sum(pattern.fixed) if trial.nonneg and groups is None else count
-    hopeless = (count > A.shape[0] * (2 if is_complex(inside) or split else 1) + 0.5) | jnp.any(
-        inside != x
-    )
+    rows = jnp.sum(jnp.any(A.matrix != 0, 1)) if isinstance(A, Dense) else A.shape[0]
+    hopeless = count > rows * (2 if is_complex(inside) or split else 1) + 0.5
+    hopeless |= jnp.any(inside != x)
     settled = hopeless | ~jnp.any(pattern.fixed | (pattern.shift != 0))
 
     def budget(default: int) -> Array:
@@ -154,7 +154,7 @@ def decide(trial: Trial) -> Verdict:
         return jnp.where(valid & ~settled, steps, 0).astype(jnp.int32)
 
     scales = None if weights is None else divide(penalty.typical_weight(), weights, 1)
-    if _as_matrix(A):
+    if is_taken_as_matrix(A):
         matrix = as_matrix(A) if scales is None else as_matrix(A) * scales
         matrix = jnp.vstack([matrix.real, matrix.imag]) if split else matrix.astype(inside.dtype)
         found = interior.search(matrix, pattern, budget(interior.MAX_STEPS))
@@ -188,7 +188,8 @@ class _Parts(Operator):
         return (self.operator.H @ lax.complex(*jnp.split(y, 2))).real
 
 
-def _as_matrix(A: Operator) -> bool:
+def is_taken_as_matrix(A: Operator) -> bool:
+    """Whether the search works on A's matrix."""
     m, n = A.shape
     return isinstance(A, Dense) or m * n <= (SMALL_TIGHT if A.row_frame else SMALL_GENERAL)
 

@@ -51,7 +51,9 @@ def whiten(A: Array, thorough: bool) -> tuple[Array, Array]:
     if m > n:
         W, size = by_svd(None)
     else:
-        W = inverse_factor(gram(A))
+        products = gram(A)
+        used = products.diagonal() != 0  # rows of zeros, such as padding, need no SVD
+        W = inverse_factor(products + jnp.diag(~used)) * used
         skewed = ~(eps * norm(W) ** 2 < MOST_SKEW)
         size = jnp.where(skewed, jnp.inf, norm(W))
         if thorough:

@@ -1,0 +1,62 @@
+"""Lets several m of a sweep share a compiled verdict or solver, by adding rows of zeros."""
+
+import itertools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax.operators import Dense, Operator
+from l1jax.operators.structure import as_matrix
+from l1jax.problems import Problem
+from l1jax.trials.verdicts.decide import is_taken_as_matrix
+
+# A trial's work is about m²n. Padding may add this share of the whole, and for each size that it
+# spares, that much: about what a compilation costs.
+MOST_ADDED, COMPILATION = 0.3, 1e10
+
+
+class Data(NamedTuple):
+    """What a trial drew. Plain verdicts need no problem."""
+
+    A: Operator
+    x: Array
+    problem: Problem | None
+
+
+def can_be_padded(data: Data) -> bool:
+    """Whether it is a matrix anyway, and not one that would turn from wide to tall."""
+    A, _, problem = data
+    if problem is None:
+        return is_taken_as_matrix(A) and A.shape[0] <= A.shape[1]
+    plain = isinstance(problem.A, Dense) and not problem.A.row_frame and problem.analysis is None
+    return plain and problem.A.shape == A.shape and A.shape[0] <= A.shape[1]
+
+
+def padded(data: Data, rows: int) -> Data:
+    """With this many rows, unless that is 0."""
+    if not rows:
+        return data
+    A, x, problem = data
+    extra = 0, rows - A.shape[0]
+    A = Dense(jnp.pad(as_matrix(A if problem is None else problem.A), (extra, (0, 0))))
+    return Data(A, x, problem and problem._replace(A=A, b=jnp.pad(problem.b, extra)))
+
+
+def shared_rows(trials: Mapping[int, int], n: int) -> dict[int, int]:
+    """The rows for each m, given its number of trials. The cheapest mergers come first."""
+    rows = {m: m for m in trials}
+    allowed = MOST_ADDED * sum(count * m * m * n for m, count in trials.items())
+    while len(sizes := sorted(set(rows.values()))) > 1:
+        added, low, high = min(
+            (sum(trials[m] for m in rows if rows[m] == low) * (high**2 - low**2) * n, low, high)
+            for low, high in itertools.pairwise(sizes)
+        )
+        if added > min(allowed, COMPILATION):
+            break
+        rows, allowed = (
+            {m: high if size == low else size for m, size in rows.items()},
+            allowed - added,
+        )
+    return rows
