@@ -1,6 +1,7 @@
 """Frozen dataclasses that are JAX pytrees, and the batch axis that their leaves may carry."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
@@ -136,9 +137,13 @@ def one_by_one(function: Callable[..., Any], batch: Pytree, count: Array, *rows:
     def result(index: Any) -> Any:
         return function(take_trial(batch, index), *(values[index] for values in rows))
 
+    def store(index: Array, found: Any) -> Any:
+        write = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(write, found, result(index))
+
     shapes = jax.eval_shape(lambda: result(0))
     empty = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
-    return lax.fori_loop(0, count, lambda index, found: put(found, index, result(index)), empty)
+    return lax.fori_loop(0, count, store, empty)
 
 
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:

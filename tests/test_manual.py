@@ -19,7 +19,11 @@ SUBMODULES = ("learned", "operators", "plot", "solvers", "trials")
 
 def run(*command, cwd, **environment):
     """Run a command with a user's settings, not the tests' quick compilation."""
-    environment = os.environ | {"XLA_FLAGS": "", "PYTHONPATH": str(ROOT)} | environment
+    environment = (
+        os.environ
+        | {"XLA_FLAGS": "", "PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": str(cwd)}
+        | environment
+    )
     result = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     assert "ConvergenceWarning" not in result.stderr, result.stderr
@@ -65,6 +69,7 @@ def test_a_notebook_runs_and_keeps_its_figures(notebook, tmp_path):
     assert notebook.stat().st_size < 500_000
     execute = "import sys, nbclient, nbformat; nbclient.execute(nbformat.read(sys.argv[1], 4))"
     run(sys.executable, "-c", execute, notebook, cwd=tmp_path)
+    assert list(tmp_path.glob("l1jax/*/*-cache"))
 
 
 def test_the_site_builds_strictly_with_every_name_and_needs_no_network(tmp_path):

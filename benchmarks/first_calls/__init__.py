@@ -1,4 +1,4 @@
-"""First calls in a new process, beside the first release; and many shapes in one process."""
+"""First calls in a new process, beside the last release; and many shapes in one process."""
 
 from benchmarks.first_calls.compare import main
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from l1jax._compile import disk_cache
 from l1jax._compile.programs import is_staged, observer
 
 # By default a solve shows nothing unless it takes this long.
@@ -51,7 +52,9 @@ class Display:
 
     def _text(self) -> str:
         doing = f"compiling {self.stage}" if self.is_compiling else self.stage + self.news
-        return f"l1jax: {doing} [{time.perf_counter() - self.start:.0f} s]"
+        seconds = time.perf_counter() - self.start
+        slow = self.is_compiling and seconds >= QUIET_SECONDS and not disk_cache.is_enabled()
+        return f"l1jax: {doing} [{seconds:.0f} s]" + " (l1jax.enable_cache() keeps it)" * slow
 
     def _draw(self, stream: Any) -> None:
         if self.delay and self.ended.wait(self.start + self.delay - time.perf_counter()):

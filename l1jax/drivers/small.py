@@ -40,9 +40,9 @@ def suits(problem: Problem) -> bool:
 
 def run_at_once(request: Request) -> Solution:
     """The turn of a problem that `suits`."""
-    A, shape = request.problem.A, _shape(request.problem)
-    if not isinstance(A, Dense):
+    if not isinstance(A := request.problem.A, Dense):
         return _at_once(request)
+    shape = _shape(request.problem)
     assert shape is not None
 
     def pad(vector: Array | None, length: int, fill: float = 0) -> np.ndarray | None:

@@ -1,10 +1,9 @@
 """Success rates over a grid of parameters."""
 
-import collections
 import contextlib
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,25 +12,22 @@ from jax import Array
 
 from l1jax import _files, _inputs
 from l1jax._promotion import promoting
-from l1jax.drivers.batching.plan import SEQUENTIAL, Plan, tree_bytes
+from l1jax.drivers.batching.plan import Plan
 from l1jax.drivers.report import ConvergenceWarning
 from l1jax.operators.convert import as_operator
 from l1jax.problems import BPDN, BasisPursuit
 from l1jax.solvers import Auto, Solver
 from l1jax.trials import checkpoint as saving
-from l1jax.trials.devices import Segment, Task, Team, read_devices
+from l1jax.trials.devices import Team, read_devices
 from l1jax.trials.ensembles import gaussian
 from l1jax.trials.estimators import Estimator, read_estimators
 from l1jax.trials.experiment import Experiment, keywords, structure_of
 from l1jax.trials.grid import Grid, Point, as_columns, read_grid
 from l1jax.trials.noise import add_white_noise
-from l1jax.trials.padding import Data, can_be_padded, shared_rows
 from l1jax.trials.result import SweepResult
 from l1jax.trials.signals import sparse_signal
+from l1jax.trials.tasks import MOST_TRIALS, tasks_of
 from l1jax.trials.verdicts import recovers
-
-DRAWING = 3  # times its data: about what drawing a trial takes
-MOST_TRIALS = 2**31 - 1  # a trial's index has 32 bits
 
 
 @promoting
@@ -136,8 +132,8 @@ def sweep(
     settings, tallies = _start(team, experiment, points, trials, checkpoint)
     if not plan.is_wide(matrix if all(estimators) and len(team.devices) == 1 else None):
         plan = plan._replace(schedule="sequential")
-    team = team.for_task(next(_tasks(team, experiment, points[:1], [0], trials, plan)), plan)
-    tasks = _tasks(team, experiment, points, tallies["trials"][:, 0], trials, plan)
+    team = team.for_task(next(tasks_of(team, experiment, points[:1], [0], trials, plan)), plan)
+    tasks = tasks_of(team, experiment, points, tallies["trials"][:, 0], trials, plan)
     path, saved = checkpoint if team.leads else None, time.monotonic()
     bar = _bar(int(tallies["trials"][:, 0].sum()), trials * len(points), progress and team.leads)
     try:
@@ -194,68 +190,6 @@ def _start(
     if refusal:
         raise ValueError(refusal)
     return settings, {name: np.array(lists[name], tallies[name].dtype) for name in tallies}
-
-
-def _tasks(
-    team: Team,
-    experiment: Experiment,
-    points: list[Point],
-    done: Any,
-    trials: int,
-    plan: Plan,
-) -> Iterator[Task]:
-    """The trials that remain. Points of one shape are pooled, so that few trials fill a chunk."""
-    pools, devices = collections.defaultdict(list), len(team.devices)
-    for index, here in enumerate(map(experiment.at, points)):
-        pools[here.shape, here.sizes].append((index, here))
-    rows = _padding({key: (pool[0][1], trials * len(pool)) for key, pool in pools.items()})
-    for key, pool in pools.items():
-        first, total = pool[0][1]._replace(rows=rows.get(key, 0)), trials * len(pool)
-        size = _chunk_size(first, plan, -(-total // devices))
-        length = size * devices
-        if devices == 1 and plan.schedule == "sequential":
-            # A small sweep is cut finer, to leave work for every core.
-            length = min(length, -(-trials * len(points) // plan.workers))
-        segments, room = [], length
-        for index, here in pool:
-            start = int(done[index])
-            while taken := min(room, trials - start):
-                segments.append(Segment(index, here.values, start, taken))
-                start, room = start + taken, room - taken
-                if not room:
-                    yield Task(first, segments, size)
-                    segments, room = [], length
-        if segments:
-            yield Task(first, segments, size)
-
-
-def _padding(pools: dict[Any, tuple[Experiment, int]]) -> dict[Any, int]:
-    """The rows of the pools that share a size. Only verdicts and `Auto` are blind to zero rows."""
-    families: dict[Any, dict[int, int]] = collections.defaultdict(dict)
-    for ((m, n), sizes), (here, count) in pools.items():
-        blind = all(estimator is None or type(estimator) is Auto for estimator in here.estimators)
-        if blind and len(pools) > 1 and can_be_padded(_shapes(here)):
-            families[n, sizes][m] = count
-    found: dict[Any, int] = {}
-    for (n, sizes), trials in families.items():
-        rows = shared_rows(trials, n)
-        shared = {size for m, size in rows.items() if size > m}
-        found |= {((m, n), sizes): size for m, size in rows.items() if size in shared}
-    return found
-
-
-def _shapes(experiment: Experiment) -> Data:
-    return jax.eval_shape(Experiment.draw, experiment._replace(rows=0), np.int32(0))
-
-
-def _chunk_size(experiment: Experiment, plan: Plan, share: int) -> int:
-    """The places on each device. One by one, spare places are free; side by side they are not."""
-    A, x, _ = _shapes(experiment)
-    matrix = experiment.rows * A.shape[1] * A.dtype.itemsize or tree_bytes(A)
-    own = 2 * tree_bytes(x) + matrix * (experiment.matrix is None)
-    if plan.schedule == "sequential":
-        return plan.one_by_one(MOST_TRIALS, own, 0, 2 * SEQUENTIAL).size
-    return plan.side_by_side(share, own, DRAWING * own).size
 
 
 def _result(points: list[Point], tallies: saving.Tallies, solved: bool) -> SweepResult:

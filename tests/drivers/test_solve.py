@@ -176,3 +176,4 @@ def test_a_slow_solve_says_that_it_is_compiling(
     l1jax.solve(l1jax.Lasso(np.eye(2), np.ones(2), 0.5), Fresh(), progress=progress)
     text = sys.stderr.getvalue()
     assert "compiling Fresh" in text if shown else not text
+    assert ("enable_cache()" in text) == (shown and not quiet_seconds)

@@ -169,7 +169,7 @@ def test_a_long_transform_is_never_made_dense(rng):
     assert repr(recovers(A, sparse(rng, n, 8000))) == "Verdict(failed)"
 
 
-def test_the_factor_in_panels_is_choleskys(rng):
+def test_the_inverse_factor_is_choleskys(rng):
     rows = draw(rng, (47, 60), True)
     matrix = rows @ rows.conj().T
     expected = np.linalg.inv(np.linalg.cholesky(matrix))

@@ -26,6 +26,7 @@ from l1jax.problems.reading import read_penalty
 from l1jax.trials.verdicts import interior, matrix_free
 from l1jax.trials.verdicts.pattern import Pattern
 from l1jax.trials.verdicts.proofs import Verdict
+from l1jax.trials.verdicts.whiten import row_sizes
 
 # An operator with at most this many entries is handled as a matrix, which settles borderline
 # trials in a few steps. Without orthogonal rows the matrix-free search is weaker, so more are.
@@ -144,7 +145,7 @@ def decide(trial: Trial) -> Verdict:
     # The support's columns, or for groups their combinations by x, must be independent.
     count = pattern.norms.total(1.0 * pattern.norms.occupied(1.0 * pattern.fixed))
     count = jnp.sum(pattern.fixed) if trial.nonneg and groups is None else count
-    rows = jnp.sum(jnp.any(A.matrix != 0, 1)) if isinstance(A, Dense) else A.shape[0]
+    rows = jnp.sum(row_sizes(A.matrix) > 0) if isinstance(A, Dense) else A.shape[0]
     hopeless = count > rows * (2 if is_complex(inside) or split else 1) + 0.5
     hopeless |= jnp.any(inside != x)
     settled = hopeless | ~jnp.any(pattern.fixed | (pattern.shift != 0))

@@ -85,26 +85,30 @@ def _search(A: Array, pattern: Pattern, max_steps: Array, thorough: bool) -> Ver
         h = jnp.where(independent, h, null)
         return _Search(y, point, recovered, refutes(h), steps)
 
-    def iterate(start: _Search) -> _Search:
-        # Moves of y that keep g = s on S lie in the range of `free`, and change g by Bᴴ.
+    def moves(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Moves of y that keep g = s on S lie outside the range of `fixed`, and change g by Bᴴ."""
         fixed = gram(basis.conj().T)
-        free = jnp.eye(m, dtype=Q.dtype) - fixed
-        B = matmul(free, Q) * off
+        return fixed, matmul(jnp.eye(m, dtype=Q.dtype) - fixed, Q) * off
 
-        def step(state: _Search) -> _Search:
-            move, point = newton.step(B, fixed, pattern.norms, off, state.point)
-            return judged(state.y + matmul(free, move), point, state.steps + 1)
+    def advance(carry: tuple[_Search, tuple[Array, Array]]) -> tuple[_Search, tuple[Array, Array]]:
+        """The first turn judges the start, so that the proofs are compiled once."""
+        (y, point, *_, steps), (fixed, B) = carry[0], run_if(carry[0].steps == 0, moves, carry[1])
 
-        return lax.while_loop(unfinished, step, start)
+        def step(pair: tuple[Array, newton.Iterate]) -> tuple[Array, newton.Iterate]:
+            move, point = newton.step(B, fixed, pattern.norms, off, pair[1])
+            return pair[0] + move - matmul(fixed, move), point
 
-    def unfinished(state: _Search) -> Array:
-        gap = state.point.gap(pattern.norms, off)
-        able = independent & (gap > error) & (state.steps < max_steps)
-        return able & ~state.recovered & ~state.failed
+        return judged(*run_if(steps >= 0, step, (y, point)), steps + 1), (fixed, B)
 
-    y = back(basis, through(signs))  # the least-norm one
-    start = judged(y, _first_point(pattern, back(Q, y)), jnp.int32(0))
-    end = run_if(unfinished(start), iterate, start)
+    def unfinished(carry: tuple[_Search, tuple[Array, Array]]) -> Array:
+        state = carry[0]
+        able = independent & (state.point.gap(pattern.norms, off) > error)
+        going = able & (state.steps < max_steps) & ~state.recovered & ~state.failed
+        return going | (state.steps < 0)
+
+    y, no = back(basis, through(signs)), jnp.array(False)  # the least-norm one
+    start = _Search(y, _first_point(pattern, back(Q, y)), no, no, jnp.int32(-1))
+    end, _ = lax.while_loop(unfinished, advance, (start, (jnp.zeros((m, m), Q.dtype), 0 * Q)))
     return Verdict(end.recovered, end.recovered | end.failed, end.steps)
 
 

@@ -21,10 +21,14 @@ from l1jax.trials.verdicts.proofs import ROUNDING
 MOST_SKEW = 0.01
 
 
+def row_sizes(A: Array) -> Array:
+    """The largest real or imaginary part in each row."""
+    return jnp.max(jnp.maximum(abs(A.real), abs(A.imag)) if is_complex(A) else abs(A), axis=1)
+
+
 def unit_rows(A: Array) -> Array:
     """A with each row at length 1, or zero."""
-    size = jnp.maximum(abs(A.real), abs(A.imag)) if is_complex(A) else abs(A)
-    A = A * lax.optimization_barrier(divide(1, jnp.max(size, axis=1, keepdims=True)))
+    A = A * lax.optimization_barrier(divide(1, row_sizes(A)))[:, None]
     return A * lax.optimization_barrier(divide(1, _lengths(A, axis=1)))[:, None]
 
 

@@ -71,7 +71,7 @@ def _trend(rng):
 
 # Likewise with `analysis`, and the tolerance.
 ANALYSIS_ENDINGS = {
-    "DirectSplitting": (lambda rng: _variation(rng, 48, 0.1), 1e-2),
+    "RoughSplitting": (lambda rng: _variation(rng, 48, 0.1), 1e-2),
     "Splitting": (lambda rng: _variation(rng, 8, 0.1), 1e-6),
     "Splitting, Multipliers": (_trend, 1e-6),
 }

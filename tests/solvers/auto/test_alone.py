@@ -17,7 +17,7 @@ from l1jax.solvers.exchange.solver import Exchange
 from l1jax.solvers.multipliers import Multipliers
 from l1jax.solvers.primal_dual import PrimalDual
 from l1jax.solvers.proximal_cg import ProximalCG, WhitenedCG
-from l1jax.solvers.splitting import DirectSplitting, Splitting
+from l1jax.solvers.splitting import RoughSplitting, Splitting
 from l1jax.solvers.working_set import WorkingSet
 from tests.reference import certificate, draw, optimum, random_problem, sparse
 from tests.structured import Case, differences
@@ -73,7 +73,7 @@ CASES = {
     "InteriorPoint": (solvers.InteriorPoint(), plain("BasisPursuit", k=12), 30, 1e-7),
     "Multipliers": (Multipliers(), denoising, 40, 1e-7),
     "Splitting": (Splitting(), denoising, 1000, 1e-7),
-    "DirectSplitting": (DirectSplitting(), denoising, 250, 1e-3),
+    "RoughSplitting": (RoughSplitting(direct=True), denoising, 250, 1e-3),
 }
 
 
@@ -86,7 +86,7 @@ def test_every_solver_on_the_list_has_a_case():
 def test_it_reaches_clarabels_optimum(name, rng):
     solver, make, most, accuracy = CASES[name]
     problem, best = make(rng)
-    state = run(solver, problem, most, max(accuracy / 100, 1e-4 * (name == "DirectSplitting")))
+    state = run(solver, problem, most, max(accuracy / 100, 1e-4 * (name == "RoughSplitting")))
     assert problem.objective(state.x) == pytest.approx(best, rel=accuracy)
     if solver.self_checking:
         assert state.halt == Status.CONVERGED

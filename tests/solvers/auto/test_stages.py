@@ -46,7 +46,7 @@ def test_eager_jit_and_vmap_agree(stages, rng):
         assert problem.objective(solution.x) == pytest.approx(best, rel=2e-6)
 
 
-@pytest.mark.parametrize("stages", usually(ANALYSIS_ENDINGS, "DirectSplitting"))
+@pytest.mark.parametrize("stages", usually(ANALYSIS_ENDINGS, "RoughSplitting"))
 def test_eager_and_vmap_under_jit_agree_with_analysis(stages, rng):
     make, tol = ANALYSIS_ENDINGS[stages]
     problem = make(rng)
