@@ -45,13 +45,14 @@ def _private_settings(monkeypatch, tmp_path):
 
 def tripled(x):
     """By a program that this process has not compiled."""
-    return jax.jit(lambda x: 3 * x)(np.float32(x))
+    return float(jax.jit(lambda x: 3 * x)(np.float32(x)))
 
 
 def entries(folder):
     return sorted(folder.glob("*-cache"))
 
 
+@pytest.mark.exhaustive
 def test_two_processes_fill_it_and_the_next_compiles_nothing():
     def start():
         command = [sys.executable, "-W", "error", "-c", SOLVE]

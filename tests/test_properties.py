@@ -26,7 +26,7 @@ def awkward_problem(rng, model):
     return build(model, A, b, weights=weights)
 
 
-@pytest.mark.parametrize("model", usually(MODELS, "BPDN", "Lasso"))
+@pytest.mark.parametrize("model", usually(MODELS, "BPDN"))
 def test_converged_is_the_certificate_and_is_never_wrong(model):
     outcomes = []
     for seed in range(40):

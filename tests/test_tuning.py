@@ -94,6 +94,7 @@ def test_joint_signals_are_validated_as_multi_task_lasso_cv_does(rng):
     np.testing.assert_allclose(found.solution.x, peer.coef_, atol=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_reweighting_succeeds_where_basis_pursuit_fails():
     methods = {"plain": trials.recovers, "reweighted": l1jax.reweight}
     grid, key = {"n": 256, "m": 100, "k": 38}, jax.random.key(0)

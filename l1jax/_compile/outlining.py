@@ -38,10 +38,13 @@ class Outlined(Program):
         if is_staged() or not self.pays(arguments[0]):
             return super().__call__(*arguments)
         (leaves, structure), memo = jax.tree.flatten(arguments), self.memo(arguments[0])
-        types = (getattr(leaf, "aval", None) or jax.typeof(leaf) for leaf in leaves)
+        types = [getattr(leaf, "aval", None) or jax.typeof(leaf) for leaf in leaves]
         if (key := (structure, jax.enable_x64.value, *types)) not in memo:
             traced = self.trace(*arguments)
-            memo[key] = traced.jaxpr, traced.out_tree
+            on_a_mesh = any(not each.sharding.mesh.empty for each in types)
+            memo[key] = None if on_a_mesh else (traced.jaxpr, traced.out_tree)
+        if memo[key] is None:
+            return super().__call__(*arguments)
         return jax.tree.unflatten(memo[key][1], _run(memo[key][0], *leaves))
 
 
@@ -93,7 +96,7 @@ def _cut(jaxpr: Any) -> _Plan:
             plain.clear()
 
     for equation in reversed(jaxpr.eqns):
-        if not any(v in used for v in equation.outvars):
+        if not equation.effects and not any(v in used for v in equation.outvars):
             continue
         used |= _variables(equation.invars)
         if (function := _apart(equation)) is None:
@@ -110,7 +113,8 @@ def _apart(equation: Any) -> Callable[..., Sequence[Any]] | None:
     """How to run a long call, or a loop that has one. None for any other equation."""
     params = equation.params
     if equation.primitive.name == "while" and any(map(_apart, params["body_jaxpr"].eqns)):
-        return functools.partial(_loop, params)
+        batched = params["cond_jaxpr"].out_avals[0].ndim
+        return None if batched else functools.partial(_loop, params)
     if equation.primitive.name != "jit" or _length(closed := params["jaxpr"]) < LONG:
         return None
     if params["name"] in _outlined_names:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from l1jax._linalg.arithmetic import real_dtype
 from l1jax.operators import Dense, Operator
 from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
@@ -27,11 +28,15 @@ class Data(NamedTuple):
 
 def can_be_padded(data: Data) -> bool:
     """Whether it is a matrix anyway, and not one that would turn from wide to tall."""
-    A, _, problem = data
-    if problem is None:
-        return is_taken_as_matrix(A) and A.shape[0] <= A.shape[1]
+    A, x, problem = data
+    if A.shape[0] > A.shape[1]:
+        return False
+    if problem is None:  # a matrix would lose a real domain, and keep its own precision
+        return (
+            is_taken_as_matrix(A) and A.complex_linear and x.dtype in (A.dtype, real_dtype(A.dtype))
+        )
     plain = isinstance(problem.A, Dense) and not problem.A.row_frame and problem.analysis is None
-    return plain and problem.A.shape == A.shape and A.shape[0] <= A.shape[1]
+    return plain and problem.A.shape == A.shape
 
 
 def padded(data: Data, rows: int) -> Data:

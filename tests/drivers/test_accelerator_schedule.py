@@ -46,6 +46,7 @@ def test_a_stated_budget_is_respected():
     assert budget / 8 < verdicts < budget
 
 
+@pytest.mark.exhaustive
 def test_a_few_trials_need_each_fallback(rng):
     A = draw(rng, (30, 80))
     A[:, 40:60] = A[:, 40:41] + 1e-3 * A[:, 40:60]

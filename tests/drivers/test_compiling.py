@@ -69,6 +69,7 @@ def test_a_long_call_is_compiled_once_and_a_loop_only_if_it_runs(parts):
 def photograph(monkeypatch, rng):
     """A small operator that counts as large, and its matrix."""
     monkeypatch.setattr(structure, "LARGE", 100)
+    monkeypatch.setattr(outlining, "LONG", 20)
     rows, signs = rng.permutation(144)[:70], rng.choice([-1.0, 1.0], 144)
     matrix = scipy.fft.dctn(np.diag(signs).reshape(-1, 12, 12), axes=(1, 2), norm="ortho")
     return PartialDCT((12, 12), rows) @ Diagonal(signs), matrix.reshape(144, -1).T[rows]
@@ -116,8 +117,7 @@ def test_like_blocks_compile_as_one(stack, device, request, rng):
     assert slope == pytest.approx(np.vdot(y, matrix @ x).real)
 
 
-@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
-def test_an_eager_derivative_reaches_only_the_solvers_that_it_needs(mode, monkeypatch, rng):
+def test_an_eager_derivative_reaches_only_the_solvers_that_it_needs(monkeypatch, rng):
     keep_only(monkeypatch, "ProximalCG")
     A = draw(rng, (100, 256))
     b = A @ sparse(rng, 256, 5)
@@ -127,7 +127,8 @@ def test_an_eager_derivative_reaches_only_the_solvers_that_it_needs(mode, monkey
 
     used = A[:, x(b) != 0]
     expected = np.linalg.pinv(used).sum(0)
-    np.testing.assert_allclose(mode(lambda b: x(b).sum())(b), expected, atol=1e-8)
+    np.testing.assert_allclose(jax.grad(lambda b: x(b).sum())(b), expected, atol=1e-8)
+    assert jax.jvp(x, (b,), (b,))[1].sum() == pytest.approx(expected @ b)
 
 
 @pytest.mark.parametrize("solver", [trials.recovers, solvers.Auto()], ids=["verdicts", "Auto"])

@@ -79,6 +79,7 @@ def test_new_matrices_rows_and_parameters_do_not_compile(rng, compilations):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.exhaustive
 def test_a_thousand_solves_compile_once_and_do_not_grow(rng, compilations):
     def solve(count):
         for _ in range(count):
@@ -176,4 +177,4 @@ def test_a_slow_solve_says_that_it_is_compiling(
     l1jax.solve(l1jax.Lasso(np.eye(2), np.ones(2), 0.5), Fresh(), progress=progress)
     text = sys.stderr.getvalue()
     assert "compiling Fresh" in text if shown else not text
-    assert ("enable_cache()" in text) == (shown and not quiet_seconds)
+    assert ("enable_cache()" in text) == (shown and quiet_seconds < 1)

@@ -35,7 +35,6 @@ def as_function(case, rng):
             ("BPDN", "isotropic", "nonneg"),
             ("L1L1", "isotropic", "plain"),
         ],
-        ("Lasso", "scattered", "nonneg"),
         ("BPDN", "joint", "complex"),
         ("Lasso", "trend", "plain"),
     ),

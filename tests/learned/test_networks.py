@@ -241,7 +241,7 @@ def test_a_fully_damped_lvamp_layer_passes_on_what_it_was_given(rng):
     assert np.linalg.norm(free[1] - free[0]) > 0.01 * np.linalg.norm(free[0])
 
 
-@pytest.mark.parametrize("complex_", usually([False, True], False))
+@pytest.mark.parametrize("complex_", usually([False, True]))
 def test_lvamp_comes_near_the_oracle_on_an_ill_conditioned_matrix(rng, complex_):
     left, _, right = np.linalg.svd(draw(rng, (100, 200), complex_), full_matrices=False)
     A = 1e3 * left * np.geomspace(1, 1 / 30, 100) @ right

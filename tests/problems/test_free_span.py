@@ -16,6 +16,7 @@ from benchmarks.stress.run import dependent_results
 from l1jax import Status, solvers
 from l1jax._linalg.krylov import minimum_norm
 from l1jax.operators import FunctionOperator, Gradient, Sampling, Wavelet
+from tests.crosses import usually
 
 M, N, LAM = 60, 102, 1.0
 
@@ -166,7 +167,7 @@ def test_unroll_makes_no_false_claim_and_keeps_its_derivative():
     np.testing.assert_allclose(slope, (loss(1 + 1e-8)[0] - loss(1 - 1e-8)[0]) / 2e-8, rtol=1e-4)
 
 
-@pytest.mark.parametrize("index", [1, 13], ids=["nonneg", "analysis"])
+@pytest.mark.parametrize("index", usually([1, 13], 1), ids=["nonneg", "analysis"])
 def test_a_share_of_the_stress_run(index):
     verdicts = [result.verdict for result in dependent_results(dependent.settings()[index], 8)]
     assert "wrong" not in verdicts

@@ -72,7 +72,7 @@ def group_gap(A, B, X, lam, norms):
     return 1 - (np.sum(B * Y) - lam * np.sum(Y**2) / 2) / primal
 
 
-@pytest.mark.parametrize("form", usually(["dense", "sparse", "joint"], "dense", "sparse"))
+@pytest.mark.parametrize("form", usually(["dense", "sparse", "joint"], "dense"))
 def test_working_sets_alone_solve_a_large_coherent_lasso(rng, form, monkeypatch):
     keep_only(monkeypatch, "WorkingSet", "SparseWorkingSet")
     A, labels = correlated(rng, 300, 1800), rng.permutation(np.arange(1800) % 400)

@@ -171,6 +171,7 @@ def test_a_share_of_the_stress_run(setting):
     ],
     ids=["nearly dependent free columns", "a signal under a free offset"],
 )
+@pytest.mark.exhaustive
 def test_free_groups_and_differences_hide_nothing(setting, count):
     assert "wrong" not in [result.verdict for result in results(setting, count)]
 

@@ -11,6 +11,7 @@ import pytest
 
 from l1jax import _files, trials
 from l1jax.trials.checkpoint import KIND, VERSION
+from tests.crosses import usually
 from tests.trials.sweep_process import GRID, run, tallies
 
 TIMEOUT = 180
@@ -33,6 +34,7 @@ def answer(process):
     return json.loads(output.splitlines()[-1])
 
 
+@pytest.mark.exhaustive
 def test_four_devices_give_the_verdicts_of_one():
     # 45 trials are 44 and then 1, so three devices have nothing to do in the last round.
     with launched("devices", "") as process:
@@ -53,6 +55,7 @@ def test_two_processes_give_the_verdicts_of_one(tmp_path):
     assert [path.exists() for path in paths] == [True, False]
 
 
+@pytest.mark.exhaustive
 def test_a_killed_sweep_resumes(tmp_path):
     path, deadline = tmp_path / "sweep.npz", time.monotonic() + TIMEOUT
 
@@ -80,7 +83,13 @@ def test_bad_devices_are_refused():
 
 
 @pytest.mark.parametrize(
-    "check", ["stacked_qr", "uneven", "sharded", "explicit_axes", "committed", "threads"]
+    "check",
+    usually(
+        ["stacked_qr", "uneven", "sharded", "explicit_axes", "committed", "threads"],
+        "sharded",
+        "committed",
+        "threads",
+    ),
 )
 def test_on_two_devices(check):
     command = [sys.executable, "-m", "tests.trials.devices_process", check]

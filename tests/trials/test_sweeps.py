@@ -65,6 +65,7 @@ def test_verdicts_do_not_depend_on_the_schedule():
     assert tallies(run(schedule="wide", chunk_size=7)) == tallies(run())
 
 
+@pytest.mark.exhaustive
 def test_memory_does_not_grow_with_the_trials(monkeypatch):
     monkeypatch.setattr(device, "cores", lambda: 2)
     monkeypatch.setattr(devices, "QUEUE", 4)

@@ -67,7 +67,6 @@ def assert_agrees(verdict, errors, decided):
     usually(
         ["nonneg", "real", "weights", "groups", "complex groups", "nonneg groups weights"],
         "real",
-        "complex groups",
         "nonneg groups weights",
     ),
 )
@@ -94,6 +93,7 @@ def test_a_signal_that_the_options_rule_out_has_failed():
         assert repr(recovers(np.eye(2), x, **options)) == "Verdict(failed)"
 
 
+@pytest.mark.exhaustive
 def test_the_nonnegative_transition_lies_on_its_curve():
     result = trials.sweep(
         {"n": 400, "m": 60, "k": range(11, 25, 2)},

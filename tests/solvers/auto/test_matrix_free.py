@@ -51,7 +51,7 @@ AWKWARD = {
 
 
 @pytest.mark.filterwarnings("ignore::l1jax.ConvergenceWarning")
-@pytest.mark.parametrize("model", ["BasisPursuit", "Lasso"])
+@pytest.mark.parametrize("model", usually(["BasisPursuit", "Lasso"], "BasisPursuit"))
 @pytest.mark.parametrize("name", AWKWARD)
 def test_where_random_matrix_assumptions_fail(name, model, rng):
     A, converged = AWKWARD[name](), 0

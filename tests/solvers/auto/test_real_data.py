@@ -17,6 +17,7 @@ from tests.crosses import usually
 from tests.reference import certificate, draw, optimum, sparse
 
 
+@pytest.mark.exhaustive
 def test_a_one_hot_table_with_an_intercept_and_raw_years(rng):
     levels, years = (2000, 200, 12), rng.integers(1990, 2020, (3000, 1))
     codes = [scipy.sparse.eye_array(k, format="csr")[rng.integers(0, k, 3000)] for k in levels]
@@ -74,7 +75,7 @@ def assert_proven(signal, epsilon, b, solution):
     assert np.abs(x).sum() == pytest.approx(bound, rel=2e-6)
 
 
-@pytest.mark.parametrize("make", usually([signals.spikes, signals.stars], signals.stars))
+@pytest.mark.parametrize("make", usually([signals.spikes, signals.stars]))
 def test_constrained_deconvolution(make, rng):
     signal = make()
     A, options = signal.operator(), {"nonneg": signal.nonneg}
@@ -95,6 +96,7 @@ def test_whitening_takes_a_convolution_by_fft(rng):
 
 
 @pytest.mark.parametrize("unit_columns", [False, True])
+@pytest.mark.exhaustive
 def test_steps_under_a_running_sum(unit_columns, rng):
     scales = np.arange(1024, 0, -1) ** (-0.5 * unit_columns)
     A = FunctionOperator(jnp.cumsum, (1024, 1024)) @ Diagonal(scales, unitary=False)
