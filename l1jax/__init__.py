@@ -5,8 +5,8 @@ and `plot`.
 """
 
 from l1jax import learned, operators, plot, solvers, trials
+from l1jax._compile.caches import clear_caches
 from l1jax._compile.disk_cache import enable_cache
-from l1jax._compile.programs import clear_caches
 from l1jax.drivers import ConvergenceWarning, Solution, Status, solve, solve_batch, unroll
 from l1jax.problems import (
     BPDN,

@@ -222,6 +222,6 @@ def _evict(capacity: int) -> None:
             entry.call.clear_cache()  # at once, without waiting for the garbage collector
 
 
-def clear_caches() -> None:
-    """Release the compiled programs. Their number is bounded, so few need this."""
+def release_programs() -> None:
+    """Empty the cache."""
     _evict(-1)

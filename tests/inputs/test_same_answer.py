@@ -201,7 +201,7 @@ def test_awkward_transform_lengths_and_rows(kind, n, rng):
         np.testing.assert_allclose(solution.x, x, atol=1e-12)
 
 
-def test_a_large_copy_outlives_its_operator():
+def test_a_buffer_is_reused_only_after_its_last_view_is_gone():
     def dense(value):
         return l1jax.operators.Dense(np.full((400, 400), value)).matrix
 
