@@ -1,11 +1,11 @@
 """Rows of the unitary Fourier transform."""
 
-from collections.abc import Callable
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from l1jax._linalg.arithmetic import complex_dtype
 from l1jax._pytree import static
@@ -35,14 +35,28 @@ class PartialFFT(PartialTransform):
         return complex_dtype(self.precision)
 
     def forward(self, x: Array) -> Array:
-        return self._scaled(self._transform(jnp.fft.fftn, x)[self.rows], self._length**-0.5)
+        places, phases = self._uncentred()
+        spectrum = jnp.fft.fftn(x.reshape(self.signal_shape), axes=self.axes).reshape(-1)
+        return self._scaled(phases * spectrum[places], self._length**-0.5)
 
     def adjoint(self, y: Array) -> Array:
-        return self._transform(jnp.fft.ifftn, self._spread(self._scaled(y, self._length**0.5)))
+        places, phases = self._uncentred()
+        values = self._scaled(y * phases.conjugate(), self._length**0.5)
+        spectrum = self._replace(rows=places)._spread(values).reshape(self.signal_shape)
+        return jnp.fft.ifftn(spectrum, axes=self.axes).reshape(-1)
 
-    def _transform(self, fft: Callable[..., Array], x: Array) -> Array:
-        signal = x.reshape(self.signal_shape)
-        if not self.centered:
-            return fft(signal, axes=self.axes).reshape(-1)
-        spectrum = fft(jnp.fft.ifftshift(signal, self.axes), axes=self.axes)
-        return jnp.fft.fftshift(spectrum, self.axes).reshape(-1)
+    def _uncentred(self) -> tuple[Array, Any]:
+        """The rows in the plain transform, and their factors: a shift of the image is a phase."""
+        places = self.rows
+        phases: Any = 1
+        for axis in self.axes if self.centered else ():
+            side, stride = self.signal_shape[axis], math.prod(self.signal_shape[axis + 1 :])
+            j = lax.rem(lax.div(self.rows, np.int32(stride)), np.int32(side))
+            k = jnp.where(j < side // 2, j + side, j) - side // 2
+            places, phases = (
+                places + (k - j) * stride,
+                phases * (1 - 2 * (k & 1)).astype(self.precision),
+            )
+            if side % 2:
+                phases = phases * jnp.exp(-1j * np.pi / side * k.astype(self.precision))
+        return places, phases
