@@ -99,6 +99,7 @@ def finish(request: Request, constants: Constants, run: Run) -> Run:
         return in_pieces(_blocks, (request, constants), run)
     (state, stopping), going = run, np.asarray(run.solution.status) == RUNNING
     blocks, settled = np.int32(int(stopping.checks) > 0), np.False_
+    may_skip = request.limit is not None and solver.first_order
     while going:
         if blocks and solver.staged:
             state = _step(request, constants, state)
@@ -109,11 +110,7 @@ def finish(request: Request, constants: Constants, run: Run) -> Run:
         stopping, news = _check(request, constants.certifier, stopping, point, images, settled)
         going, steps, error = np.asarray(news)
         report_progress(steps, error)
-        far = (
-            request.limit is not None
-            and solver.first_order
-            and error > FAR * np.asarray(request.tol)
-        )
+        far = may_skip and error > FAR * np.asarray(request.tol)
         state, blocks = state._replace(halt=np.int32(RUNNING)), np.int32(1 + far)
     return Run(state, stopping)
 

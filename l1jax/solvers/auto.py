@@ -44,11 +44,8 @@ def _table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
     (m, n), small, eps = problem.A.shape, is_small(problem), roundoff(problem.b)
     if isinstance(problem, Stacked):
         direct, single = has_direct_step(problem), np.float32 if eps < 1e-10 else None
-        rough = (
-            not small
-            and call.tol >= LOOSE
-            and (direct or bool(single and problem.original.A.row_frame))
-        )
+        rough = not small and call.tol >= LOOSE and bool(problem.original.A.row_frame)
+        rough &= direct or single is not None
         return [
             (rough, Stage(RoughSplitting(direct), Limit(250), precision=single)),
             (small, Stage(Splitting(), Limit(400 + 4 * n, share=0.8))),

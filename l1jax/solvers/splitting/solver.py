@@ -40,7 +40,7 @@ class Splitting(Solver):
     have gone. One `step` is a block of ten.
 
     Attributes:
-        direct: whether to take the cheaper steps for an A with orthogonal rows.
+        direct: whether to take the cheaper steps for an orthogonal A.
     """
 
     direct: bool = static(default=False)
@@ -74,10 +74,8 @@ class Splitting(Solver):
         residual, _ = self._distance(problem, sizes, cycle.output, cycle.point)
         travelled, (dy, dA, dz, dD) = self._distance(problem, sizes, cycle.output, cycle.anchor)
         cycle, due = cycle.restarted(residual, travelled, state.steps + count)
-        adapted = Sizes(
-            _adapted(sizes.y, dy, dA),
-            _adapted(sizes.z, (DIRECT_BIAS if self.direct else BIAS) * dz, dD),
-        )
+        bias = DIRECT_BIAS if self.direct else BIAS
+        adapted = Sizes(_adapted(sizes.y, dy, dA), _adapted(sizes.z, bias * dz, dD))
         (x, y, z, _), work = cycle.output, _Work(cycle, select(due, adapted, sizes))
         x, y = problem.penalty.project(x), problem.join(y, z)
         return state.advance(x, y, work=work, products=2 * count)._replace(
@@ -111,9 +109,8 @@ class RoughSplitting(Splitting):
 
     def step(self, problem: Any, state: State) -> State:
         new = super().step(problem, state)
-        tired = (state.tol < LOOSE) | (
-            self.direct & (new.steps >= DIRECT_STEPS) & ~new.work.cycle.halpern
-        )
+        settling = (new.steps >= DIRECT_STEPS) & ~new.work.cycle.halpern
+        tired = (state.tol < LOOSE) | (self.direct & settling)
         return new._replace(halt=jnp.where(tired, Status.STALLED, RUNNING).astype(jnp.int32))
 
     def side_by_side(self, problem: Any) -> Solver:
