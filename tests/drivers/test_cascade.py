@@ -27,7 +27,9 @@ def test_more_steps_never_give_a_much_worse_answer(m, batch, rng):
     B = (np.stack([sparse(rng, 400, 60) for _ in range(8)]) @ A.T).astype(np.float32)
     problem = l1jax.Lasso(A, B if batch else B[0], 1e-3 * np.abs(B @ A).max())
     solve = l1jax.solve_batch if batch else l1jax.solve
-    found = [solve(problem, max_steps=most) for most in range(10, 700, 10)]
+    found = [
+        solve(problem, max_steps=most) for most in (*range(10, 700, 10), *range(700, 1400, 50))
+    ]
     gaps, values = np.array([(each.gap, problem.objective(each.x)) for each in found]).swapaxes(
         0, 1
     )
