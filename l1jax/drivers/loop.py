@@ -138,7 +138,7 @@ def _block(
 
 
 def _is_mostly_transforms(request: Request) -> bool:
-    """Then quick kernels halve the time to compile, and slow the steps by about a fifth."""
+    """Then quick kernels halve the time to compile, and slow the steps by up to a half."""
     return not isinstance(request.problem, Stacked) and not holds_a_matrix(request.problem.A)
 
 
