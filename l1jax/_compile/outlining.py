@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from l1jax._compile.programs import Program, is_staged, program
+from l1jax._compile.programs import Program, has_long_sums, is_staged, program
 
 # A function of fewer operations compiles in less time than a program of its own would add.
 LONG = 40
@@ -45,7 +45,8 @@ class Outlined(Program):
             memo[key] = None if on_a_mesh else (traced.jaxpr, traced.out_tree)
         if memo[key] is None:
             return super().__call__(*arguments)
-        return jax.tree.unflatten(memo[key][1], _run(memo[key][0], *leaves))
+        closed, out_tree = memo[key]
+        return jax.tree.unflatten(out_tree, _run(closed, has_long_sums(arguments[0]), *leaves))
 
 
 def outlined(pays: Callable[[Any], bool] = lambda _: False, size: int = 1) -> Any:
@@ -65,8 +66,8 @@ class _Plan(NamedTuple):
     outputs: Sequence[Any]
 
 
-def _run(closed: Any, *arguments: Any) -> list[Any]:
-    """Evaluate a closed jaxpr, part by part."""
+def _run(closed: Any, long: bool, *arguments: Any) -> list[Any]:
+    """Evaluate a closed jaxpr, part by part. If the whole has `long` sums, so may any part."""
     if (plan := _plans.get(closed)) is None:
         plan = _plans[closed] = _cut(closed.jaxpr)
     values = dict(zip(plan.inputs, (*closed.consts, *arguments), strict=True))
@@ -75,7 +76,7 @@ def _run(closed: Any, *arguments: Any) -> list[Any]:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for function, inputs, outputs in plan.parts:
-        values.update(zip(outputs, function(*map(read, inputs)), strict=True))
+        values.update(zip(outputs, function(long, *map(read, inputs)), strict=True))
     return list(map(read, plan.outputs))
 
 
@@ -122,19 +123,19 @@ def _apart(equation: Any) -> Callable[..., Sequence[Any]] | None:
     return functools.partial(_call, closed.jaxpr, closed.consts)
 
 
-def _loop(params: dict[str, Any], *arguments: Any) -> Sequence[Any]:
+def _loop(params: dict[str, Any], long: bool, *arguments: Any) -> Sequence[Any]:
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     carry: Sequence[Any] = arguments[second:]
-    while np.asarray(_run(params["cond_jaxpr"], *arguments[:first], *carry)[0]):
-        carry = _run(params["body_jaxpr"], *arguments[first:second], *carry)
+    while np.asarray(_run(params["cond_jaxpr"], long, *arguments[:first], *carry)[0]):
+        carry = _run(params["body_jaxpr"], long, *arguments[first:second], *carry)
     return carry
 
 
-def _call(jaxpr: Any, constants: Sequence[Any], *arguments: Any) -> Sequence[Any]:
-    return _part((constants, arguments), jaxpr=jaxpr)
+def _call(jaxpr: Any, constants: Sequence[Any], long: bool, *arguments: Any) -> Sequence[Any]:
+    return _part((constants, arguments), jaxpr=jaxpr, long=long)
 
 
-def _evaluate(values: tuple[Any, Any], *, jaxpr: Any) -> Sequence[Any]:
+def _evaluate(values: tuple[Any, Any], *, jaxpr: Any, long: bool) -> Sequence[Any]:
     return jax.core.eval_jaxpr(jaxpr, values[0], *values[1])
 
 

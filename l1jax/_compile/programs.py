@@ -78,14 +78,22 @@ def _compiler_options() -> dict[str, Any]:
     )
 
 
-def _options_for(leaves: list[Any], quick: bool) -> dict[str, Any]:
+def has_long_sums(tree: Any) -> bool:
+    """Whether some array is too long for a plain sum in its precision."""
+    single = [a for a in _arrays(tree) if a.dtype in (np.float32, np.complex64)]
+    return any(side > LONG for array in single for side in array.shape)
+
+
+def _arrays(tree: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "shape")]
+
+
+def _options_for(first: Any, quick: bool, long: bool) -> dict[str, Any]:
     """The options that cost no accuracy on arrays like these, and no run time that counts."""
     if not device.describe().host:
         return {}
-    arrays = [leaf for leaf in leaves if hasattr(leaf, "shape")]
-    single = [array for array in arrays if array.dtype in (np.float32, np.complex64)]
-    long = any(side > LONG for array in single for side in array.shape)
-    scatters = any(array.dtype.kind == "i" and array.size > MANY_INDICES for array in arrays)
+    long |= has_long_sums(first)
+    scatters = any(a.dtype.kind == "i" and a.size > MANY_INDICES for a in _arrays(first))
     unwanted = [*_PLAIN_SUMS] * long + [*_QUICK_KERNELS] * (not quick and (long or scatters))
     return {k: v for k, v in _compiler_options().items() if k not in unwanted}
 
@@ -108,8 +116,9 @@ _lock = threading.Lock()
 class Program:
     """A pure function that compiles when it is first called at a shape.
 
-    Keyword arguments are static. Under a transformation it becomes part of the caller's program.
-    One that calls LAPACK runs to its end under `lapack.guard`.
+    Keyword arguments are static; `long=True` asks for accurate sums whatever the shapes. Under a
+    transformation it becomes part of the caller's program. One that calls LAPACK runs to its end
+    under `lapack.guard`.
 
     Args:
         size: the places that it takes in the cache.
@@ -194,7 +203,8 @@ class Program:
             )
 
         traced.__name__ = self.function.__name__
-        options = None if staged else _options_for(jax.tree.leaves(first), self.quick(first))
+        long = static.get("long", False)
+        options = None if staged else _options_for(first, self.quick(first), long)
         entry.call = jax.jit(
             traced, donate_argnums=() if staged else self.donate, compiler_options=options
         )

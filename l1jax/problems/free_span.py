@@ -26,7 +26,7 @@ from l1jax.problems.stacked import Stacked
 
 # A combination of unit columns that is under this many roundings of their norm counts as zero.
 # Fewer would take the rounding of exactly dependent columns for a direction.
-DEPENDENT = 2
+DEPENDENT = 1
 # Random products behind the lengths of an operator's columns, and the factor within which those
 # estimates are taken as equal. Unequal scales on equal columns would cost LSQR steps.
 PROBES, SPREAD = 16, 4

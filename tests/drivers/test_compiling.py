@@ -10,7 +10,7 @@ from jax import lax
 
 import l1jax
 from l1jax import solvers, trials
-from l1jax._compile import outlining
+from l1jax._compile import outlining, programs
 from l1jax._compile.programs import program
 from l1jax.operators import Diagonal, Gradient, PartialDCT, PartialFFT, hstack, structure, vstack
 from l1jax.trials import experiment
@@ -63,6 +63,20 @@ def test_a_long_call_is_compiled_once_and_a_loop_only_if_it_runs(parts):
         1,
         0,
     ]
+
+
+def test_a_part_with_short_arguments_sums_as_accurately_as_its_caller():
+    @program
+    def long(scale):
+        for _ in range(outlining.LONG):
+            scale = jnp.abs(scale)
+        return jnp.sum(scale * (1 + jnp.arange(2**24, dtype=np.float32) % 3))
+
+    @outlining.outlined(lambda _: True)
+    def outer(x):
+        return long(x[0])
+
+    assert outer(np.full(programs.LONG + 1, 0.1, np.float32)) == pytest.approx(0.2 * 2**24, 1e-5)
 
 
 @pytest.fixture

@@ -86,7 +86,7 @@ def test_a_solve_finds_the_optimum_or_stalls(dtype, delta):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("free", [2, 36])
-@pytest.mark.parametrize("delta", [1e-8, 1e-13])
+@pytest.mark.parametrize("delta", [1e-8, 1e-13, 2e-15])
 def test_certify_refuses_an_answer_that_ignores_the_difference(form, free, delta):
     case = Case(delta, free)
     assert case.excess(case.blind[0]) > 0.01
