@@ -15,7 +15,7 @@ from benchmarks.stress.structures import SIGNALS, Structured, StructuredAudit
 KIND = "nearly dependent free columns"
 SHAPE, WIDTH = (60, 100), 2
 FREE_COUNTS = (2, 4, 10, 36)
-# The remainder's size, in decades. It starts at 8 roundings: less is the rounding of the sum itself.
+# The remainder's size, in decades. It starts at 8 roundings: much less is the sum's own rounding.
 DECADES = {"float64": (-14.75, -3), "float32": (-6, -2)}
 # Two for each model. The precisions pair them with the models differently.
 VARIANTS = (

@@ -14,7 +14,7 @@ class Device(NamedTuple):
             and loops over scalars or rows pay. Otherwise only many trials side by side fill it.
         host: its arrays are in the host's memory, its cores are this process's, and its
             factorisations are LAPACK's.
-        double: double precision costs little more than single.
+        double: it has double precision, though that may be slow.
         lanes: how many trials side by side fill it.
         cache_bytes: how much of the trials' own data to work on at once.
     """
@@ -32,16 +32,16 @@ class Device(NamedTuple):
 
 
 CPU = Device(serial=True, host=True, double=True, lanes=64, cache_bytes=2**23)
-ACCELERATOR = Device(serial=False, host=False, double=False, lanes=1024, cache_bytes=2**62)
+ACCELERATOR = Device(serial=False, host=False, double=True, lanes=1024, cache_bytes=2**62)
+TPU = ACCELERATOR._replace(double=False)
 
 
 def describe(where: Any = None) -> Device:
     """The kind of a device, of the device that holds an array, or of the default one."""
     if isinstance(where, jax.Array):
         where = next(iter(where.devices()))
-    return (
-        CPU if (getattr(where, "platform", None) or jax.default_backend()) == "cpu" else ACCELERATOR
-    )
+    platform = getattr(where, "platform", None) or jax.default_backend()
+    return {"cpu": CPU, "tpu": TPU}.get(platform, ACCELERATOR)
 
 
 def cores() -> int:

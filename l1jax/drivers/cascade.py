@@ -1,15 +1,13 @@
 """Runs a list of solvers: each takes the trials that those before it left unfinished.
 
 Eagerly the host takes the decisions, so a solver compiles only when a trial reaches it. Under a
-transformation they become `lax` loops.
+transformation they become `lax` loops. What stalls in single precision goes on in double.
 """
 
-import contextlib
 import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
@@ -18,19 +16,26 @@ from l1jax import _inputs
 from l1jax._compile import device
 from l1jax._compile.flow import report_stage, to_host, when
 from l1jax._compile.programs import COMPOSITE, is_staged, program
-from l1jax._pytree import batch_axes, batch_shape, select
+from l1jax._pytree import batch_axes, batch_shape
 from l1jax.drivers import hooks, loop, small
 from l1jax.drivers.batching.chunks import map_chunks, revise
 from l1jax.drivers.batching.lanes import run_chunk
-from l1jax.drivers.batching.layout import lay_out
+from l1jax.drivers.batching.layout import finishing_chunks, lay_out
 from l1jax.drivers.batching.plan import Plan
+from l1jax.drivers.precision import (
+    allowing,
+    can_finish,
+    certify_rounded,
+    finish_in_double,
+    has_double,
+    in_precision,
+)
 from l1jax.drivers.request import Request
 from l1jax.drivers.sharding import on_shards
 from l1jax.drivers.solution import Solution
-from l1jax.drivers.stopping import certify_found, earlier_steps
 from l1jax.solvers import Auto, auto
 from l1jax.solvers.stage import Stage
-from l1jax.solvers.status import PASSED_ON
+from l1jax.solvers.status import PASSED_ON, Status
 from l1jax.solvers.traits import Call
 
 
@@ -44,12 +49,14 @@ def solve_one(request: Request, found: Solution | None = None) -> Solution:
 
 def solve_many(request: Request, plan: Plan, count: Any = None) -> Solution:
     """Solve every trial of a batch, or the first `count`."""
+    if _starts_in_double(request):
+        return map_chunks(_finish_chunk, request, finishing_chunks(request, plan), count, plan=plan)
     found = hooks.try_shortcut(request, plan)
     for stage, last in _with_last(_stages(request, plan)):
         turn = _turn(request, stage, found, last)
         layout = lay_out(turn, stage.precision, plan)
         options = {"lanes": layout.lanes, "precision": stage.precision}
-        with _allowing(stage.precision):
+        with allowing(stage.precision):
             if found is None:
                 found = map_chunks(_run_chunk, turn, layout.chunks, count, **options)
             else:
@@ -58,18 +65,41 @@ def solve_many(request: Request, plan: Plan, count: Any = None) -> Solution:
         if not is_staged() and PASSED_ON not in np.asarray(found.status):
             break
     assert found is not None
-    return found
+    if not _ends_in_double(request, found):
+        return found
+    request, stalled = request._replace(earlier=found), np.asarray(found.status) == Status.STALLED
+    return revise(
+        _finish_chunk, request, finishing_chunks(request, plan), stalled, found, plan=plan
+    )
 
 
 def _cascade(request: Request, found: Solution | None = None) -> Solution:
     """For one trial, which needs no packing."""
+    if _starts_in_double(request):
+        return finish_in_double(request, _cascade)
     for stage, last in _with_last(_stages(request, None)):
         take = functools.partial(_take_turn, request, stage, last)
         found = (
             take(None) if found is None else when(to_host(found.status) == PASSED_ON, take, found)
         )
     assert found is not None
-    return found
+    if not _ends_in_double(request, found):
+        return found
+    return finish_in_double(request._replace(earlier=found), _cascade)
+
+
+def _starts_in_double(request: Request) -> bool:
+    return auto.needs_double(request.problem) and can_finish(request)
+
+
+def _ends_in_double(request: Request, found: Solution) -> bool:
+    """Not in a trace, where every solver would compile a second time for the few that stall."""
+    return not is_staged() and Status.STALLED in np.asarray(found.status) and can_finish(request)
+
+
+def _finish_chunk(chunk: Request, count: Array, *, plan: Plan) -> Solution:
+    plan = plan._replace(max_bytes=plan.max_bytes // 2)
+    return finish_in_double(chunk, lambda precise: solve_many(precise, plan, count))
 
 
 _traced = program(_cascade, size=COMPOSITE)
@@ -95,8 +125,7 @@ def _stages(request: Request, plan: Plan | None) -> list[Stage]:
         batch=plan is not None,
         wide=plan is not None and plan.is_wide(request.problem.A),
         serial=kind.serial,
-        # JAX cannot turn on 64-bit mode for a part of a trace.
-        double=kind.double and (not is_staged() or _inputs.default_float() == np.float64),
+        double=has_double(),
         warm=request.x is not None,
         tol=np.inf if _inputs.is_traced(request.tol) else np.max(request.tol),
     )
@@ -119,8 +148,8 @@ def _take_turn(request: Request, stage: Stage, last: bool, found: Solution | Non
     report_stage(stage.name)
     turn = _turn(request, stage, found, last)
     if stage.precision is not None:
-        with _allowing(stage.precision):
-            return _certify_rounded(turn, loop.run(_in_precision(turn, precision=stage.precision)))
+        with allowing(stage.precision):
+            return certify_rounded(turn, loop.run(in_precision(turn, precision=stage.precision)))
     if found is None and not last and small.suits(turn.problem):
         return small.run_at_once(turn)
     return loop.run(turn)
@@ -131,22 +160,4 @@ def _run_chunk(chunk: Request, count: Array, *, lanes: int, precision: Any) -> S
     if precision is None:
         return run_chunk(chunk, count, lanes)
     found = run_chunk(chunk.in_precision(precision), count, lanes)
-    return jax.vmap(_certify_rounded, (batch_axes(chunk), 0))(chunk, found)
-
-
-def _allowing(precision: Any) -> Any:
-    """A context in which JAX has this precision."""
-    return jax.enable_x64(True) if precision == np.float64 else contextlib.nullcontext()
-
-
-_in_precision = program(Request.in_precision)
-
-
-@program(size=2)
-def _certify_rounded(request: Request, found: Solution) -> Solution:
-    """The result of a turn in another precision, judged in the problem's own."""
-    x, y = _inputs.cast((found.x, found.y), request.tol.dtype)
-    if request.x is not None:  # a turn without a step must not round the point that it was given
-        start = request.x, jnp.zeros_like(y) if request.y is None else request.y
-        x, y = select(found.steps == earlier_steps(request), start, (x, y))
-    return certify_found(request, x, y, found.steps, found.products, found.converged)
+    return jax.vmap(certify_rounded, (batch_axes(chunk), 0))(chunk, found)

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from jax import lax
 
 from l1jax import _inputs
 from l1jax.drivers.request import Request
@@ -77,6 +78,7 @@ def _advice(status: Status, request: Request) -> str:
 
 def _centring(problem: Problem) -> str:
     """Advice for data whose offset or trend takes most of its digits, or else nothing."""
+    problem = lax.stop_gradient(problem)  # under an eager `grad`, this leaves the values
     b = np.asarray(problem.b)
     offset = np.linalg.norm(np.diff(b)) * OFFSET < np.linalg.norm(b)
     if isinstance(problem.A, Dense):

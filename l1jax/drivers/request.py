@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -14,6 +15,7 @@ from l1jax.operators.structure import flat_x, flat_y, is_large_transform
 from l1jax.problems import Problem
 from l1jax.problems.certificate import default_tol
 from l1jax.problems.stacked import Stacked, as_given, restate
+from l1jax.problems.structure import find_sparsity
 from l1jax.solvers import Auto, Solver
 from l1jax.solvers.base import MAX_STEPS
 from l1jax.solvers.fields import for_count, marked_shapes
@@ -79,6 +81,8 @@ def read_request(
             "Use unroll, or drop the mark."
         )
     problem = restate(problem)
+    if isinstance(problem, Stacked) and problem.structure is None and isinstance(solver, Auto):
+        problem = problem._replace(structure=jax.device_put(find_sparsity(problem.original)))
     x, y = read_init(init, problem)
     stop = _inputs.choice(stop, "stop", ("gap", "change"))
     request = Request(problem, solver, x, y, tol, max_steps, stop)

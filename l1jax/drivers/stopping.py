@@ -32,7 +32,7 @@ class Point(NamedTuple):
     y: Array
     gap: Array
     infeasibility: Array
-    loss: Array  # the objective, or the violation of a constraint
+    loss: Array
 
     @property
     def error(self) -> Array:
@@ -84,7 +84,7 @@ def before_checks(request: Request, state: State, products: Array | int) -> Stop
         products += earlier.products
     if earlier is not None and request.x is None:  # otherwise the first check measures it
         best, products = (
-            best._replace(loss=_loss(problem, best.x, problem.b - problem.A @ best.x)),
+            best._replace(loss=loss(problem, best.x, problem.b - problem.A @ best.x)),
             products + 1,
         )
     status = jnp.where(valid, RUNNING, Status.INVALID).astype(jnp.int32)
@@ -196,14 +196,15 @@ def _certify_point(
         images, products = (residual, problem.adjoint(y)), 1 + nonzero.astype(jnp.int32)
     residual, g = images
     found, spent = certifier.certificate(problem, x, y, residual, g, tol)
-    latest = Point(x, found.y, found.gap, found.infeasibility, _loss(problem, x, residual))
+    latest = Point(x, found.y, found.gap, found.infeasibility, loss(problem, x, residual))
     # A NaN or an infinity anywhere in A shows in g, even at y = 0.
     broken = jnp.isnan(latest.error + jnp.sum(0 * g.real))
     trusted = _is_trusted(problem, found, residual, tol)
     return _Findings(latest, trusted, broken, y, g, products + spent)
 
 
-def _loss(problem: Problem, x: Array, residual: Array) -> Array:
+def loss(problem: Problem, x: Array, residual: Array) -> Array:
+    """The objective, or the violation of a constraint."""
     if problem.fidelity.is_constraint:
         return problem.fidelity.violation(residual)
     return problem.penalty.value(x) + problem.fidelity.value(residual)
@@ -274,8 +275,9 @@ def _outcome(
     # A solver that judges its own progress is not interrupted by a merely passable certificate.
     if not stops_by_change(request) and not request.solver.self_checking:
         accepted |= found.trusted
-    # After a false claim the user's solver steps on. A stage makes way for the next.
-    stuck = found.broken | stalled | (halted & (~claimed | (request.limit is not None)))
+    # After a false claim the user's solver steps on. Most stages make way for the next.
+    makes_way = request.limit is not None and request.limit.claim
+    stuck = found.broken | stalled | (halted & (~claimed | makes_way))
     outcomes = [
         (found.broken & first, Status.INVALID),
         (accepted & ~found.broken & (found.latest.error <= request.tol), Status.CONVERGED),

@@ -7,6 +7,7 @@ from l1jax.operators.convolution import Convolution
 from l1jax.operators.dct import PartialDCT
 from l1jax.operators.dense import Dense
 from l1jax.operators.diagonal import Diagonal, Identity
+from l1jax.operators.difference import Difference
 from l1jax.operators.fft import PartialFFT
 from l1jax.operators.function import FunctionOperator
 from l1jax.operators.gradient import Gradient
@@ -21,6 +22,7 @@ __all__ = [
     "Convolution",
     "Dense",
     "Diagonal",
+    "Difference",
     "Frame",
     "FunctionOperator",
     "Gradient",

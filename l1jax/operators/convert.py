@@ -39,11 +39,19 @@ def in_common_precision(given: Any, A: Operator, vector: Any) -> tuple[Operator,
 
 def in_precision(A: Operator, dtype: np.dtype) -> Operator:
     """A with the precision of `dtype`."""
-    same = all(real_dtype(item.dtype) == real_dtype(dtype) for item in _floating(A))
-    return A if same else A._in_precision(dtype)
+    return A if _follows(A, dtype) else A._in_precision(dtype)
+
+
+def _follows(A: Operator, dtype: Any) -> bool:
+    return all(real_dtype(item.dtype) == real_dtype(dtype) for item in _floating(A))
 
 
 def _floating(A: Operator) -> list[Any]:
     """Everything in A that has a precision."""
     leaves = [a for a in jax.tree.leaves(A) if a.dtype.kind in "fc"]
     return [A, *leaves, *(item for part in A.parts() for item in _floating(part))]
+
+
+def can_take_precision(A: Operator, precision: Any) -> bool:
+    """Whether all of A follows a cast. A user's operator may have a type of its own."""
+    return _follows(jax.eval_shape(lambda A: A._in_precision(precision), A), precision)

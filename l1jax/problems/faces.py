@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._linalg.arithmetic import divide, inner, norm, real_product
+from l1jax._linalg.arithmetic import divide, inner, is_complex, norm, real_product
+from l1jax.problems.groups import Groups
 from l1jax.problems.penalty import Penalty
+from l1jax.problems.row_weights import Weights
 
 
 class RoundFace(NamedTuple):
@@ -38,6 +40,14 @@ class RoundFace(NamedTuple):
 
     def times(self, dy: Array) -> Array:
         return self.stiffness * dy - self.roundness * inner(self.direction, dy) * self.direction
+
+    def compliance(self) -> Weights:
+        """C, and infinity where y may not move."""
+        held = jnp.where(self.ball.binds(self.y), 0, jnp.inf)
+        if self.ball.epsilon is None:
+            return Weights(self.stiffness + held)
+        whole = Groups(None, 1, self.y.size)
+        return Weights(self.stiffness + held, self.ball.softness + held, self.direction, whole)
 
     def respond(self, changed: Any) -> tuple[Array, Array]:
         """The y that a changed fidelity forces, and the residual that it then calls for."""
@@ -68,6 +78,13 @@ class FlatFace(NamedTuple):
 
     def times(self, dy: Array) -> Array:
         return self.stiffness * dy
+
+    def compliance(self) -> Weights:
+        free, groups = self.norms.w == 0, self.norms.groups
+        along = jnp.where(free | self.norms.occupied(self.direction), jnp.inf, 0 * self.stiffness)
+        if groups is None and not is_complex(self.y):
+            return Weights(along)
+        return Weights(jnp.where(free, jnp.inf, self.stiffness), along, self.direction, groups)
 
     def respond(self, changed: Any) -> tuple[Array, Array]:
         forced = self.y + self.direction * (changed.norms.finite_w - self.norms.finite_w)

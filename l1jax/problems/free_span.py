@@ -57,10 +57,10 @@ class FreeSpan(NamedTuple):
         """The test for a restated problem, if it may have free columns, and the products spent."""
         problem = lax.stop_gradient(problem)
         given = problem.original if isinstance(problem, Stacked) else problem
-        hidden = repair is not None and not repair.complete  # in D's own null space
-        if (given.weights is None and not hidden) or given.A.column_frame:
+        complete = repair is None or repair.complete  # or else D's own null space may hide some
+        if (given.weights is None and complete is True) or given.A.column_frame:
             return None, 0  # orthogonal columns hide nothing
-        needed = jnp.any(given.penalty.w == 0) | hidden
+        needed = jnp.any(given.penalty.w == 0) | jnp.logical_not(complete)
         if lengths is not None and is_explicit(problem.A):
             return cls(divide(1, lengths), needed), 0
         scales = run_if(needed, lambda _: _estimate_scales(problem), 0 * problem.penalty.finite_w)

@@ -59,6 +59,13 @@ class Groups(Pytree):
         """Each entry's group."""
         return self.spread(jnp.arange(self.count, dtype=jnp.int32))
 
+    def labels_on_host(self) -> np.ndarray | None:
+        """The same in NumPy, unless the labels are traced."""
+        if _inputs.is_traced(self):
+            return None
+        blocks = np.repeat(np.arange(self.count), self.width)
+        return np.tile(blocks if self.labels is None else np.asarray(self.labels), self.layers)
+
     def at(self, indices: Array) -> Self:
         """The groups among some entries. Indices past the end form one of their own."""
         size = indices.size

@@ -12,16 +12,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide, is_complex, matmul, norm, roundoff
-from l1jax._linalg.cholesky import Cholesky, factorise
+from l1jax._linalg.arithmetic import divide, is_complex, matmul, noise_like, norm, roundoff
+from l1jax._linalg.cholesky import factorise
 from l1jax.operators.spectrum import Inverse, Spectrum, spectrum_of
 from l1jax.operators.structure import as_matrix, has_matrix
+from l1jax.problems.normal_equations import LeastSquares, rows_of, weight_range
+from l1jax.problems.row_weights import Weights
 from l1jax.problems.stacked import Stacked
 
 # A matrix is factored if x has at most this many real numbers, and [A; D] that many entries.
 MOST_UNKNOWNS, MOST_ENTRIES = 2048, 2**25
 # A erases a direction that it shrinks to this many roundings of its norm.
 ERASED = 8
+# A shift is harmless to a factor whose least eigenvalue is this many times as large.
+CLEAR = 100
 
 
 class Changes(NamedTuple):
@@ -100,17 +104,23 @@ def _each(function: Callable[[Array], Array], rows: Array) -> Array:
 class ThroughBoth(NamedTuple):
     """The shortest change of the stacked dual vector, from a factor of AᴴA + s²DᴴD."""
 
-    factor: Cholesky
-
-    @property
-    def complete(self) -> bool:
-        return False
+    factor: Any
+    complete: Array | bool
 
     @classmethod
-    def of(cls, problem: Stacked) -> "ThroughBoth":
+    def dense(cls, problem: Stacked) -> "ThroughBoth":
         matrix = as_matrix(problem.A)
         gram = matmul(matrix.T.conj(), matrix)
-        return cls(factorise(gram.real if problem.real else gram))
+        return cls(factorise(gram.real if problem.real else gram), False)
+
+    @classmethod
+    def structured(cls, problem: Stacked) -> "ThroughBoth":
+        """It is complete if inverse iteration finds no eigenvalue near the factor's shift."""
+        rows, one = rows_of(problem)[0], jnp.ones_like(problem.scale)
+        shift = problem.norms[0] ** 2 / weight_range(rows, roundoff(one))
+        factor = LeastSquares.of(problem, rows, [Weights(one)] * 2, shift).factor
+        probe = shift * factor.solve(noise_like(problem.A.shape[1], one.dtype))
+        return cls(factor, CLEAR * norm(shift * factor.solve(probe)) < norm(probe))
 
     def mend(self, problem: Stacked, defect: Array) -> Changes:
         dy, dz = problem.split((problem.A @ -self.factor.solve(defect)).astype(problem.b.dtype))
@@ -134,8 +144,12 @@ def prepare_repair(problem: Stacked) -> tuple[Repair, int]:
     given = problem.original
     if given.A.column_frame:
         return ThroughA(), 0
+    if problem.structure is not None and not problem.structure.rival_steps:
+        return ThroughBoth.structured(problem), 2
     spectrum = spectrum_of(problem.D)
     if spectrum is not None and (spectrum.has_few_constants or not is_small(problem)):
         repair = ThroughD.of(problem, spectrum)
         return repair, 2 * len(repair.null)
-    return (ThroughBoth.of(problem), min(problem.A.shape)) if is_small(problem) else (Nothing(), 0)
+    return (
+        (ThroughBoth.dense(problem), min(problem.A.shape)) if is_small(problem) else (Nothing(), 0)
+    )

@@ -19,10 +19,12 @@ from l1jax._pytree import batch_axes, batch_shape, leaf
 from l1jax.operators.algebra import Scaled
 from l1jax.operators.base import Operator
 from l1jax.operators.norm import spectral_norm
+from l1jax.operators.sparsity import sparse_if_cheaper
 from l1jax.operators.stack import VStack
 from l1jax.problems.faces import JoinedFace
 from l1jax.problems.fidelity import Absolute, Ball, Norms
 from l1jax.problems.problem import Problem
+from l1jax.problems.structure import Bands, Sparsity, find_bands
 
 # Dx is measured against its own norm, unless that is under this share of ‖b‖, and so may be noise.
 FAINTEST = 1e-3
@@ -91,6 +93,7 @@ class Stacked(Problem):
     model: Problem  # the original one, without A, b and D
     norms: Array = leaf(1)  # of A and of D, neither 0
     products: Array = leaf(0)  # spent on finding them
+    structure: Bands | Sparsity | None  # of the normal equations, if it is known
 
     @property
     def original(self) -> Problem:
@@ -106,7 +109,7 @@ class Stacked(Problem):
     @property
     def scale(self) -> Array:
         """s."""
-        return self.norms[..., 0] / self.norms[..., 1]
+        return -self.A.parts()[1].scale  # type: ignore[attr-defined]
 
     @property
     def fidelity(self) -> Joined:  # type: ignore[override]
@@ -145,6 +148,10 @@ def restate(problem: Problem) -> Problem:
     """The problem as solvers get it."""
     if problem.analysis is None:
         return problem
+    problem = problem._replace(
+        A=sparse_if_cheaper(problem.A), analysis=sparse_if_cheaper(problem.analysis)
+    )
+    assert problem.analysis is not None
     norms, scale, products = _measure(VStack((problem.A, problem.analysis)))
     b, weights = _padded(problem.b, shape=problem.analysis.shape)
     stacked = object.__new__(Stacked)
@@ -160,6 +167,7 @@ def restate(problem: Problem) -> Problem:
         model=problem._replace(A=None, b=None, analysis=None),
         norms=norms,
         products=products,
+        structure=find_bands(problem),
     )
     return stacked
 

@@ -1,33 +1,33 @@
 """The default solver: a list of solvers, each of which takes over what the last one left."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from l1jax._linalg.arithmetic import roundoff
 from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
-from l1jax.problems.repair import is_small
 from l1jax.problems.stacked import Stacked
 from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.exchange.solver import Exchange
 from l1jax.solvers.fista import FISTA
-from l1jax.solvers.interior_point import InteriorPoint
-from l1jax.solvers.multipliers import Multipliers
+from l1jax.solvers.interior_point import AnalysisInteriorPoint, InteriorPoint
 from l1jax.solvers.primal_dual import PrimalDual
 from l1jax.solvers.proximal_cg import ProximalCG, WhitenedCG
 from l1jax.solvers.splitting import RoughSplitting, Splitting
-from l1jax.solvers.splitting.solver import LOOSE
-from l1jax.solvers.splitting.steps import has_direct_step
 from l1jax.solvers.stage import Limit, Stage
 from l1jax.solvers.status import Status
-from l1jax.solvers.traits import Call, Traits
+from l1jax.solvers.traits import AnalysisTraits, Call, Traits
 from l1jax.solvers.working_set import WorkingSet, WorkingSetPath, ladder
+
+_INTERIOR = Stage(AnalysisInteriorPoint(), Limit(80, claim=False), warm=False)
 
 
 def stages(problem: Problem, call: Call) -> list[Stage]:
     """The solvers for this problem, in order."""
-    return [stage for applies, stage in _table(problem, call) if applies]
+    table = (
+        _analysis_table(problem, call) if isinstance(problem, Stacked) else _table(problem, call)
+    )
+    return [stage for applies, stage in table if applies]
 
 
 def path_solver(problem: Problem) -> WorkingSetPath | None:
@@ -39,19 +39,26 @@ def path_solver(problem: Problem) -> WorkingSetPath | None:
     return WorkingSetPath(sizes, sizes[-1], sparse)
 
 
-def _table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
+def needs_double(problem: Problem) -> bool:
+    """Whether the list rests on a factorisation that single precision cannot hold."""
+    return isinstance(problem, Stacked) and problem.structure is not None
+
+
+def _analysis_table(problem: Stacked, call: Call) -> list[tuple[bool, Stage]]:
     """When each solver applies, and how long it may try."""
-    (m, n), small, eps = problem.A.shape, is_small(problem), roundoff(problem.b)
-    if isinstance(problem, Stacked):
-        direct, single = has_direct_step(problem), np.float32 if eps < 1e-10 else None
-        rough = not small and call.tol >= LOOSE and bool(problem.original.A.row_frame)
-        rough &= direct or single is not None
-        return [
-            (rough, Stage(RoughSplitting(direct), Limit(250), precision=single)),
-            (small, Stage(Splitting(), Limit(400 + 4 * n, share=0.8))),
-            (small, Stage(Multipliers(), Limit(patience=500))),
-            (not small, Stage(Splitting())),
-        ]
+    it = AnalysisTraits(problem, call)
+    return [
+        (it.rough, Stage(RoughSplitting(it.direct), Limit(250), precision=it.rough_precision)),
+        (it.steps_first > 0, Stage(Splitting(), Limit(it.steps_first, share=0.8))),
+        (it.factorable, _INTERIOR),
+        (not it.factorable, Stage(Splitting())),
+        (it.may_be_infeasible, Stage(Splitting(), Limit(1000), warm=False)),
+    ]
+
+
+def _table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
+    """The same without `analysis`."""
+    m, eps = problem.A.shape[0], roundoff(problem.b)
     it = Traits(problem, call)
     # As many steps as rows cost about a third of what the interior point does.
     briefly = Limit(m if it.factorable else None, support=it.largest_support)
@@ -64,7 +71,7 @@ def _table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
         *((it.has_columns, stage) for stage in _working_sets(it, sparse=False)),
         (it.can_be_whitened, Stage(WhitenedCG(), Limit(1000), warm=False)),
         (it.factorable, Stage(InteriorPoint(), Limit(100), warm=False)),
-        (it.small_with_groups, Stage(Multipliers(), Limit(patience=500))),
+        (it.small_with_groups, _INTERIOR),
         (not it.factorable and not it.small_with_groups, Stage(PrimalDual())),
     ]
 

@@ -20,12 +20,14 @@ class Limit(NamedTuple):
         share: this share of the steps that are left.
         patience: this many steps in which the error has not halved.
         support: a support of at most this size, for which a working set would now be cheaper.
+        claim: a claim of convergence that the certificate refuses.
     """
 
     steps: int | None = None
     share: float | None = None
     patience: int | None = None
     support: int | None = None
+    claim: bool = True
 
     def budget(self, left: Array) -> Array:
         """The steps that it may take, of those that are `left`."""

@@ -1,4 +1,4 @@
-"""When each of `Auto`'s solvers applies. Shapes and types alone decide."""
+"""When each of `Auto`'s solvers applies. Shapes, types and patterns of zeros decide."""
 
 import math
 from typing import Any, NamedTuple
@@ -12,8 +12,12 @@ from l1jax.operators.entries import is_explicit
 from l1jax.operators.structure import has_matrix
 from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.repair import is_small
+from l1jax.problems.stacked import Stacked
+from l1jax.problems.structure import Sparsity
 from l1jax.solvers.interior_point.form import workspace_bytes
 from l1jax.solvers.proximal_cg import WhitenedCG
+from l1jax.solvers.splitting.solver import LOOSE
+from l1jax.solvers.splitting.steps import has_direct_step
 from l1jax.solvers.standard_form import shared_columns
 from l1jax.solvers.working_set import ladder
 
@@ -27,6 +31,8 @@ CACHED_ENTRIES = 2**19
 # Past this shorter side or this many entries, exchanges cost more than products on an easy trial.
 # So does the Gram matrix of more columns than these, if it is shared and if it is each trial's own.
 EXCHANGE_SIDE, EXCHANGE_ENTRIES, EXCHANGE_COLUMNS = 128, 2**17, (2048, 400)
+# From this `tol`, a short run of denoising steps is likely to spare a sparse factorisation.
+VERY_LOOSE = 1e-3
 
 
 class Call(NamedTuple):
@@ -36,7 +42,7 @@ class Call(NamedTuple):
     batch: bool = False
     wide: bool = False  # trials run side by side, if the solver gains by it
     serial: bool = True  # as in `Device`
-    double: bool = True  # double precision is to be had, at little cost
+    double: bool = True  # double precision is to be had
     warm: bool = False
     tol: float = math.inf  # the loosest, or infinity if it is not known
 
@@ -130,6 +136,25 @@ class Traits:
     def small_with_groups(self) -> bool:
         """On an A that may be too hard for first-order steps."""
         return self.grouped and (self.explicit or self.coherent) and is_small(self.problem)
+
+
+class AnalysisTraits:
+    """Those of a problem with it."""
+
+    def __init__(self, problem: Stacked, call: Call) -> None:
+        structure, small = problem.structure, is_small(problem)
+        self.factorable, self.direct = small or structure is not None, has_direct_step(problem)
+        self.rough_precision = np.float32 if roundoff(problem.b) < 1e-10 else None
+        self.rough = not small and bool(problem.original.A.row_frame) and call.tol >= LOOSE
+        self.rough &= self.direct or self.rough_precision is not None
+        # First-order steps get about a third of the time that the interior point would take.
+        self.steps_first = (400 + 4 * problem.A.shape[1]) * small
+        if structure is not None:
+            self.rough &= isinstance(structure, Sparsity) and self.direct and call.tol >= VERY_LOOSE
+            self.steps_first = structure.rival_steps
+        # Only first-order steps look for a proof of that.
+        self.may_be_infeasible = self.factorable and not self.steps_first
+        self.may_be_infeasible &= problem.fidelity.is_constraint
 
 
 def _explicit_bytes(A: Operator) -> int:

@@ -12,9 +12,16 @@ from l1jax import _inputs
 from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import norm, roundoff
 from l1jax._pytree import batch_shape
-from l1jax.drivers import ConvergenceWarning, solve
+from l1jax.drivers import ConvergenceWarning, Solution, solve
+from l1jax.drivers.precision import allowing, has_double
+from l1jax.operators.convert import can_take_precision
+from l1jax.operators.stack import VStack
 from l1jax.problems import BPDN, Lasso, Problem
 from l1jax.problems.problem import require_problem
+from l1jax.solvers.status import Status
+
+# A fit with this gap puts the start of the grid within about a percent.
+USABLE = 1e-4
 
 
 def read_grid(problem: Any, points: Any, ratio: Any) -> tuple[Problem, str]:
@@ -59,14 +66,36 @@ def _where_zero(problem: Problem, name: str) -> Array:
         else problem.groups.count
     )
     free = np.zeros(count, bool) if problem.weights is None else problem.weights == 0
+    weights = jnp.where(free, 0, jnp.inf).astype(problem.b.real.dtype)
+    model, precision = model._replace(weights=weights), problem.b.real.dtype
+    if problem.analysis is None:
+        x = _fit(model, name).x.ravel()
+        return _level(problem, model.fidelity.gradient(model.b - model.A @ x), None)
+    # z sums the residual up as often as D differences x, which single precision cannot follow.
+    double = np.float64 if has_double() else None
+    with allowing(double):
+        if double and can_take_precision(VStack((problem.A, problem.analysis)), double):
+            model = jax.lax.stop_gradient(model)._in_precision(double)
+        fit = _fit(model, name)
+        y, z = _inputs.cast((fit.y.ravel(), fit.z.ravel()), precision)  # type: ignore[union-attr]
+    return _level(problem, y, z)
+
+
+def _fit(model: Problem, name: str) -> Solution:
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        weights = jnp.where(free, 0, jnp.inf).astype(problem.b.real.dtype)
-        fit = solve(
-            jax.lax.stop_gradient(model._replace(weights=weights)), tol=roundoff(weights) ** 0.625
+        fit = solve(jax.lax.stop_gradient(model), tol=roundoff(model.b) ** 0.625)
+    if _inputs.is_traced(fit):
+        return fit
+    error = max(float(fit.gap), float(fit.infeasibility))
+    if not error <= USABLE:
+        warnings.warn(
+            f"The grid may not start where the penalty vanishes: the fit that finds that {name} "
+            f"ended {Status(int(fit.status)).name}, with an error of {error:.1e}. Give a vector of "
+            f"{name} in place of points.",
+            ConvergenceWarning,
+            stacklevel=6,
         )
-    if fit.z is not None:
-        return _level(problem, fit.y.ravel(), fit.z.ravel())
-    return _level(problem, model.fidelity.gradient(model.b - model.A @ fit.x.ravel()), None)
+    return fit
 
 
 @program

@@ -17,7 +17,7 @@ from l1jax.drivers.batching.plan import (
     tree_bytes,
 )
 from l1jax.drivers.request import Request
-from l1jax.solvers.status import PASSED_ON
+from l1jax.solvers.status import PASSED_ON, Status
 
 # XLA holds about this many copies of a trial's state and constants, in the chunk and in a lane;
 # and as many of the whole batch's results.
@@ -51,11 +51,25 @@ def lay_out(request: Request, precision: Any, plan: Plan) -> Layout:
     if request.earlier is not None:  # for a later stage, the memory bounds a chunk too
         plan, trials = plan._replace(chunk_size=None), min(trials, most or trials)
     if request.earlier is not None and not is_staged():
-        left = np.count_nonzero(np.asarray(request.earlier.status) == PASSED_ON)
-        trials = min(trials, next(n for k in range(1, 9) if (n := SIZE_RATIO**k) >= left))
+        trials = _room_for(request.earlier.status, PASSED_ON, trials)
     chunks = plan.side_by_side(trials, own, wider * (own + _working_bytes(request)))
     fewest = plan.device.lanes // TRIALS_PER_LANE
     return Layout(chunks, max(chunks.size // TRIALS_PER_LANE, min(chunks.size, fewest)))
+
+
+def finishing_chunks(request: Request, plan: Plan) -> Chunks:
+    """Those that are cast to double precision, in half of the memory. Each is then a batch."""
+    (trials,), problem = batch_shape(request), request.problem
+    if request.earlier is not None:
+        trials = _room_for(request.earlier.status, Status.STALLED, trials)
+    each = 3 * own_bytes(request) + 8 * COPIES * sum(problem.A.shape) * problem.b.dtype.itemsize
+    size = min(trials, 1 << max(1, plan.max_bytes // (2 * each)).bit_length() - 1)
+    return Chunks(size, size, 1)
+
+
+def _room_for(status: Any, wanted: int, most: int) -> int:
+    left = np.count_nonzero(np.asarray(status) == wanted)
+    return min(most, next(n for k in range(1, 9) if (n := SIZE_RATIO**k) >= left))
 
 
 def _working_bytes(request: Request) -> int:

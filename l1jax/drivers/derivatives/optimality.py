@@ -27,8 +27,11 @@ from l1jax._pytree import select
 from l1jax.drivers.derivatives.active_set import ActiveSet
 from l1jax.operators import Dense
 from l1jax.operators.structure import as_matrix
-from l1jax.problems import Problem
+from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.faces import RoundFace
+from l1jax.problems.normal_equations import LeastSquares, rows_of, weight_range
+from l1jax.problems.row_weights import Weights
+from l1jax.problems.stacked import Stacked
 
 Pair = tuple[Array, Array]  # a vector like x, and one like y
 
@@ -44,6 +47,8 @@ SPARE_ENTRIES = 5
 # iterations read only the copy. A smaller ratio covers more supports, and makes every copy larger.
 GATHER_FROM_ENTRIES = 2**20
 GATHER_RATIO = 16
+# Each refinement of a factored system gains three digits or more.
+PASSES = 6
 
 
 class Conditions:
@@ -114,7 +119,14 @@ class Conditions:
         most = ITERATIONS_PER_ENTRY * (jnp.sum(self.active.support) + SPARE_ENTRIES)
         definite = jnp.maximum(DEFINITE_MARGIN * tol, floor)
         indefinite = jnp.maximum(INDEFINITE_MARGIN * tol, floor)
-        face = self.face
+        face, problem = self.face, self.problem
+        # Basis pursuit's equations may outnumber x, and then need the pseudo-inverse.
+        if (
+            isinstance(problem, Stacked)
+            and problem.structure
+            and not isinstance(problem.model, BasisPursuit)
+        ):
+            return self._factor_and_solve(problem, rhs)
         if not isinstance(face, RoundFace) or face.ball.is_linear:
             return self._pseudo_inverse(rhs, indefinite, most)
         if not face.ball.is_constraint:
@@ -125,6 +137,22 @@ class Conditions:
             self._eliminate_dy(face, rhs, definite, most * curved),
             self._pseudo_inverse(rhs, indefinite, most * ~curved),
         )
+
+    def _factor_and_solve(self, problem: Stacked, rhs: Pair) -> Pair:
+        """As weighted least squares, in which a row that must hold has a very large weight."""
+        (f, g), rows, m = rhs, rows_of(problem)[0], problem.fidelity.m
+        unit, eps = divide(norm(self.y[:m]), norm(problem.b), 1), roundoff(f)
+        unit = 1 / (problem.fidelity.first.ball.softness + divide(1, unit))
+        least = 1 / (weight_range(rows, eps) * unit)
+        faces: Any = self.face
+        weights = [face.compliance().mapped(lambda c: 1 / (c + least)) for face in faces]
+        sides = [g[:m], g[m:]]
+        if problem.nonneg:
+            weights.append(Weights(~self.active.support * problem.norms[0] ** 2 / least))
+            sides.append(jnp.zeros_like(f))
+        system = LeastSquares.of(problem, rows, weights, eps * unit * problem.norms[0] ** 2)
+        dx, dy = system.solve(f, sides, PASSES)
+        return dx, jnp.append(dy[0], dy[1])
 
     def _eliminate_dy(self, face: RoundFace, rhs: Pair, tol: Array, most: Array) -> Pair:
         """Solve for C = cI − κŷŷᴴ with c > 0, through the positive definite N = cH + A_SᴴA_S."""

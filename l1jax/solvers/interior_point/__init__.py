@@ -1,5 +1,6 @@
-"""The interior-point solver and its parts."""
+"""The interior-point solvers and their parts."""
 
+from l1jax.solvers.interior_point.analysis import AnalysisInteriorPoint
 from l1jax.solvers.interior_point.solver import InteriorPoint
 
-__all__ = ["InteriorPoint"]
+__all__ = ["AnalysisInteriorPoint", "InteriorPoint"]

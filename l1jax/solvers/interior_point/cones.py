@@ -4,12 +4,15 @@ With an empty tail the cone is the half-line, so the same formulas serve the pos
 parts of a real x, t ≥ |x| for a complex x, and the ball around b.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from l1jax._linalg.arithmetic import real_product
 from l1jax._pytree import Pytree
+from l1jax.problems.groups import Groups
 
 
 class Cones(Pytree):
@@ -18,14 +21,26 @@ class Cones(Pytree):
     head: Array  # (count,); for half-lines (1, count), or (2, count) with the negative parts
     tail: Array  # (dimension − 1, *head.shape)
 
+    def like(self, head: Array, tail: Array) -> Self:
+        """Another vector of the same cones."""
+        return self._replace(head=head, tail=tail)
+
+    def inner(self, left: Array, right: Array) -> Any:
+        """That of two tails, for each cone."""
+        return tail_dot(left, right)
+
+    def spread(self, values: Any) -> Any:
+        """A value for each cone, as a factor of tails."""
+        return values
+
     def __add__(self, other: "Cones") -> "Cones":
-        return Cones(self.head + other.head, self.tail + other.tail)
+        return self.like(self.head + other.head, self.tail + other.tail)
 
     def __sub__(self, other: "Cones") -> "Cones":
-        return Cones(self.head - other.head, self.tail - other.tail)
+        return self.like(self.head - other.head, self.tail - other.tail)
 
     def __mul__(self, factor: Any) -> "Cones":
-        return Cones(self.head * factor, self.tail * factor)
+        return self.like(self.head * factor, self.tail * self.spread(factor))
 
     def total(self) -> Array:
         """The bound on each |xⱼ|: the head, or the sum of the positive and negative parts."""
@@ -33,27 +48,46 @@ class Cones(Pytree):
 
     def mirrored(self) -> "Cones":
         """(head, −tail)."""
-        return Cones(self.head, -self.tail)
+        return self.like(self.head, -self.tail)
 
     def dot(self, other: "Cones") -> Array:
         """The inner product within each cone."""
-        return self.head * other.head + tail_dot(self.tail, other.tail)
+        return self.head * other.head + self.inner(self.tail, other.tail)
 
     def size(self) -> Array:
         """√(head² − ‖tail‖²), which falls to zero at the cone's boundary."""
         if not len(self.tail):
             return self.head
-        length = jnp.sqrt(tail_dot(self.tail, self.tail))
+        length = jnp.sqrt(self.inner(self.tail, self.tail))
         return jnp.sqrt((self.head - length) * (self.head + length))
 
     def times(self, other: "Cones") -> "Cones":
         """The Jordan product, whose identity is (1, 0)."""
-        return Cones(self.dot(other), self.head * other.tail + other.head * self.tail)
+        tail = self.spread(self.head) * other.tail + self.spread(other.head) * self.tail
+        return self.like(self.dot(other), tail)
 
     def rotate(self, other: "Cones") -> "Cones":
         """Apply the hyperbolic rotation that takes (1, 0) to this vector, which has size 1."""
-        along = other.head + tail_dot(self.tail, other.tail) / (1 + self.head)
-        return Cones(self.dot(other), other.tail + along * self.tail)
+        along = other.head + self.inner(self.tail, other.tail) / (1 + self.head)
+        return self.like(self.dot(other), other.tail + self.spread(along) * self.tail)
+
+
+class GroupCones(Cones):
+    """A cone for each group of a flat tail, which may be complex; or else for each entry."""
+
+    groups: Groups | None
+
+    def inner(self, left: Array, right: Array) -> Array:
+        products = real_product(left, right)
+        return products if self.groups is None else self.groups.sums(products)
+
+    def spread(self, values: Any) -> Any:
+        return self.groups.spread(values) if self.groups and jnp.ndim(values) else values
+
+
+def each(function: Callable[..., Any], *lists: Any) -> list[Any]:
+    """Map over the blocks of cones."""
+    return [function(*items) for items in zip(*lists, strict=True)]
 
 
 def half_lines(values: Array) -> Cones:
@@ -110,9 +144,10 @@ class Scaling(NamedTuple):
     def divide(self, v: Cones) -> Cones:
         """Solve point ∘ z = v for z."""
         head = self.unit.mirrored().dot(v)
-        return Cones(head, (v.tail - head * self.unit.tail) / self.unit.head) * (1 / self.size)
+        tail = (v.tail - v.spread(head) * self.unit.tail) / v.spread(self.unit.head)
+        return v.like(head, tail) * (1 / self.size)
 
     def overshoot(self, direction: Cones) -> Array:
         """For each cone, one over the longest step from `point` along `direction` that stays in."""
         turned = self.unit.mirrored().rotate(direction)
-        return (jnp.sqrt(tail_dot(turned.tail, turned.tail)) - turned.head) / self.size
+        return (jnp.sqrt(turned.inner(turned.tail, turned.tail)) - turned.head) / self.size

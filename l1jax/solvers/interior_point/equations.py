@@ -1,7 +1,6 @@
 """The cone program's equations Lu + lam·y = b, and the linear system of a Newton step."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from l1jax._linalg.arithmetic import matmul, roundoff, run_if
 from l1jax._linalg.cholesky import factorise
-from l1jax.solvers.interior_point.cones import Cones, Scaling, half_lines
+from l1jax.solvers.interior_point.cones import Cones, Scaling, each, half_lines
 from l1jax.solvers.interior_point.form import Block, Form
 
 # A Cholesky pivot under this many machine epsilons calls for QR, which is ten times dearer.
@@ -20,11 +19,6 @@ LEAST_PIVOT = 1000
 LARGE_Q = 2**20
 
 Solve = Callable[[Array], tuple[Array, list[Cones]]]
-
-
-def each(function: Callable[..., Any], *lists: Any) -> list[Any]:
-    """Map over the blocks of cones."""
-    return [function(*items) for items in zip(*lists, strict=True)]
 
 
 def variables(form: Form, u: list[Cones]) -> Array:

@@ -1,4 +1,4 @@
-"""Mehrotra's predictor–corrector step on the cone program."""
+"""The first iterate of the cone program, and its Newton step."""
 
 from typing import Any, NamedTuple
 
@@ -6,25 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._linalg.arithmetic import matmul, norm
-from l1jax.solvers.interior_point.cones import Cones, Scaling, half_lines, tail_dot
-from l1jax.solvers.interior_point.equations import Solve, apply, each, normal_solver, transposed
+from l1jax.solvers.interior_point.cones import Cones, Scaling, each, half_lines, tail_dot
+from l1jax.solvers.interior_point.equations import Solve, apply, normal_solver, transposed
 from l1jax.solvers.interior_point.form import Form
-
-# How much of the way to the cones' boundary a step goes. Closer is faster, until an iterate
-# lands so near a corner that the next steps are short.
-BOUNDARY_FRACTION = 0.99
-
-
-class Iterate(NamedTuple):
-    """Primal and dual vectors for each block of cones, with the ball last, and the multipliers."""
-
-    u: list[Cones]
-    s: list[Cones]
-    y: Array
-
-    def gap(self) -> Array:
-        """Σ⟨u, s⟩: the duality gap of a feasible iterate."""
-        return jnp.sum(jnp.concatenate([v.ravel() for v in each(Cones.dot, self.u, self.s)]))
+from l1jax.solvers.interior_point.mehrotra import Iterate, predict_and_correct
 
 
 class Step(NamedTuple):
@@ -60,11 +45,10 @@ def first_iterate(form: Form) -> Iterate:
 
 
 def newton_step(form: Form, iterate: Iterate) -> Step:
-    """One step. Residuals shrink at the rate of the gap, which lets a weight or epsilon be 0."""
+    """One step. The iterate's free variables are y, and a ball's cone comes last."""
     u, s, y = iterate
     scalings = each(Scaling.between, u, s)
     solve = normal_solver(form, scalings)
-    mu = iterate.gap() / sum(v.head.size for v in u)
     primal = form.b - apply(form, u) - form.softness * y
     dual = each(
         lambda W, cost, g, v: W.apply(Cones(cost - g.head - v.head, -g.tail - v.tail)),
@@ -74,38 +58,18 @@ def newton_step(form: Form, iterate: Iterate) -> Step:
         s,
     )
 
-    def direction(carry: Any, _: None) -> tuple[Any, Any]:
-        """The predictor, then the corrector. du and ds are in the scaled space."""
-        centring, du, ds = carry[:3]
-
-        def target(W: Scaling, du: Cones, ds: Cones) -> Cones:
-            curvature = du.times(ds)
-            return W.divide(Cones(centring * mu - curvature.head, -curvature.tail)) - W.point
-
+    def direction(targets: list[Cones], share: Array, _: Array) -> Any:
         def refine(_: int, carry: tuple[list[Cones], Array]) -> tuple[list[Cones], Array]:
             """Solve the primal equations; a second pass removes the first one's rounding."""
             du, dy = carry
             image = apply(form, each(Scaling.apply, scalings, du)) + form.softness * dy
-            correction, pulls = solve((1 - centring) * primal - image)
+            correction, pulls = solve(share * primal - image)
             return each(Cones.__add__, du, pulls), dy + correction
 
-        targets = each(target, scalings, du, ds)
-        du = each(lambda t, r: t - r * (1 - centring), targets, dual)
+        du = each(lambda t, r: t - r * share, targets, dual)
         du, dy = lax.fori_loop(0, 2, refine, (du, jnp.zeros_like(y)))
-        ds = each(Cones.__sub__, targets, du)
-        overshoots = each(Scaling.overshoot, scalings * 2, du + ds)
-        overshoot = jnp.max(jnp.concatenate([v.ravel() for v in overshoots]))
-        centring = (1 - 1 / jnp.maximum(overshoot, 1)) ** 3
-        survival = each(lambda W, v, dv: 1 + W.apply(dv).total() / v.total(), scalings, u, du)
-        return (centring, du, ds, dy, overshoot), survival
+        return du, each(Cones.__sub__, targets, du), dy
 
-    zero, zeros = jnp.zeros_like(mu), [v * 0.0 for v in u]
-    first = (zero, zeros, zeros, jnp.zeros_like(y), zero)
-    (_, du, ds, dy, overshoot), survival = lax.scan(direction, first, length=2)
-    length = 1 / jnp.maximum(overshoot / BOUNDARY_FRACTION, 1)
-    moved = Iterate(
-        each(lambda W, v, dv: v + W.apply(dv) * length, scalings, u, du),
-        each(lambda W, v, dv: v + W.undo(dv) * length, scalings, s, ds),
-        y + length * dy,
-    )
-    return Step(moved, length, [both[0] for both in survival], scalings, solve)
+    moved, length, predicted = predict_and_correct(iterate, scalings, direction)
+    survival = each(lambda W, v, dv: 1 + W.apply(dv).total() / v.total(), scalings, u, predicted)
+    return Step(moved, length, survival, scalings, solve)

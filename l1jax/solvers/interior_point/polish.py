@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._linalg.arithmetic import divide, matmul, norm, roundoff
-from l1jax.solvers.interior_point.cones import Scaling, tail_dot
-from l1jax.solvers.interior_point.equations import each, variables
+from l1jax.solvers.interior_point.cones import Scaling, each, tail_dot
+from l1jax.solvers.interior_point.equations import variables
 from l1jax.solvers.interior_point.form import Form
 from l1jax.solvers.interior_point.newton import Step
 
@@ -27,7 +27,7 @@ def polish(form: Form, step: Step, corrections: Array) -> tuple[Array, Array, Ar
     first = form.split(variables(form, step.iterate.u))
     eps = roundoff(form.b)
     # Aiming this far inside each bound stops rounding from breaking the bound of a tiny weight.
-    margin = 2 * eps * norm(step.iterate.y[int(form.ball) :])
+    margin = 2 * eps * norm(step.iterate.free[int(form.ball) :])
 
     def residual(x: Array, y: Array) -> Array:
         left = form.b - matmul(form.matrix, x) - form.softness * y
@@ -52,7 +52,7 @@ def polish(form: Form, step: Step, corrections: Array) -> tuple[Array, Array, Ar
         return x + on_support(form.split(dx)), y + dy
 
     x = on_support(first)
-    x, y = lax.fori_loop(0, corrections, correct, (x, step.iterate.y))
+    x, y = lax.fori_loop(0, corrections, correct, (x, step.iterate.free))
     x = jnp.where(jnp.abs(x) > 4 * eps * jnp.max(jnp.abs(x)), x, 0)
     return x, y, residual(x, y)
 

@@ -13,11 +13,8 @@ from l1jax.problems import Problem
 from l1jax.problems.certificate import estimate
 from l1jax.solvers.base import Solver, State, require_factorable, starting_point
 from l1jax.solvers.interior_point.form import Form, cone_form, workspace_bytes
-from l1jax.solvers.interior_point.newton import (
-    Iterate,
-    first_iterate,
-    newton_step,
-)
+from l1jax.solvers.interior_point.mehrotra import Iterate
+from l1jax.solvers.interior_point.newton import first_iterate, newton_step
 from l1jax.solvers.interior_point.polish import CORRECTIONS, polish, pruned
 from l1jax.solvers.status import RUNNING, Status
 

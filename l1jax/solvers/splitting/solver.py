@@ -71,8 +71,11 @@ class Splitting(Solver):
         T = steps.step_of(problem, state.fixed["metric"], sizes, self.direct)
         cycle = cycle.mapped(lambda v: v._replace(z=layout.spread(v.z))).after(T, count)
         cycle = cycle.mapped(lambda v: v._replace(z=layout.gather(v.z)))
-        residual, _ = self._distance(problem, sizes, cycle.output, cycle.point)
-        travelled, (dy, dA, dz, dD) = self._distance(problem, sizes, cycle.output, cycle.anchor)
+        by_norm = state.fixed["metric"] is None
+        residual, _ = self._distance(problem, sizes, cycle.output, cycle.point, by_norm)
+        travelled, (dy, dA, dz, dD) = self._distance(
+            problem, sizes, cycle.output, cycle.anchor, by_norm
+        )
         cycle, due = cycle.restarted(residual, travelled, state.steps + count)
         bias = DIRECT_BIAS if self.direct else BIAS
         adapted = Sizes(_adapted(sizes.y, dy, dA), _adapted(sizes.z, bias * dz, dD))
@@ -83,12 +86,12 @@ class Splitting(Solver):
         )
 
     def _distance(
-        self, problem: Stacked, sizes: Sizes, one: Vectors, other: Vectors
+        self, problem: Stacked, sizes: Sizes, one: Vectors, other: Vectors, by_norm: bool
     ) -> tuple[Array, tuple[Array, ...]]:
         """In all; and in y, its image of x, z and its image of x."""
         (x, y, z, _), (A_norm, D_norm) = jax.tree.map(jnp.subtract, one, other), problem.norms
         dy, dA, dz = norm(y), A_norm * norm(x), norm(z)
-        dD = D_norm * norm(x) if self.direct else norm(problem.D @ x)
+        dD = D_norm * norm(x) if by_norm else norm(problem.D @ x)
         squared = dz**2 / sizes.z + sizes.z * dD**2
         squared += 0 if self.direct else dy**2 / sizes.y + sizes.y * dA**2
         return sqrt(squared), (dy, dA, dz, dD)

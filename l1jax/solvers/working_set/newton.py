@@ -10,15 +10,17 @@ with t from a search along the dual objective, which needs no product. Once e is
 z − x, x becomes z and σ grows. The number of steps hardly depends on G's conditioning.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from l1jax._compile.programs import program
-from l1jax._linalg.arithmetic import inner, norm, roundoff
+from l1jax._linalg.arithmetic import divide, inner, norm, roundoff
 from l1jax._pytree import select
-from l1jax.solvers.semismooth import step_length
 from l1jax.solvers.working_set.quadratic import Offset, Quadratic, times
 from l1jax.solvers.working_set.systems import solve_on_support
 
@@ -29,6 +31,9 @@ ACCURACY, GROWTH = 0.3, 5
 FIRST_SIGMA, RETREAT = (10, 1e4), 25
 # Once z moves by no more than this many roundings, that much excess is left to the next round.
 ROUNDINGS, NEAR_ENOUGH = 30, 10
+# The search tries all these shares of its bracket at once, and then those. A dominant direction
+# makes the slope so steep that a step may have to be very short.
+SHARES = np.stack([np.append(0.25 ** np.arange(15), 0), np.linspace(1, 0, 16)])
 
 
 class _Carry(NamedTuple):
@@ -64,7 +69,7 @@ def second_order(
         def slope(t: Array) -> Array:
             return inner(u + t * direction - proximal(x, g - t * image, sigma), image)
 
-        t = step_length(slope, 1, sigma.dtype)
+        t = _step_length(slope, sigma.dtype)
         u, g = u + t * direction, g - t * image
         z = proximal(x, g, sigma)
         pull = c - times(gram, z)
@@ -81,3 +86,18 @@ def second_order(
     last = lax.while_loop(going, step, first)
     failed = jnp.isnan(last.found.excess)
     return select(failed, start._replace(steps=last.found.steps), last.found), last.sigma
+
+
+def _step_length(slope: Callable[[Array], Array], dtype: Any) -> Array:
+    """Where the slope, which rises with the length, crosses zero; or else 1."""
+
+    def narrow(bracket: Array, shares: Array) -> tuple[Array, Array]:
+        lengths = bracket[0] + shares * (bracket[1] - bracket[0])
+        slopes = jax.vmap(slope)(lengths)
+        below = jnp.minimum(jnp.sum(slopes > 0), shares.size - 1)
+        ends = jnp.stack([below, jnp.maximum(below - 1, 0)])
+        return lengths[ends], slopes[ends]
+
+    (short, long), slopes = lax.scan(narrow, jnp.array([0, 1], dtype), jnp.asarray(SHARES, dtype))
+    low, high = slopes[-1]
+    return short + jnp.clip(divide(low, low - high), 0, 1) * (long - short)
