@@ -16,6 +16,7 @@ NAMES = (
     "signals",
     "groups",
     "variation",
+    "trends",
     "first_calls",
     "release",
     "trials",

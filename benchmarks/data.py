@@ -71,3 +71,23 @@ def patches(side: int, count: int, seed: int, centred: bool = False) -> np.ndarr
 def patch_dictionary(side: int = 16, atoms: int = 4000, seed: int = 0) -> Data:
     """All-positive, nearly parallel columns, and another patch."""
     return np.ascontiguousarray(patches(side, atoms, seed).T), patches(side, 1, seed + 1)[0]
+
+
+def random_walk(n: int, seed: int = 0) -> np.ndarray:
+    """A series like the logarithm of a price."""
+    return 7 + np.cumsum(0.012 * np.random.default_rng(seed).standard_normal(n))
+
+
+def neighbour_graph(n: int, dimensions: int = 2, neighbours: int = 8, seed: int = 0) -> Data:
+    """The incidence matrix of random points and their nearest neighbours, and noisy labels."""
+    from scipy.spatial import KDTree
+
+    rng = np.random.default_rng(seed)
+    points = rng.random((n, dimensions))
+    nearest = KDTree(points).query(points, neighbours + 1)[1]
+    pairs = np.column_stack([np.repeat(nearest[:, 0], neighbours), nearest[:, 1:].ravel()])
+    edges = np.unique(np.sort(pairs), axis=0)
+    entries = np.repeat(np.arange(len(edges)), 2), edges.ravel()
+    D = scipy.sparse.csr_array((np.tile([1.0, -1.0], len(edges)), entries), (len(edges), n))
+    labels = (points[:, 0] > 0.5) + 2 * (np.linalg.norm(points[:, :2] - 0.3, axis=1) < 0.2)
+    return D, labels + 0.3 * rng.standard_normal(n)

@@ -25,6 +25,7 @@ OPERATORS = {
     "Wavelet": lambda: op.Wavelet((8, 131), "bior2.2", 2),
     "UndecimatedWavelet": lambda: op.UndecimatedWavelet((8, 8), "db2"),
     "Gradient": lambda: op.Gradient((2, 4)),
+    "Difference": lambda: op.Difference(8, 2),
     "Sampling": lambda: op.Sampling(8, ROWS),
     "vstack": lambda: op.vstack([op.Dense(MATRIX), op.Identity(8)]),
     "algebra": lambda: (op.PartialFFT(8, ROWS) - MATRIX).T[:3],
@@ -75,8 +76,9 @@ def test_operators_lower(name):
         (l1jax.solve_batch, lambda: l1jax.Lasso(MATRIX, MATRIX.T, 0.1)),
         (l1jax.solve, lambda: l1jax.Lasso(MATRIX, MATRIX.T, 0.1, joint=True)),
         (l1jax.solve, lambda: l1jax.Lasso(MATRIX, MATRIX[:, 0], 1, analysis=op.Gradient((2, 4)))),
+        (l1jax.solve, lambda: l1jax.Lasso(op.Identity(8), MATRIX[0], 1, analysis=op.Gradient(8))),
     ],
-    ids=["matrix", "transform", "batch", "joint", "variation"],
+    ids=["matrix", "transform", "batch", "joint", "variation", "trend"],
 )
 def test_drivers_lower(driver, problem):
     problem = problem()

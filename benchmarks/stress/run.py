@@ -17,11 +17,16 @@ from benchmarks.timing import print_table
 
 PROBLEMS, STRUCTURED_PROBLEMS, DEPENDENT_PROBLEMS = 20_000, 2_000, 1_000
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
+AS_GOOD, WORSE = "as good as in double", "worse than in double"
 STATUSES = ("CONVERGED", "INFEASIBLE", "STALLED", "MAX_STEPS")
 
 
 class Result(NamedTuple):
-    """How one problem ended. `verdict` is the audit's, or empty without a claim."""
+    """How one problem ended.
+
+    `verdict` is the audit's; or for `Auto`'s stall in single precision, how x compares with the
+    rounded answer in double; or else empty.
+    """
 
     instance: Instance
     seed: tuple[int, ...]
@@ -53,12 +58,11 @@ def results(setting: Setting, count: int, seed: int = 0) -> Iterator[Result]:
     """Solve and audit `count` problems of a setting."""
     for index in range(count):
         key = (seed, index, *"".join(setting).encode())
+        options = {}
         if setting.form in STRUCTURES:
             structured = structures.draw(setting, key)
-            instance, solution = (
-                structured.instance,
-                solve(structured.instance, **structured.options),
-            )
+            instance, options = structured.instance, structured.options
+            solution = solve(instance, **options)
             z = None if solution.z is None else np.asarray(solution.z) * np.ones(1)
             audit: Audit = structures.StructuredAudit(structured, z)
         else:
@@ -67,7 +71,18 @@ def results(setting: Setting, count: int, seed: int = 0) -> Iterator[Result]:
         x, y, verdict = np.asarray(solution.x), np.asarray(solution.y), ""
         if solution.converged:
             verdict = audit.verdict(x, y, TOLERANCES[setting.precision])
+        elif solution.status == l1jax.Status.STALLED:
+            verdict = _beside_double(instance, options, audit, x)
         yield Result(instance, key[:2], l1jax.Status(int(solution.status)).name, verdict)
+
+
+def _beside_double(instance: Instance, options: dict[str, Any], audit: Audit, x: np.ndarray) -> str:
+    if instance.setting.precision == "float64" or hasattr(l1jax.solvers, instance.setting.form):
+        return ""
+    precise = instance._replace(A=instance.A * np.ones(1), b=instance.b * np.ones(1))
+    rival = np.asarray(solve(precise, **options).x, x.dtype)
+    ours, theirs = (audit.objective(v.ravel()[audit.kept] * np.ones(1)) for v in (x, rival))
+    return AS_GOOD if ours <= 1.001 * theirs else WORSE
 
 
 def dependent_results(setting: Setting, count: int, seed: int = 0) -> Iterator[Result]:
@@ -119,5 +134,7 @@ def main(seed: int = 0) -> None:
         ["precision", "matrix", *columns],
         ([*row, *(tally[row][column] for column in columns)] for row in rows),
     )
+    good, worse = (sum(counts[name] for counts in tally.values()) for name in (AS_GOOD, WORSE))
+    print(f"\n{good} of {good + worse} single-precision stalls are {AS_GOOD}, to 0.1%.")
     if wrong:
         raise SystemExit(f"Wrongly called converged: {wrong}")

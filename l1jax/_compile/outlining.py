@@ -116,6 +116,9 @@ def _apart(equation: Any) -> Callable[..., Sequence[Any]] | None:
     if equation.primitive.name == "while" and any(map(_apart, params["body_jaxpr"].eqns)):
         batched = params["cond_jaxpr"].out_avals[0].ndim
         return None if batched else functools.partial(_loop, params)
+    if equation.primitive.name == "scan" and any(map(_apart, params["jaxpr"].eqns)):
+        has_rows = len(equation.invars) > params["num_consts"] + params["num_carry"]
+        return None if has_rows or params["reverse"] else functools.partial(_repeat, params)
     if equation.primitive.name != "jit" or _length(closed := params["jaxpr"]) < LONG:
         return None
     if params["name"] in _outlined_names:
@@ -129,6 +132,19 @@ def _loop(params: dict[str, Any], long: bool, *arguments: Any) -> Sequence[Any]:
     while np.asarray(_run(params["cond_jaxpr"], long, *arguments[:first], *carry)[0]):
         carry = _run(params["body_jaxpr"], long, *arguments[first:second], *carry)
     return carry
+
+
+def _repeat(params: dict[str, Any], long: bool, *arguments: Any) -> Sequence[Any]:
+    constants, carry, rows = (
+        arguments[: params["num_consts"]],
+        arguments[params["num_consts"] :],
+        [],
+    )
+    for _ in range(params["length"]):
+        found = _run(params["jaxpr"], long, *constants, *carry)
+        carry = tuple(found[: len(carry)])
+        rows.append(found[len(carry) :])
+    return [*carry, *map(np.stack, zip(*rows, strict=True))]
 
 
 def _call(jaxpr: Any, constants: Sequence[Any], long: bool, *arguments: Any) -> Sequence[Any]:

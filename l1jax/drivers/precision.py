@@ -14,6 +14,7 @@ from l1jax import _inputs
 from l1jax._compile import device
 from l1jax._compile.flow import to_host, when
 from l1jax._compile.programs import is_staged, program
+from l1jax._linalg.arithmetic import roundoff
 from l1jax._pytree import batch_axes, batch_shape, select
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
@@ -93,6 +94,8 @@ def _rounded(request: Request, problem: Any, found: Solution) -> Solution:
         found.products + (earlier.products if earlier else 0),
     )
     judged = certify_found(request._replace(problem=problem, tol=tol), x, found.y, *counts, True)
+    gap = jnp.maximum(judged.gap, jnp.any(x != 0) * roundoff(request.tol))  # as in any certificate
+    judged = judged._replace(gap=gap, converged=judged.converged & (gap <= tol))
     status = jnp.where(found.converged, Status.STALLED, found.status)
     if earlier is not None:
         old = _inputs.cast(earlier, np.float64)._replace(

@@ -21,6 +21,8 @@ from l1jax.operators.sparsity import nonzeros
 
 # A banded factorisation is written out for its width, so it compiles and runs in width² time.
 WIDEST = 12
+# The place of an empty row.
+NOWHERE = 2**30
 
 
 class Band(Pytree):
@@ -77,15 +79,16 @@ def _of_product(A: Product) -> Band | None:
         return None
     if right.places is None:
         return Band(left.places, left.offset + right.offset, left.width + right.width - 1)
-    if isinstance(A.left, Sampling) and right.places.ndim == 1:
-        return right._replace(places=right.places[A.left.rows])
+    if left.width == 1 and left.places is not None and right.places.ndim == 1:
+        rows = left.offset + left.places
+        return right._replace(places=right.places.at[rows].get(mode="fill", fill_value=NOWHERE))
     return right if A.left._entrywise else None
 
 
 def _of_matrix(A: Dense | Sparse) -> Band | None:
     if (matrix := nonzeros(A, WIDEST)) is None or not matrix.nnz:
         return None
-    (m, n), rows = A.shape, np.flatnonzero(np.diff(matrix.indptr))
+    m, rows = A.shape[0], np.flatnonzero(np.diff(matrix.indptr))
     first, last = (matrix.indices[matrix.indptr[rows + end] - end] for end in (0, 1))
     offset = int(np.min(first - rows))
     aligned = Band(None, offset, int(np.max(last - rows)) - offset + 1)
@@ -96,6 +99,6 @@ def _of_matrix(A: Dense | Sparse) -> Band | None:
     width = int(np.max(last[order] - starts)) + 1
     if aligned.width <= width:
         return aligned
-    places = np.full(m, n + width)  # an empty row has none
+    places = np.full(m, NOWHERE)
     places[rows[order]] = starts + width - 1
     return Band(_inputs.to_device(places, np.int32), 1 - width, width)

@@ -14,6 +14,7 @@ from l1jax._linalg.arithmetic import (
     inner,
     is_complex,
     matmul,
+    norm,
     roundoff,
     run_if,
 )
@@ -149,20 +150,29 @@ class LeastSquares(NamedTuple):
         v = factor.solve(pull)
         return cls(problem, weights, factor, (v, divide(extra, 1 + extra * inner(pull, v))))
 
-    def solve(self, f: Array, g: list[Array], passes: Any) -> tuple[Array, list[Array]]:
-        """dx and dy. Each pass after the first refines them."""
+    def solve(
+        self, f: Array, g: list[Array], most: Any, goal: Any = 0
+    ) -> tuple[Array, list[Array]]:
+        """dx and dy. It refines them until ‖Kᴴdy − f‖ meets `goal`, in `most` passes or fewer."""
 
-        def refine(_: Array, pair: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-            dx, dy = pair
-            misfit = pull_back(self.problem, dy) - f
+        def unfinished(carry: tuple[Any, ...]) -> Array:
+            *_, misfit, before, passes = carry
+            useful = (norm(misfit) > goal) & (norm(misfit) < before / 2)
+            return (passes < most) & ((passes == 0) | useful)
+
+        def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            dx, dy, misfit, _, passes = carry
             change = self.factor.solve(misfit)
             if self.ball is not None:
                 change -= self.ball[1] * inner(self.ball[0], misfit) * self.ball[0]
             parts = zip(dy, self.weights, images(self.problem, change), strict=False)
-            return dx + change, [v - each.times(image) for v, each, image in parts]
+            dy = [v - each.times(image) for v, each, image in parts]
+            before = jnp.where(passes > 0, norm(misfit), jnp.inf)
+            return dx + change, dy, pull_back(self.problem, dy) - f, before, passes + 1
 
         dy = [each.times(v) for each, v in zip(self.weights, g, strict=True)]
-        return lax.fori_loop(0, passes, refine, (jnp.zeros_like(f), dy))
+        first = jnp.zeros_like(f), dy, pull_back(self.problem, dy) - f, norm(f), jnp.int32(0)
+        return lax.while_loop(unfinished, refine, first)[:2]
 
 
 def images(problem: Stacked, x: Array) -> list[Array]:

@@ -12,6 +12,7 @@ from benchmarks.stress.audit import Audit
 from benchmarks.stress.problems import Setting, draw
 from benchmarks.stress.run import results
 from l1jax import Status, solvers
+from l1jax._compile import device
 from l1jax.operators import PartialDCT
 
 TONES, SIZES = [5, 20, 41, 77], [8.0, -5.0, 3.0, 2.0]
@@ -99,11 +100,12 @@ def table_with_a_large_mean(rng, dtype):
     )
 
 
-def test_a_large_mean_does_not_make_the_objective_vanish(rng):
+def test_a_large_mean_does_not_make_the_objective_vanish(rng, monkeypatch):
     problem, over_the_optimum = table_with_a_large_mean(rng, "float64")
     assert over_the_optimum(l1jax.solve(problem).x) < 1 + 1e-6
 
     problem, over_the_optimum = table_with_a_large_mean(rng, "float32")
+    monkeypatch.setattr(device, "CPU", device.CPU._replace(double=False))  # which would finish it
     with pytest.warns(l1jax.ConvergenceWarning, match="STALLED.*[Cc]entre"):
         solution = l1jax.solve(problem)
     assert over_the_optimum(solution.x) < 1.5  # the mean itself has only a few digits left

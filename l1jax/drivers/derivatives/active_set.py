@@ -14,6 +14,7 @@ from l1jax._linalg.arithmetic import divide, noise_like, norm, real_product, rou
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Dense, Operator
 from l1jax.problems import Problem
+from l1jax.problems.stacked import Stacked
 from l1jax.solvers.status import Status
 
 # Basis pursuit and ℓ1/ℓ1 can have many dual solutions, and at some of them a zero entry has no
@@ -21,6 +22,10 @@ from l1jax.solvers.status import Status
 # larger than `SURELY_ACTIVE`.
 NOISE_FACTOR = 3
 SURELY_ACTIVE = 1e-3
+# An entry of Dx, or the slack in its dual bound, is rounding up to this many times the roundoff.
+ROUNDINGS = 2
+# z is smooth, so beside a knot its slack is this much smaller than the knots are, relatively.
+SMOOTH = 1e-3
 
 
 class ActiveSet(NamedTuple):
@@ -55,7 +60,20 @@ def find_active_set(problem: Problem, solution: Solution) -> ActiveSet:
     if not problem.nonneg:
         support |= moving & (penalty.w == 0)
     kinks = fidelity.kinks(y, problem.b - problem.A @ x, b_size)
-    return ActiveSet(support, None if kinks is None else exceeds(*kinks), moving, lengths)
+    misfits = None if kinks is None else exceeds(*kinks)
+    if isinstance(problem, Stacked) and problem.structure and not problem.structure.rival_steps:
+        misfits = misfits.at[problem.fidelity.m :].set(moving & _knots(problem, x, y))  # type: ignore[union-attr]
+    return ActiveSet(support, misfits, moving, lengths)
+
+
+def _knots(problem: Stacked, x: Array, y: Array) -> Array:
+    """Where an interior point's Dx is not zero. Rounding x may hide that, but z still shows it."""
+    (_, second, m), eps = problem.fidelity, roundoff(y)
+    norms, noise = second.norms, ROUNDINGS * eps * problem.norms[0] * jnp.max(jnp.abs(x))
+    sizes = jnp.maximum(norms.size(problem.A.parts()[1] @ x) - noise, 0)
+    slacks = 1 - divide(norms.size(y[m:]), norms.w)
+    largest = jnp.maximum(jnp.max(sizes), noise / eps**0.5)
+    return (slacks <= ROUNDINGS * eps) | (SMOOTH * sizes > slacks * largest)
 
 
 def _column_lengths(A: Operator) -> Array:

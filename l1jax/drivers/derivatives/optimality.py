@@ -13,7 +13,7 @@ derivative as lam → 0: least squares on the support.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -47,8 +47,9 @@ SPARE_ENTRIES = 5
 # iterations read only the copy. A smaller ratio covers more supports, and makes every copy larger.
 GATHER_FROM_ENTRIES = 2**20
 GATHER_RATIO = 16
-# Each refinement of a factored system gains three digits or more.
-PASSES = 6
+# A factored system is solved this often, to make up for its finite weights; each time in at most
+# that many passes.
+CORRECTIONS, PASSES = 4, 5
 
 
 class Conditions:
@@ -140,19 +141,21 @@ class Conditions:
 
     def _factor_and_solve(self, problem: Stacked, rhs: Pair) -> Pair:
         """As weighted least squares, in which a row that must hold has a very large weight."""
-        (f, g), rows, m = rhs, rows_of(problem)[0], problem.fidelity.m
-        unit, eps = divide(norm(self.y[:m]), norm(problem.b), 1), roundoff(f)
-        unit = 1 / (problem.fidelity.first.ball.softness + divide(1, unit))
-        least = 1 / (weight_range(rows, eps) * unit)
-        faces: Any = self.face
+        rows, m, eps = rows_of(problem)[0], problem.fidelity.m, roundoff(self.y)
+        unit = divide(norm(self.y[:m]), norm((problem.b - problem.A @ self.x)[:m]))
+        unit = jnp.where(unit > 0, unit, 1)
+        least, faces = 1 / (weight_range(rows, eps) * unit), cast(Any, self.face)
         weights = [face.compliance().mapped(lambda c: 1 / (c + least)) for face in faces]
-        sides = [g[:m], g[m:]]
         if problem.nonneg:
             weights.append(Weights(~self.active.support * problem.norms[0] ** 2 / least))
-            sides.append(jnp.zeros_like(f))
         system = LeastSquares.of(problem, rows, weights, eps * unit * problem.norms[0] ** 2)
-        dx, dy = system.solve(f, sides, PASSES)
-        return dx, jnp.append(dy[0], dy[1])
+
+        def correct(_: Array, found: Pair) -> Pair:
+            f, g = jax.tree.map(jnp.subtract, rhs, self._multiply(found))
+            dx, dy = system.solve(f, [g[:m], g[m:], 0 * f][: len(weights)], PASSES)
+            return self._restrict((found[0] + dx, found[1] + jnp.append(dy[0], dy[1])))
+
+        return lax.fori_loop(0, CORRECTIONS, correct, jax.tree.map(jnp.zeros_like, rhs))
 
     def _eliminate_dy(self, face: RoundFace, rhs: Pair, tol: Array, most: Array) -> Pair:
         """Solve for C = cI − κŷŷᴴ with c > 0, through the positive definite N = cH + A_SᴴA_S."""

@@ -27,14 +27,16 @@ from l1jax.solvers.interior_point.mehrotra import Iterate, predict_and_correct
 from l1jax.solvers.interior_point.terms import terms_of
 from l1jax.solvers.status import RUNNING, Status
 
-# It asks for a check once its own gap is this share of `tol`. The step or two that this adds
-# separate the zeros of Dx from the rest, which derivatives need.
-MARGIN = 1e-2
+# It claims convergence once its own gap is this share of `tol`, or that power of the roundoff. The
+# few steps that this adds separate the zeros of Dx from the rest, which derivatives need.
+MARGIN, FINEST = 1e-5, 0.7
 # The first x fits A's rows with this many times the weight of D's.
 FIRST_WEIGHT = 1e6
 # An equation has no compliance, and is given this share of a typical row's: on A's rows, and where
 # D's have infinite weight. More slows the fall of its residual, and less spoils y by rounding.
 SOFTNESS = 1e-8, 1e-4
+# Of refinement, in the corrector. One or two are usual.
+MOST_PASSES = 5
 
 
 class _Setting(NamedTuple):
@@ -52,7 +54,7 @@ class AnalysisInteriorPoint(Solver):
     """
 
     options = ("groups", "analysis")
-    check_every = 10
+    check_every = 5
     first_order = False
     self_checking = True
 
@@ -88,8 +90,9 @@ class AnalysisInteriorPoint(Solver):
         iterate = select(sound, iterate, state.work)
         x, (y, v, *_) = iterate.free
         value = stacked.fidelity.value(stacked.b - stacked.A @ x)
-        halt = jnp.where(gap <= MARGIN * state.tol * value, Status.CONVERGED, RUNNING)
-        halt = jnp.where(sound & (gap > eps * value), halt, Status.STALLED)
+        goal = jnp.clip(eps**FINEST, MARGIN * state.tol, state.tol / 10)
+        halt = jnp.where(gap <= goal * value, Status.CONVERGED, RUNNING)
+        halt = jnp.where(sound & (gap > eps**1.5 * value), halt, Status.STALLED)
         if stacked is problem:
             y = jnp.append(y, v)
         else:
@@ -137,12 +140,13 @@ def _newton_step(problem: Stacked, setting: _Setting, iterate: Iterate) -> tuple
         lambda term, r, *own: r - term.residual(*own), terms, _residuals(problem, x), u, y
     )
     dual = pull_back(problem, y)
+    goal = 100 * eps * problem.norms[0] * (norm(y[0]) + norm(y[1]))
 
     def direction(targets: list[Cones], share: Array, correcting: Array) -> Any:
         g = each(
             lambda term, r, *own: share * r - term.offset(*own), terms, primal, scalings, targets
         )
-        dx, dy = system.solve(-share * dual, g, 1 + correcting)
+        dx, dy = system.solve(-share * dual, g, jnp.where(correcting, MOST_PASSES, 1), goal)
         ds = each(lambda term, *own: term.dual_step(*own), terms, scalings, targets, dy)
         return each(Cones.__sub__, targets, ds), ds, (dx, dy)
 

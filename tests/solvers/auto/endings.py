@@ -69,11 +69,17 @@ def _trend(rng):
     return l1jax.Lasso(Identity(200), b, 100.0, analysis=D)
 
 
+def _mixed_trend(rng):
+    problem, A = _trend(rng), np.linalg.qr(draw(rng, (200, 200)))[0]
+    return l1jax.Lasso(A, A @ problem.b, problem.lam, analysis=problem.analysis)
+
+
 # Likewise with `analysis`, and the tolerance.
 ANALYSIS_ENDINGS = {
     "RoughSplitting": (lambda rng: _variation(rng, 48, 0.1), 1e-2),
     "Splitting": (lambda rng: _variation(rng, 8, 0.1), 1e-6),
-    "Splitting, Multipliers": (_trend, 1e-6),
+    "Splitting, AnalysisInteriorPoint": (_mixed_trend, 1e-6),
+    "AnalysisInteriorPoint": (_trend, 1e-6),
 }
 
 
