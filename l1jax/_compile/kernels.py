@@ -17,25 +17,28 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from l1jax._compile import device
 
 
-def one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Mark a function of slices, arithmetic and loops. It has no derivative.
-
-    XLA aborts on a marked call that ignores an argument, so pass only arrays that the result needs.
-    """
-
-    def scalar_loops(*arguments: Any) -> Array:  # XLA fails if a caller has the same name
-        return function(*arguments)
-
-    @sequential_vmap  # its slices would become gathers and scatters
-    def marked(*arguments: Any) -> Array:
-        result = jax.jit(scalar_loops)(*arguments)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+def scalar_loops(function: Callable[..., Array]) -> Callable[..., Array]:
+    """For loops with tiny bodies. A CPU runs a batch of them in turn. They have no derivative."""
+    in_turn = sequential_vmap(function)  # side by side, slices would become gathers and scatters
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Array:
-        return (marked if device.describe().host else function)(*lax.stop_gradient(arguments))
+        return (in_turn if device.describe().host else function)(*lax.stop_gradient(arguments))
 
     return call
+
+
+def one_kernel(function: Callable[[Array], Array], array: Array) -> Array:
+    """Apply a loop with a longer body. XLA aborts if it can drop an argument, so there is one."""
+
+    def marked_loop(array: Array) -> Array:  # XLA also fails if a caller has the same name
+        return function(array)
+
+    def call(array: Array) -> Array:
+        result = jax.jit(marked_loop)(lax.optimization_barrier(array))  # not as a constant
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    return scalar_loops(call if device.describe().host else function)(array)
 
 
 def at(vector: Array, index: Array) -> Array:

@@ -5,12 +5,13 @@ roots (Gentleman, 1973). Forming the equations first would square their conditio
 third differences cannot afford.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._compile.kernels import at, one_kernel
+from l1jax._compile.kernels import one_kernel, scalar_loops
 
 # Row j of a block has a weight, and entries from column j on: (n,) and (width, n).
 Block = tuple[Array, Array]
@@ -24,18 +25,25 @@ class BandedFactor(NamedTuple):
     @classmethod
     def of(cls, blocks: list[Block], diagonal: Array) -> "BandedFactor":
         """Factor the weighted sum of the rows' outer products, plus a positive diagonal."""
-        return cls(_rotate(blocks, diagonal))
+        widths = [len(entries) for _, entries in blocks]
+        table = jnp.vstack([diagonal, *(part for block in blocks for part in block)])
+        return cls(one_kernel(functools.partial(_rotate, widths), table))
 
     def solve(self, v: Array) -> Array:
         """The solution for the right side v."""
         return _backward(self.rows, _forward(self.rows, v))
 
 
-@one_kernel
-def _rotate(blocks: list[Block], diagonal: Array) -> Array:
-    """Only `width` rows of the factor change at a time. They are held as scalars."""
-    width = max([1, *(len(entries) for _, entries in blocks)])
-    zero, last = jnp.zeros((), diagonal.dtype), diagonal.size - 1
+def _rotate(widths: list[int], table: Array) -> Array:
+    """The table has the diagonal, and each block's weights and entries.
+
+    Only `width` rows of the factor change at a time. They are held as scalars.
+    """
+    width, zero, last = max([1, *widths]), jnp.zeros((), table.dtype), table.shape[1] - 1
+
+    def read(line: int, j: Any) -> Array:
+        place = jnp.int32(line), jnp.int32(j)  # past the end, it reads the last
+        return lax.dynamic_slice(table, place, (1, 1), allow_negative_indices=False)[0, 0]
 
     def absorb(window: list[list[Array]], weight: Array, row: list[Any]) -> None:
         for i, pivot in enumerate(window):
@@ -49,22 +57,18 @@ def _rotate(blocks: list[Block], diagonal: Array) -> Array:
                 row[i + j], pivot[j] = entry - row[i] * pivot[j], cosine * pivot[j] + sine * entry
 
     def column(earlier: list[list[Array]], j: Array) -> tuple[list[list[Array]], Array]:
-        window = [[*row, zero] for row in earlier] + [
-            [at(diagonal, jnp.minimum(j + width - 1, last))]
-        ]
-        for weights, entries in blocks:
-            row = [
-                lax.dynamic_slice(entries, (jnp.int32(k), j), (1, 1))[0, 0]
-                for k in range(len(entries))
-            ]
-            absorb(window, at(weights, j), row + [zero] * (width - len(row)))
+        window, line = [[*row, zero] for row in earlier] + [[read(0, j + width - 1)]], 1
+        for count in widths:
+            weight, *row = (read(line + k, j) for k in range(1 + count))
+            absorb(window, weight, row + [zero] * (width - count))
+            line += 1 + count
         return window[1:], jnp.stack([1 / window[0][0], *window[0][1:]])
 
-    first = [[diagonal[min(i, last)]] + [zero] * (width - 2 - i) for i in range(width - 1)]
+    first = [[read(0, i)] + [zero] * (width - 2 - i) for i in range(width - 1)]
     return lax.scan(column, first, jnp.arange(last + 1, dtype=jnp.int32))[1]
 
 
-@one_kernel
+@scalar_loops
 def _forward(rows: Array, v: Array) -> Array:
     def advance(owed: list[Array], pair: tuple[Array, Array]) -> tuple[list[Array], Array]:
         (row, given), owed = pair, [*owed, jnp.zeros((), v.dtype)]
@@ -74,7 +78,7 @@ def _forward(rows: Array, v: Array) -> Array:
     return lax.scan(advance, [jnp.zeros((), v.dtype)] * (rows.shape[1] - 1), (rows, v))[1]
 
 
-@one_kernel
+@scalar_loops
 def _backward(rows: Array, v: Array) -> Array:
     def retreat(later: list[Array], pair: tuple[Array, Array]) -> tuple[list[Array], Array]:
         row, value = pair

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from l1jax._compile.kernels import at, one_kernel, put
+from l1jax._compile.kernels import at, put, scalar_loops
 from l1jax._linalg.arithmetic import IN_BOUNDS, roundoff
 from l1jax._pytree import Pytree, leaf, static
 
@@ -115,7 +115,7 @@ def _fill(lower: Any) -> list[list[int]] | None:
     return found
 
 
-@one_kernel
+@scalar_loops
 def _eliminate(
     rows: Array, columns: Array, diagonal: Array, by_row: Array, matrix: Array, floor: Array
 ) -> Array:
@@ -140,7 +140,7 @@ def _eliminate(
     return lax.fori_loop(np.int32(0), jnp.int32(matrix.size), entry, first)[0]
 
 
-@one_kernel
+@scalar_loops
 def _substitute(
     rows: Array, columns: Array, values: Array, inverse_pivots: Array, x: Array
 ) -> Array:

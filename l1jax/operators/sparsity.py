@@ -9,6 +9,7 @@ from l1jax import _inputs
 from l1jax._pytree import batch_shape
 from l1jax.operators.algebra import Adjoint, Product, Scaled, Sum
 from l1jax.operators.base import Operator
+from l1jax.operators.convolution import Convolution
 from l1jax.operators.dense import Dense
 from l1jax.operators.diagonal import Diagonal, Identity
 from l1jax.operators.difference import Difference
@@ -63,6 +64,12 @@ def _read(A: Operator, per_row: int) -> Any:
     if isinstance(A, Difference):
         taps = np.diff(np.eye(A.order + 1), A.order, axis=0)[0]
         return sparse.diags_array(list(taps), offsets=range(taps.size), shape=(m, n))
+    if isinstance(A, Convolution) and len(A.signal_shape) == 1 and A.kernel.size <= per_row:
+        rows, taps = np.indices((m, A.kernel.size))
+        columns = rows + taps - A._widths()[0][0]
+        columns %= n if A.mode == "circular" else m + n + A.kernel.size
+        inside, values = columns < n, np.asarray(A.kernel)[::-1][taps]
+        return sparse.coo_array((values[inside], (rows[inside], columns[inside])), (m, n))
     if not isinstance(A, Scaled | Adjoint | Repeated | Product | Sum | VStack):
         return None
     parts = [_read(part, per_row) for part in A.parts()]

@@ -14,7 +14,7 @@ from l1jax.operators.sparsity import nonzeros
 from l1jax.problems.problem import Problem
 
 # A sparse operator has at most this many entries a row on average, and this share of them all.
-PER_ROW, DENSITY = 32, 0.1
+PER_ROW, DENSITY = 64, 0.1
 # The normal equations may be a sum of this many products of two entries.
 MOST_PAIRS = 2**24
 # Fewer first-order steps than these seldom end a solve.

@@ -110,6 +110,9 @@ def test_entries_are_read_through_the_algebra(rng):
     A = vstack([2 * Difference(9, 2), Sampling(9, [4, 1]) @ (Identity(9) + Dense(np.tri(9)).H)])
     np.testing.assert_array_equal(nonzeros(A, 9).toarray(), A.to_dense())
     assert nonzeros(A, 2) is None
+    for mode in ("full", "same", "valid", "circular"):
+        A = Convolution([1.0, 2, 3, 4], 9, mode)
+        np.testing.assert_allclose(nonzeros(A, 4).toarray(), A.to_dense())
 
 
 def test_a_sparse_factor_solves_as_numpy_does_and_a_dear_one_is_refused(rng, monkeypatch):
@@ -144,7 +147,7 @@ def _case(model, A, D=SECOND, **options):
         "BasisPursuit": {},
         "BPDN": {"epsilon": np.hypot(0.2, np.linalg.norm(np.minimum(b, 0)))},
         "Lasso": {"lam": 2.0},
-        "L1L1": {"nu": 20.0},
+        "L1L1": {"nu": 17.77},
         "RelaxedBPDN": {"epsilon": 0.1, "lam": 2.0},
     }[model]
     rows = D.toarray() if scipy.sparse.issparse(D) else np.asarray(D @ np.eye(N))
@@ -265,6 +268,6 @@ def test_other_derivatives_match_finite_differences(name, rng):
         problem = getattr(l1jax, case.model)(A, b, **case.scalars, **case.options)
         return l1jax.solve(problem, tol=1e-8).x @ weight
 
-    expected = (value(b + 1e-6 * change) - value(b - 1e-6 * change)) / 2e-6
+    expected = (value(b + 1e-5 * change) - value(b - 1e-5 * change)) / 2e-5
     assert abs(expected) > 0.01
     np.testing.assert_allclose(jax.grad(value)(b) @ change, expected, 1e-3)

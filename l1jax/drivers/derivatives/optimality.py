@@ -29,7 +29,7 @@ from l1jax.operators import Dense
 from l1jax.operators.structure import as_matrix
 from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.faces import RoundFace
-from l1jax.problems.normal_equations import LeastSquares, rows_of, weight_range
+from l1jax.problems.normal_equations import PRODUCT_RANGE, LeastSquares, rows_of, weight_range
 from l1jax.problems.row_weights import Weights
 from l1jax.problems.stacked import Stacked
 
@@ -144,11 +144,14 @@ class Conditions:
         rows, m, eps = rows_of(problem)[0], problem.fidelity.m, roundoff(self.y)
         unit = divide(norm(self.y[:m]), norm((problem.b - problem.A @ self.x)[:m]))
         unit = jnp.where(unit > 0, unit, 1)
-        least, faces = 1 / (weight_range(rows, eps) * unit), cast(Any, self.face)
+        faces = cast(Any, self.face)
+        # Where the rows that must hold may be dependent, a larger weight would magnify rounding.
+        independent = isinstance(faces.first, RoundFace) and not problem.nonneg
+        least = (1 / weight_range(rows, eps) if independent else eps**PRODUCT_RANGE) / unit
         weights = [face.compliance().mapped(lambda c: 1 / (c + least)) for face in faces]
         if problem.nonneg:
             weights.append(Weights(~self.active.support * problem.norms[0] ** 2 / least))
-        system = LeastSquares.of(problem, rows, weights, eps * unit * problem.norms[0] ** 2)
+        system = LeastSquares.of(problem, rows, weights, eps**0.5 * unit * problem.norms[0] ** 2)
 
         def correct(_: Array, found: Pair) -> Pair:
             f, g = jax.tree.map(jnp.subtract, rhs, self._multiply(found))

@@ -90,6 +90,7 @@ class AnalysisInteriorPoint(Solver):
         iterate = select(sound, iterate, state.work)
         x, (y, v, *_) = iterate.free
         value = stacked.fidelity.value(stacked.b - stacked.A @ x)
+        value += eps * setting.price * norm(stacked.b)  # the optimum may be zero
         goal = jnp.clip(eps**FINEST, MARGIN * state.tol, state.tol / 10)
         halt = jnp.where(gap <= goal * value, Status.CONVERGED, RUNNING)
         halt = jnp.where(sound & (gap > eps**1.5 * value), halt, Status.STALLED)
