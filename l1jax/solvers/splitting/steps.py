@@ -28,7 +28,7 @@ from l1jax.solvers.splitting.layout import layout_of
 
 # The first σ_z, in units of z's bound over the first Dx, which counts as at least this share of
 # ‖D‖‖x‖. Then the first σ_y‖A‖² over σ_z‖D‖², and σ_μ over σ_y‖A‖².
-FIRST_SIZE, FAINTEST, FIRST_RATIO, BOUND_RATIO = 2, 1e-3, 0.5, 0.5
+FIRST_SIZE, FAINTEST, FIRST_RATIO, BOUND_RATIO = 5, 1e-3, 0.2, 0.5
 
 Metric = Spectrum | Eigenbasis | None
 
