@@ -94,7 +94,8 @@ def _starts_in_double(request: Request) -> bool:
 
 def _ends_in_double(request: Request, found: Solution) -> bool:
     """Not in a trace, where every solver would compile a second time for the few that stall."""
-    return not is_staged() and Status.STALLED in np.asarray(found.status) and can_finish(request)
+    single = not is_staged() and request.tol.dtype == np.float32
+    return single and Status.STALLED.value in np.asarray(found.status) and can_finish(request)
 
 
 def _finish_chunk(chunk: Request, count: Array, *, plan: Plan) -> Solution:

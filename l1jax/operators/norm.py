@@ -11,6 +11,7 @@ from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import divide, inner, noise_like, norm, real_dtype, roundoff, sqrt
 from l1jax._pytree import batch_axes, batch_shape
 from l1jax.operators.base import Operator
+from l1jax.operators.difference import Difference
 
 # Lanczos approaches the norm from below, and step sizes need a bound from above. After k steps
 # from a random start, the chance that ‖A‖² is more than a fraction ε higher is at most
@@ -18,6 +19,8 @@ from l1jax.operators.base import Operator
 # values here that is 2e-6·√n. More steps would allow a smaller margin, at two products each.
 LANCZOS_STEPS = 40
 MARGIN = 1.015
+# From this many entries times its squared order, a difference is within that of 2^order.
+LONG = 20
 
 
 class Norm(NamedTuple):
@@ -39,6 +42,9 @@ def spectral_norm(A: Operator) -> Norm:
     exact = A.exact_norm()
     if exact is not None:
         return Norm(exact, exact, 0)
+    if isinstance(A, Difference) and A.n >= LONG * A.order**2:
+        upper = jnp.asarray(2.0**A.order, A.dtype)
+        return Norm(upper / MARGIN, upper, 0)
     A = A if A.shape[0] <= A.shape[1] else A.H
     lower = _lanczos(A)
     return Norm(lower, MARGIN * lower, 2 * _steps(A) + 1)

@@ -60,6 +60,9 @@ def test_difference_is_numpys(order):
     D, matrix = Difference(9, order), np.diff(np.eye(9), order, axis=0)
     np.testing.assert_array_equal(D @ np.eye(9), matrix)
     np.testing.assert_array_equal(D.H @ np.eye(9 - order), matrix.T)
+    n = 20 * order**2 + 1
+    exact = np.linalg.norm(np.diff(np.eye(n), order, axis=0), 2)
+    assert exact <= Difference(n, order).norm() <= 1.015 * exact
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._linalg.arithmetic import divide, norm, roundoff
+from l1jax._linalg.arithmetic import divide, inner, norm, roundoff
 from l1jax._pytree import select
 from l1jax.operators import Identity
 from l1jax.operators.convert import in_precision
@@ -141,7 +141,11 @@ def _newton_step(problem: Stacked, setting: _Setting, iterate: Iterate) -> tuple
         lambda term, r, *own: r - term.residual(*own), terms, _residuals(problem, x), u, y
     )
     dual = pull_back(problem, y)
-    goal = 100 * eps * problem.norms[0] * (norm(y[0]) + norm(y[1]))
+    # The dual equation need only be met to rounding, or well within the gap.
+    closeness = jnp.minimum(iterate.gap() / inner(u[1].head, s[1].head), 1)
+    goal = problem.norms[0] * (
+        100 * eps * (norm(y[0]) + norm(y[1])) + 1e-3 * closeness * norm(y[0])
+    )
 
     def direction(targets: list[Cones], share: Array, correcting: Array) -> Any:
         g = each(

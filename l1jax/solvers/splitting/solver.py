@@ -60,7 +60,8 @@ class Splitting(Solver):
         y, z = problem.split(jnp.where(cold, 0, dual))
         first = Vectors(jnp.where(cold, guess, start), y, z, mu)
         work = _Work(
-            Cycle.at(first, dual.real.dtype, relaxes=True), steps.first_sizes(problem, first.x)
+            Cycle.at(first, dual.real.dtype, relaxes=True),
+            steps.first_sizes(problem, first.x, self.direct),
         )
         fixed = {"metric": None if self.direct else steps.metric_of(problem)}
         return State.start(start, dual, work=work, fixed=fixed, products=products)

@@ -29,6 +29,7 @@ from l1jax.solvers.splitting.layout import layout_of
 # The first σ_z, in units of z's bound over the first Dx, which counts as at least this share of
 # ‖D‖‖x‖. Then the first σ_y‖A‖² over σ_z‖D‖², and σ_μ over σ_y‖A‖².
 FIRST_SIZE, FAINTEST, FIRST_RATIO, BOUND_RATIO = 5, 1e-3, 0.2, 0.5
+DIRECT_SIZE = 2  # in place of the first, for direct steps
 
 Metric = Spectrum | Eigenbasis | None
 
@@ -61,12 +62,12 @@ def first_guess(problem: Stacked, repair: Repair) -> tuple[Array, int]:
     return constant + step * given.adjoint(given.b - given.A @ constant), 2
 
 
-def first_sizes(problem: Stacked, x: Array) -> Sizes:
+def first_sizes(problem: Stacked, x: Array, direct: bool) -> Sizes:
     """Sizes that suit the units of x, A, D and the weights."""
     given, (A_norm, D_norm) = problem.original, problem.norms
     rough = jnp.maximum(norm(problem.D @ x), FAINTEST * D_norm * norm(x))
     bound = given.penalty.typical_weight() * problem.D.shape[0] ** 0.5
-    z = divide(FIRST_SIZE * bound, rough, 1)
+    z = divide((DIRECT_SIZE if direct else FIRST_SIZE) * bound, rough, 1)
     y = FIRST_RATIO * z * (D_norm / A_norm) ** 2
     return Sizes(y / (1 + y * given.fidelity.ball.softness), z)
 
