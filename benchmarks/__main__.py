@@ -15,6 +15,7 @@ NAMES = (
     "paths",
     "signals",
     "groups",
+    "penalties",
     "variation",
     "trends",
     "first_calls",

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.manual
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SUBMODULES = ("learned", "operators", "plot", "solvers", "trials")
+SUBMODULES = ("learned", "operators", "penalties", "plot", "solvers", "trials")
 
 
 def run(*command, cwd, **environment):

@@ -9,7 +9,15 @@ import pytest
 
 import l1jax
 
-PUBLIC = [l1jax, l1jax.operators, l1jax.solvers, l1jax.trials, l1jax.learned, l1jax.plot]
+PUBLIC = [
+    l1jax,
+    l1jax.operators,
+    l1jax.penalties,
+    l1jax.solvers,
+    l1jax.trials,
+    l1jax.learned,
+    l1jax.plot,
+]
 
 
 @pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)

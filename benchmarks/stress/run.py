@@ -9,13 +9,14 @@ import numpy as np
 import scipy.sparse
 
 import l1jax
-from benchmarks.stress import dependent, structures
+from benchmarks.stress import dependent, penalties, structures
 from benchmarks.stress.audit import Audit
 from benchmarks.stress.problems import MATRICES, Instance, Setting, draw, settings
 from benchmarks.stress.structures import STRUCTURES
 from benchmarks.timing import print_table
 
 PROBLEMS, STRUCTURED_PROBLEMS, DEPENDENT_PROBLEMS = 20_000, 2_000, 1_000
+PENALTY_PROBLEMS = 1_500
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 AS_GOOD, WORSE = "as good as in double", "worse than in double"
 STATUSES = ("CONVERGED", "INFEASIBLE", "STALLED", "MAX_STEPS")
@@ -65,6 +66,9 @@ def results(setting: Setting, count: int, seed: int = 0) -> Iterator[Result]:
             solution = solve(instance, **options)
             z = None if solution.z is None else np.asarray(solution.z) * np.ones(1)
             audit: Audit = structures.StructuredAudit(structured, z)
+        elif setting.form in penalties.PENALTIES:
+            audit = penalties.PenaltyAudit(instance := draw(setting, key), key)
+            solution = solve(instance, **(options := audit.options))
         else:
             instance = draw(setting, key)
             solution, audit = solve(instance), Audit(instance)
@@ -104,7 +108,9 @@ def _row(result: Result) -> tuple[str, str]:
     form = result.instance.setting.form
     others = {"operator": "any, matrix-free", "DualADM": "any, by `DualADM`"}
     others["InteriorPoint"] = "any, by `InteriorPoint`"
-    others |= {structure: f"any, with {structure}" for structure in STRUCTURES}
+    others |= {
+        structure: f"any, with {structure}" for structure in (*STRUCTURES, *penalties.PENALTIES)
+    }
     return result.instance.setting.precision, others.get(form, result.instance.kind)
 
 
@@ -117,6 +123,7 @@ def main(seed: int = 0) -> None:
     plans = (
         (results, settings(), PROBLEMS),
         (results, structures.settings(), STRUCTURED_PROBLEMS),
+        (results, penalties.settings(), PENALTY_PROBLEMS),
         (dependent_results, dependent.settings(), DEPENDENT_PROBLEMS),
     )
     for run, some, total in plans:

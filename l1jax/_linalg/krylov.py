@@ -42,8 +42,10 @@ def conjugate_residuals(
     return lax.while_loop(unfinished, iterate, (zero, rhs, zero, zero, jnp.ones_like(goal), 0))[0]
 
 
-def least_squares(matrix: Callable[[Vector], Vector], rhs: Vector, tol: Any, most: Any) -> Vector:
-    """A symmetric matrix's pseudo-inverse times `rhs`, by CGLS: two products an iteration."""
+def least_squares(
+    matrix: Callable[[Vector], Vector], rhs: Vector, tol: Any, most: Any, transposed: Any = None
+) -> Vector:
+    """The pseudo-inverse times `rhs`, by CGLS. Without `transposed`, the matrix is symmetric."""
     goal = tol**2 * _dot(rhs, rhs)
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
@@ -52,7 +54,7 @@ def least_squares(matrix: Callable[[Vector], Vector], rhs: Vector, tol: Any, mos
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         z, r, p, previous, count = carry
-        descent = matrix(r)
+        descent = (transposed or matrix)(r)
         slope = _dot(descent, descent)
         slope = jnp.where(slope > tol**2 * _dot(r, r), slope, 0)  # r is orthogonal to the range
         p = _add(descent, slope / previous, p)

@@ -1,6 +1,7 @@
 """Notices, for any solver, that no x can meet the constraint.
 
 By Farkas' lemma a direction d proves it if Re⟨b, d⟩ > epsilon·‖d‖ while Aᴴd pulls on no entry.
+An entry may be pulled against a bound, which takes the pull times that bound off the margin.
 The dual iterates of an infeasible problem drift along such a direction.
 """
 
@@ -43,16 +44,22 @@ def observe(problem: Problem, detector: Detector, y: Array, g: Array) -> tuple[D
 
 def _refutes(problem: Problem, d: Array, g: Array, gain: Array) -> Array:
     """Whether d, with g = Aᴴd, shows that a feasible x would be over eps^(−¾) times ‖b‖/‖A‖."""
-    eps = roundoff(problem.b)
-    margin = divide(inner(problem.b, d) - problem.fidelity.conjugate(d), norm(problem.b))
+    eps, size, penalty = roundoff(problem.b), norm(problem.b), problem.penalty
+    margin = inner(problem.b, d) - problem.fidelity.conjugate(d)
+    if problem.bounds is not None:
+        end = jnp.where(g > 0, *problem.bounds[::-1])
+        end = jnp.where(jnp.isinf(end) | jnp.isinf(penalty.w), 0, end)
+        margin, size = margin - inner(g, end), size + gain * norm(penalty.project(0 * g))
+        penalty = penalty._replace(ridge=None).recession()
+    margin = divide(margin, size)
     allowed = jnp.maximum(margin * eps**0.75, 4 * eps * norm(d))
-    return (norm(problem.penalty.pull(g)) <= gain * allowed) & (margin > 1000 * eps * norm(d))
+    return (norm(penalty.pull(g)) <= gain * allowed) & (margin > 1000 * eps * norm(d))
 
 
 def is_always_feasible(problem: Problem) -> bool:
     """Whether there is no constraint, or x is free to meet it through orthogonal rows."""
     given = as_given(problem)
-    free = not given.nonneg and given.x_dtype == given.b.dtype
+    free = not given._ends and given.x_dtype == given.b.dtype
     free &= given.weights is None or given.analysis is not None
     return not problem.fidelity.is_constraint or (free and bool(given.A.row_frame))
 
@@ -87,6 +94,10 @@ def search_for_proof(
         x, r, g, length, steps, _ = carry
         # Applying A to the move alone keeps the rounding of Ax out of the residual.
         dx = jnp.where(problem.penalty.project(x + length * g) != 0, length * g, -x)
+        if problem.bounds is not None:
+            dx = jnp.clip(length * g, *(end - x for end in problem.bounds)) * (
+                problem.penalty.w < jnp.inf
+            )
         dx = jnp.where(steps == 0, start, dx)
         image = problem.A @ dx
         r = r - image

@@ -58,7 +58,8 @@ def _advice(status: Status, request: Request) -> str:
             "or a value out of range."
         )
     if status == Status.INFEASIBLE:
-        limits = " within nonneg" if request.problem.nonneg else ""
+        limits = " within nonneg" * request.problem.nonneg
+        limits = limits if request.problem.bounds is None else " within bounds"
         return (
             f"No x{limits} meets the constraint on Ax − b. "
             "Use BPDN with a larger epsilon, at least the least-squares residual, or Lasso."

@@ -80,6 +80,9 @@ def read_request(
             f"The solver's {min(marked)} is marked per_step, which needs a fixed number of steps. "
             "Use unroll, or drop the mark."
         )
+    problem._require_consistent()
+    if init is None and problem.bounds is not None:  # solvers take no x to mean that Ax is 0
+        init = np.zeros(problem.A.shape[1], precision)
     problem = restate(problem)
     if isinstance(problem, Stacked) and problem.structure is None and isinstance(solver, Auto):
         problem = problem._replace(structure=jax.device_put(find_sparsity(problem.original)))

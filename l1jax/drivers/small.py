@@ -29,7 +29,9 @@ SMALL_BYTES = 2**21
 def suits(problem: Problem) -> bool:
     """Whether this is a small operator, or a small matrix that NumPy can pad where it is."""
     A = problem.A
-    if is_staged() or isinstance(problem, Stacked):  # whose first stage is long
+    if (
+        is_staged() or isinstance(problem, Stacked) or not problem._is_plain
+    ):  # whose first stage is long
         return False
     if not is_explicit(A):
         return not (is_large_transform(A) or on_host(A) or tree_bytes(A) > SMALL_BYTES)

@@ -174,6 +174,8 @@ def _examine(
     given = request.problem, certifier, state.x, state.y, images, guess, request.tol
     found = _certify_point(*given)
     latest = found.latest._replace(gap=claimed_gap(request.solver, found.latest.gap))
+    if not request.solver.certifiable:  # there is no bound for y to be scaled to
+        latest = latest._replace(y=found.y)
     return found._replace(latest=latest, trusted=request.limit is None or found.trusted)
 
 

@@ -7,6 +7,8 @@ import numpy as np
 
 Arrays = dict[str, np.ndarray]
 
+_MODELS = ("BasisPursuit", "BPDN", "Lasso", "L1L1", "RelaxedBPDN")
+
 
 def upgrade(description: Any, arrays: Arrays, version: int) -> Any:
     """The description in the newest format. Any arrays that it needs are added to `arrays`."""
@@ -49,9 +51,18 @@ def _from_version_1(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
 
 def _from_version_2(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
     """Version 2 had no groups, joint sparsity or analysis."""
-    if name in ("BasisPursuit", "BPDN", "Lasso", "L1L1", "RelaxedBPDN"):
+    if name in _MODELS:
         fields.update(groups=None, analysis=None, joint=False)
 
 
-# Version 4 adds users' pytrees, and changes nothing that was there.
-_STEPS = (_from_version_1, _from_version_2)
+def _from_version_3(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
+    """Version 4 adds users' pytrees, and changes nothing that was there."""
+
+
+def _from_version_4(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
+    """Version 4 had no bounds and no other penalties. A model may be of a user's own subclass."""
+    if fields.keys() >= {"A", "b", "weights", "nonneg", "real", "groups", "analysis", "joint"}:
+        fields.update(bounds=None, own_penalty=None)
+
+
+_STEPS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)

@@ -1,10 +1,11 @@
 """The certificate of min penalty(Dx) + F(b − Ax).
 
-Any y, and any z with |z| ≤ w and Dᴴz = Aᴴy (or Dᴴz ≥ Aᴴy if x ≥ 0), give the lower bound
+Any y, and any z with |z| ≤ w and Dᴴz = Aᴴy, give the lower bound
 Re⟨b, y⟩ − F*(y). No iterate meets that equation, so y and z are repaired before they are scaled.
+Where x has a bound, the two may differ by its multiplier, at the price of that times the bound.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -41,7 +42,8 @@ def judge_analysis(
     """The certificate, with the repaired y and z; and the products spent."""
     given, (x, _, _, residual, Dx, _), eps = problem.original, point, roundoff(problem.b)
     penalty, fidelity, b = given.penalty, given.fidelity, given.b
-    y, z, leftover, products = _repaired(problem, repair, point)
+    priced = _against_bounds(problem, point)
+    y, z, leftover, products = _repaired(problem, repair, point, point.defect - priced)
     primal = penalty.value(Dx) + fidelity.value(residual)
     noise = ROUNDINGS * eps * problem.norms[1] * norm(x)  # in Dx
     vanishes = _vanishes(problem, point, noise)
@@ -49,6 +51,8 @@ def judge_analysis(
     shrink, size = jnp.where(vanishes, 0, shrink), jnp.where(vanishes, 0, primal)
     y, z, leftover = shrink * y, shrink * z, shrink * leftover
     dual = inner(b, y) - fidelity.conjugate(y)
+    if problem.bounds is not None:
+        dual -= shrink * problem.penalty.conjugate(priced)
 
     violation = fidelity.violation(residual)
     # What is left of the defect takes at most its norm times that of the solution off the bound.
@@ -74,12 +78,19 @@ def judge_analysis(
     return Certificate(gap, infeasibility, primal, dual, y, z), products
 
 
-def _repaired(problem: Stacked, repair: Repair, point: Images) -> tuple[Array, Array, Array, int]:
+def _against_bounds(problem: Stacked, point: Images) -> Any:
+    """The part of the defect that is the multiplier of a bound, where x is at or near that."""
+    if (ends := problem._ends) is None:
+        return 0
+    rate = divide(problem.norms[1] * norm(point.z), norm(point.x))
+    room = [jnp.where(jnp.isinf(end), end, rate * (end - point.x)) for end in ends]
+    return point.defect - jnp.clip(point.defect, *room)
+
+
+def _repaired(
+    problem: Stacked, repair: Repair, point: Images, defect: Array
+) -> tuple[Array, Array, Array, int]:
     """y and z, the defect that they still have, and the products spent."""
-    defect = point.defect
-    if problem.nonneg:  # where x is at its bound, a negative defect is that bound's multiplier
-        rate = divide(problem.norms[1] * norm(point.z), norm(point.x))
-        defect += jnp.maximum(-defect - rate * point.x, 0)
     changes = repair.mend(problem, defect)
     if isinstance(changes.z, Array):
         defect -= problem.pull(changes.z)

@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from l1jax import _inputs
 from l1jax._linalg.arithmetic import divide, inner, modulus, norm, real_dtype, roundoff, run_if
-from l1jax._pytree import Pytree, leaf
+from l1jax._pytree import Pytree, leaf, select
 from l1jax.operators.entries import column_squares
 from l1jax.problems.fidelity import ROUNDINGS, Absolute, Ball
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.problems.problem import Problem
 
 # A residual counts as zero only if it is also under this share of b's variation about its mean.
@@ -26,9 +26,9 @@ class Certificate(Pytree):
         infeasibility: the larger of the primal violation over ‖b‖, and the dual violation that
             rescaling cannot remove (on entries of weight 0, over the smallest positive weight).
             It exceeds `tol` unless the residual is within 1% of epsilon, or the rounding of b.
-        primal: ‖x‖₁ + fidelity. For the two `lam` models that is the objective over `lam`.
+        primal: penalty + fidelity. For the two `lam` models that is the objective over `lam`.
         dual: the lower bound that `y` gives on the optimal `primal`.
-        y: the dual vector, scaled down if need be so that |Aᴴy| ≤ w.
+        y: the dual vector, scaled down if need be so that the bound is finite: |Aᴴy| ≤ w.
         z: with `analysis`, the dual vector of Dx. Both are repaired so that Dᴴz = Aᴴy.
     """
 
@@ -58,7 +58,7 @@ class Terms(Protocol):
     @property
     def b(self) -> Array: ...
     @property
-    def penalty(self) -> Penalty: ...
+    def penalty(self) -> WeightedNorms: ...
     @property
     def fidelity(self) -> Ball | Absolute: ...
 
@@ -84,25 +84,48 @@ def estimate(
     penalty, fidelity, b = problem.penalty, problem.fidelity, problem.b
     price = penalty.value(x)
     primal = price + fidelity.value(residual)
-    shrink = 1 / jnp.maximum(jnp.maximum(penalty.gauge(g), fidelity.gauge(y)), 1)
-    # No objective is negative, so y = 0 certifies one that is zero.
+    shrink, cost = _scale_dual(problem, y, g, tol)
+    # No sum of norms is negative, so y = 0 certifies an objective that is zero.
     vanishes = (
         primal == 0 if penalty.weights is None else (price == 0) & _is_rounding(problem, primal)
     )
+    if not penalty.is_plain:
+        vanishes &= penalty.conjugate(jnp.zeros_like(g)) <= 0
     shrink = jnp.where(vanishes, 0, shrink)
     y = shrink * y
     dual = inner(b, y) - fidelity.conjugate(y)
+    if penalty.is_plain:
+        gap = divide(jnp.abs(primal - dual), primal)
+    else:  # the penalty may be negative, and it or its conjugate infinite
+        dual -= jnp.where(vanishes, 0, cost)
+        gap = divide(jnp.abs(primal - dual), jnp.abs(primal), primal != dual)
+        gap = jnp.where(jnp.isinf(primal), jnp.inf, gap)
     violation = fidelity.violation(residual)
     return Certificate(
-        gap=jnp.where(vanishes, 0, divide(jnp.abs(primal - dual), primal)),
+        gap=jnp.where(vanishes, 0, gap),
         infeasibility=jnp.maximum(
             divide(violation, fidelity.scale(b, tol), violation),
-            shrink * penalty.free_violation(g),
+            shrink * penalty.recession().free_violation(g),
         ),
         primal=primal,
         dual=dual,
         y=y,
     )
+
+
+def _scale_dual(problem: Terms, y: Array, g: Array, tol: Any) -> tuple[Array, Any]:
+    """The factor of y that gives the best lower bound, and the penalty's conjugate there."""
+    penalty, fidelity = problem.penalty, problem.fidelity
+    most = 1 / jnp.maximum(fidelity.gauge(y), 1)
+    scales = [jnp.minimum(scale, most) for scale in penalty.dual_scales(g, tol)]
+    costs = [penalty.conjugate(scale * g) for scale in scales]
+    if len(scales) == 1:
+        return scales[0], costs[0]
+    first, second = (
+        scale * inner(problem.b, y) - fidelity.conjugate(scale * y) - cost
+        for scale, cost in zip(scales, costs, strict=True)
+    )
+    return select(first >= second, *zip(scales, costs, strict=True))
 
 
 def _is_rounding(problem: Terms, misfit: Array) -> Array:
@@ -132,17 +155,22 @@ def judge(
     """The certificate. A gap that meets `tol` is raised to whatever could have faked it."""
     found = estimate(problem, x, y, residual, g, tol)
     penalty, b, eps = problem.penalty, problem.b, roundoff(problem.b)
-    size = jnp.where(found.gap + jnp.abs(found.dual) > 0, found.primal, 0)  # 0 if y = 0 certifies
+    size = jnp.where(
+        found.gap + jnp.abs(found.dual) > 0, jnp.abs(found.primal), 0
+    )  # 0 if y = 0 certifies
     # Rounding in b − Ax and in ⟨b, y⟩, which a large offset in b magnifies.
     doubt = jnp.where(jnp.any(x != 0), eps * jnp.maximum(norm(divide(b * found.y, size)), 1), 0)
     infeasibility = found.infeasibility
     if lengths is not None:
         # y misses Aᴴy = 0 on free entries. Times a large x, that can cancel a true gap.
         free, shrink = penalty.w == 0, divide(norm(found.y), norm(y))
-        leak = shrink * inner(jnp.where(free, g, 0), x)
+        unpriced, far = g, penalty.recession()
+        if not penalty.is_plain:  # a pull against a bound is in the conjugate
+            unpriced, x = far.project(g), x - penalty.project(jnp.zeros_like(x))
+        leak = shrink * inner(jnp.where(free, unpriced, 0), x)
         doubt = jnp.maximum(doubt, divide(jnp.abs(found.primal - found.dual + leak), size))
         # A free column in tiny units pulls weakly however much it could explain.
-        pulls = divide(modulus(penalty.project(g)), lengths)
+        pulls = divide(modulus(far.project(g)), lengths)
         cosine = jnp.max(jnp.where(free, pulls, 0)) * divide(1, norm(y))
         hidden = (infeasibility <= tol) & (size > 0) & (cosine > tol)
         infeasibility = jnp.where(hidden, cosine, infeasibility)

@@ -45,6 +45,10 @@ class Certifier(NamedTuple):
     ) -> tuple[Certificate, Any]:
         """That of x and y, given b − Ax and Aᴴy; and the products spent."""
         found, products = self._by_columns(problem, x, y, residual, g, tol)
+        if problem.bounds is not None:  # a solver may start from zero
+            inside = problem.penalty.project(x)
+            outside = divide(norm(x - inside), norm(x) + norm(inside))
+            found = found._replace(infeasibility=jnp.maximum(found.infeasibility, outside))
         if self.span is None:
             return found, products
         found, spent = self.span.check(problem, x, residual, found, tol)
@@ -88,13 +92,13 @@ _split = program(Stacked.split)
 def certify(
     problem: Problem, x: Any, y: Any = None, z: Any = None, *, tol: Any = None
 ) -> Certificate:
-    """Certifier anyone's answer x, with the dual vector y.
+    """Certify anyone's answer x, with the dual vector y.
 
     y is the dual vector of ‖x‖₁ + fidelity, as in `Solution.y`; for the lasso, (b − Ax)/lam.
     Without y it is taken from the residual, which suits all but `BasisPursuit` and `L1L1`.
     With `analysis`, z is the dual vector of Dx. The bound holds without it, but is loose.
-    An x that breaks `nonneg`, `real` or an infinite weight has the size of that part, over ‖x‖,
-    counted as infeasibility. A batch of problems takes a row of x and y for each.
+    An x that breaks `nonneg`, `real`, `bounds` or an infinite weight has the size of that part,
+    over ‖x‖, counted as infeasibility. A batch of problems takes a row of x and y for each.
     `tol` is the one that you will hold the result to, by default `solve`'s.
 
     >>> import l1jax
@@ -103,6 +107,7 @@ def certify(
     0.0 0.5
     """
     batch, D = batch_shape(require_problem(problem)), problem.analysis
+    problem._require_consistent()
     if z is not None and D is None:
         raise ValueError("z is the dual vector of Dx, but the problem has no analysis. Drop z.")
 

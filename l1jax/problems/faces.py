@@ -11,7 +11,7 @@ from jax import Array
 
 from l1jax._linalg.arithmetic import divide, inner, is_complex, norm, real_product
 from l1jax.problems.groups import Groups
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.problems.row_weights import Weights
 
 
@@ -60,13 +60,13 @@ class FlatFace(NamedTuple):
     There C is |r|/w across the direction of r. It is 0 on the other rows.
     """
 
-    norms: Penalty
+    norms: WeightedNorms
     y: Array
     direction: Array
     stiffness: Array
 
     @classmethod
-    def of(cls, norms: Penalty, y: Array, r: Array, misfits: Array) -> "FlatFace":
+    def of(cls, norms: WeightedNorms, y: Array, r: Array, misfits: Array) -> "FlatFace":
         """The face on which the residuals at `misfits` are not zero."""
         direction = jnp.where(misfits, norms.direction(jnp.where(norms.w > 0, y, r)), 0)
         size = norms.pool(real_product(direction, r))

@@ -13,7 +13,7 @@ from l1jax._linalg.arithmetic import divide, inner, norm, roundoff, sqrt
 from l1jax._promotion import promoting_methods
 from l1jax._pytree import Pytree, leaf
 from l1jax.problems.faces import FlatFace, RoundFace
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 
 # Whatever the tolerance, a residual may exceed a positive epsilon by this share of it only, or by
 # this many roundings of b, which is what computing b − Ax can promise.
@@ -161,7 +161,7 @@ class Ball(NamedTuple):
 class Norms(Pytree):
     """F(r) = norms(r), so F* is the indicator of their dual set. Its methods are `Ball`'s."""
 
-    norms: Penalty
+    norms: WeightedNorms
 
     is_constraint = False
 
@@ -221,4 +221,4 @@ class Absolute(Norms):
     @classmethod
     def of(cls, nu: Array) -> "Absolute":
         """The fidelity with this nu."""
-        return cls(Penalty(1 / nu, False, False), nu)
+        return cls(WeightedNorms(1 / nu, False, False), nu)

@@ -4,7 +4,7 @@ The lower bound needs y orthogonal to that span. If the columns are nearly depen
 but orthogonal to each of them and yet far from it, and a large x on them then gains what the bound
 has ruled out. So y is projected off the span, by LSQR, and the bound is evaluated again.
 
-With `nonneg` the columns span a cone, and only a positive pull has to go. With `analysis` the same
+With one bound each they span a cone, and only an inward pull has to go. With `analysis` the same
 is done for the stacked problem, where every column is free, and rows of D of weight 0 are left out.
 """
 
@@ -19,7 +19,7 @@ from l1jax._pytree import select
 from l1jax.operators.entries import is_explicit
 from l1jax.problems.certificate import Certificate
 from l1jax.problems.fidelity import Norms
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.problems.problem import Problem
 from l1jax.problems.repair import Repair
 from l1jax.problems.stacked import Stacked
@@ -61,6 +61,8 @@ class FreeSpan(NamedTuple):
         if (given.weights is None and complete is True) or given.A.column_frame:
             return None, 0  # orthogonal columns hide nothing
         needed = jnp.any(given.penalty.w == 0) | jnp.logical_not(complete)
+        if problem.bounds is not None:
+            needed &= jnp.any(_are_free(problem))
         if lengths is not None and is_explicit(problem.A):
             return cls(divide(1, lengths), needed), 0
         scales = run_if(needed, lambda _: _estimate_scales(problem), 0 * problem.penalty.finite_w)
@@ -103,8 +105,8 @@ def _project(
     The shortest change disturbs the bounds that y meets, and rescaling then loses in proportion to
     it. If that is too much, a longer change that keeps those bounds loses only its square.
     """
-    penalty, rows = problem.penalty, _rows(problem)
-    free, y = penalty.w == 0, jnp.where(rows.w == 0, 0, found.y)
+    penalty, rows = problem.penalty.recession(), _rows(problem)
+    free, y = _are_free(problem), jnp.where(rows.w == 0, 0, found.y)
     size = norm(y)
 
     def loss_at(y: Array, g: Array) -> Array:
@@ -112,6 +114,9 @@ def _project(
         scaled, unscaled = (
             found.dual - inner(problem.b, v) + problem.fidelity.conjugate(v) for v in (y / gauge, y)
         )
+        if problem.bounds is not None:
+            scaled += problem.penalty.conjugate(g / gauge)
+            unscaled += problem.penalty.conjugate(g)
         unscaled += _overrun(penalty, g, x, found.primal) + _overrun(
             rows, y, residual, found.primal
         )
@@ -161,8 +166,9 @@ def _project(
     def run(_: Any) -> tuple[Array, Array]:
         g, one = problem.adjoint(y), jnp.int32(1)
         zeroed = free
-        if problem.nonneg:  # a pull within rounding of zero may be positive
-            zeroed &= (x > 0) | (scales * g > -DEPENDENT * roundoff(y) * size)
+        if (ends := problem._ends) is not None:  # a pull within rounding of zero may be inwards
+            inwards = jnp.where(x <= ends[0], g, jnp.where(x >= ends[1], -g, 0))
+            zeroed &= scales * inwards >= -DEPENDENT * roundoff(y) * size
         start = _Search(0 * y, 0 * g, zeroed, FIRST * one, 0 * size, 0 * one, one)
         # Under `vmap` this runs for all trials if one is due. The others must not prolong it.
         end = lax.while_loop(lambda s: due & (s.phase < DONE), lambda s: improve(s, g), start)
@@ -171,7 +177,15 @@ def _project(
     return run_if(due, run, (jnp.zeros_like(size), jnp.int32(0)))
 
 
-def _overrun(penalty: Penalty, g: Array, x: Array, primal: Array) -> Array:
+def _are_free(problem: Problem) -> Array:
+    """The entries that cost nothing, and can go on for ever one way at least."""
+    free = problem.penalty.w == 0
+    return (
+        free if problem.bounds is None else free & jnp.logical_or(*map(jnp.isinf, problem.bounds))
+    )
+
+
+def _overrun(penalty: WeightedNorms, g: Array, x: Array, primal: Array) -> Array:
     """What the bound loses where g exceeds its weights: each excess times the solution's entry.
 
     Scaling y down allows for the whole solution to sit at the worst excess, which in an image is
@@ -184,30 +198,30 @@ def _overrun(penalty: Penalty, g: Array, x: Array, primal: Array) -> Array:
     return penalty.total(excess * (terms + typical))
 
 
-def _rows(problem: Problem) -> Penalty:
+def _rows(problem: Problem) -> WeightedNorms:
     """The penalty whose dual set bounds y. Its weight is infinite on rows with no bound."""
     given = problem.original if isinstance(problem, Stacked) else problem
     bound = given.fidelity.norms.w if isinstance(given.fidelity, Norms) else jnp.inf
     weights = jnp.full(given.b.shape, bound, given.b.real.dtype)
     if not isinstance(problem, Stacked):
-        return Penalty(weights, False, False)
+        return WeightedNorms(weights, False, False)
     norms, groups = problem.fidelity.second.norms, None
     if norms.groups is not None:
         singles = jnp.arange(weights.size, dtype=jnp.int32)
         labels = jnp.append(singles, weights.size + norms.groups.entry_labels())
         groups = type(norms.groups)(labels, weights.size + norms.groups.count)
-    return Penalty(
+    return WeightedNorms(
         jnp.append(weights, jnp.broadcast_to(norms.w, problem.D.shape[:1])), False, False, groups
     )
 
 
-def _is_tight(penalty: Penalty, g: Array, change: Array, tol: Array) -> Array:
+def _is_tight(penalty: WeightedNorms, g: Array, change: Array, tol: Array) -> Array:
     """Where a change of about this size could take g past a positive bound."""
     reach = penalty.pull(g) + TIGHT * penalty.size(change)
     return (penalty.w > 0) & (reach * (1 + tol) >= penalty.w)
 
 
-def _along(penalty: Penalty, normal: Array, v: Array) -> Array:
+def _along(penalty: WeightedNorms, normal: Array, v: Array) -> Array:
     """v's part along a unit vector in each group."""
     return normal * penalty.pool(real_product(normal, v))
 

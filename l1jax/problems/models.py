@@ -26,8 +26,21 @@ class BasisPursuit(Problem):
         groups: Any = None,
         joint: bool = False,
         analysis: Any = None,
+        bounds: Any = None,
+        penalty: Any = None,
     ) -> None:
-        super().__init__(A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis)
+        super().__init__(
+            A,
+            b,
+            weights,
+            nonneg,
+            real,
+            groups=groups,
+            joint=joint,
+            analysis=analysis,
+            bounds=bounds,
+            penalty=penalty,
+        )
 
     @property
     def fidelity(self) -> Ball:
@@ -56,6 +69,8 @@ class BPDN(Problem):
         groups: Any = None,
         joint: bool = False,
         analysis: Any = None,
+        bounds: Any = None,
+        penalty: Any = None,
     ) -> None:
         super().__init__(
             A,
@@ -66,6 +81,8 @@ class BPDN(Problem):
             groups=groups,
             joint=joint,
             analysis=analysis,
+            bounds=bounds,
+            penalty=penalty,
             epsilon=epsilon,
         )
 
@@ -96,9 +113,21 @@ class Lasso(Problem):
         groups: Any = None,
         joint: bool = False,
         analysis: Any = None,
+        bounds: Any = None,
+        penalty: Any = None,
     ) -> None:
         super().__init__(
-            A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis, lam=lam
+            A,
+            b,
+            weights,
+            nonneg,
+            real,
+            groups=groups,
+            joint=joint,
+            analysis=analysis,
+            bounds=bounds,
+            penalty=penalty,
+            lam=lam,
         )
 
     @property
@@ -128,9 +157,21 @@ class L1L1(Problem):
         groups: Any = None,
         joint: bool = False,
         analysis: Any = None,
+        bounds: Any = None,
+        penalty: Any = None,
     ) -> None:
         super().__init__(
-            A, b, weights, nonneg, real, groups=groups, joint=joint, analysis=analysis, nu=nu
+            A,
+            b,
+            weights,
+            nonneg,
+            real,
+            groups=groups,
+            joint=joint,
+            analysis=analysis,
+            bounds=bounds,
+            penalty=penalty,
+            nu=nu,
         )
 
     @property
@@ -162,6 +203,8 @@ class RelaxedBPDN(Problem):
         groups: Any = None,
         joint: bool = False,
         analysis: Any = None,
+        bounds: Any = None,
+        penalty: Any = None,
     ) -> None:
         super().__init__(
             A,
@@ -172,6 +215,8 @@ class RelaxedBPDN(Problem):
             groups=groups,
             joint=joint,
             analysis=analysis,
+            bounds=bounds,
+            penalty=penalty,
             epsilon=epsilon,
             lam=lam,
         )

@@ -130,7 +130,7 @@ def weight_range(rows: Rows, eps: float) -> float:
 
 
 class LeastSquares(NamedTuple):
-    """Solves Kᴴdy = f and K·dx + Θ⁻¹dy = g. If x is bounded, K ends with the rows −I."""
+    """Solves Kᴴdy = f and K·dx + Θ⁻¹dy = g. For bounds on x, K goes on with −I, and then I."""
 
     problem: Stacked
     weights: list[Weights]
@@ -141,7 +141,7 @@ class LeastSquares(NamedTuple):
     def of(cls, problem: Stacked, rows: Rows, weights: list[Weights], shift: Any) -> "LeastSquares":
         """The `shift` makes the matrix definite. Refinement takes most of it out again."""
         data, diagonal = weights[0], jnp.full(problem.A.shape[1], shift, problem.norms.dtype)
-        diagonal += weights[2].across if len(weights) > 2 else 0
+        diagonal += sum(bound.across for bound in weights[2:])
         if data.groups is None or data.axis is None:
             return cls(problem, weights, rows.factor(problem, weights[:2], diagonal), None)
         # A ball's axis runs through all of A's rows, so it is taken in as a change of rank one.
@@ -177,14 +177,16 @@ class LeastSquares(NamedTuple):
 
 def images(problem: Stacked, x: Array) -> list[Array]:
     """Kx, block by block."""
-    return [*((part @ x).astype(problem.b.dtype) for part in problem.A.parts()), -x]
+    return [*((part @ x).astype(problem.b.dtype) for part in problem.A.parts()), -x, x]
 
 
 def pull_back(problem: Stacked, y: list[Array]) -> Array:
     """Kᴴy, as a vector like x."""
     A, D = problem.A.parts()
     g = A.H @ y[0] + D.H @ y[1]
-    return (g.real if problem.real else g) - (y[2] if len(y) > 2 else 0)
+    return (g.real if problem.real else g) + sum(
+        sign * v for sign, v in zip((-1, 1), y[2:], strict=False)
+    )
 
 
 def _real(v: Array) -> Array:

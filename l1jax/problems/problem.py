@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._compile.programs import program
+from l1jax._compile.programs import is_staged, program
 from l1jax._linalg.arithmetic import is_complex, real_dtype
 from l1jax._promotion import promoting
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static, take_trial
@@ -16,10 +16,23 @@ from l1jax.operators.base import Operator
 from l1jax.operators.convert import as_operator, in_common_precision, in_precision
 from l1jax.operators.repeated import Repeated
 from l1jax.operators.structure import flat_x, is_valid, mask_hint, real_domain
+from l1jax.problems.bounds import are_valid_bounds, read_bounds, require_exact_prox
 from l1jax.problems.fidelity import Absolute, Ball
 from l1jax.problems.groups import Groups
-from l1jax.problems.penalty import Penalty
-from l1jax.problems.reading import read_analysis, read_data, read_joint_data, read_penalty
+from l1jax.problems.penalties import named
+from l1jax.problems.penalties.base import Penalty
+from l1jax.problems.penalties.consistency import require_consistent
+from l1jax.problems.penalties.custom import Custom
+from l1jax.problems.penalties.extended import Extended
+from l1jax.problems.penalties.named import as_norms, is_named
+from l1jax.problems.penalties.norms import WeightedNorms
+from l1jax.problems.reading import (
+    read_analysis,
+    read_data,
+    read_joint_data,
+    read_own_penalty,
+    read_penalty,
+)
 
 
 class Problem(Pytree):
@@ -36,10 +49,12 @@ class Problem(Pytree):
       attributes `A` and `b` then stand for all signals, laid end to end.
     - `analysis`: an operator or a matrix D. The penalty is on Dx, to which `weights` and `groups`
       then refer.
+    - `bounds`: a pair (low, high) of numbers, arrays or None. x is real, and lies between them.
+    - `penalty`: a `penalties.Penalty`, which takes the place of ‖x‖₁.
 
-    Where A works on images, b and the weights may be images too, and b may be zero-filled.
+    Where A works on images, b, the weights and the bounds may be images too, and b may be zero-filled.
 
-    For `solve_batch`, b has a leading batch axis; A, the scalars and the weights may have one.
+    For `solve_batch`, b has a leading batch axis. Any other number or array may have one.
     """
 
     A: Operator
@@ -51,6 +66,9 @@ class Problem(Pytree):
     groups: Groups | None
     analysis: Operator | None
     joint: bool = static()
+
+    bounds: tuple[Array, Array] | None = leaf(1)
+    own_penalty: Penalty | None
 
     _scalars: ClassVar[tuple[str, ...]] = ()
 
@@ -66,6 +84,8 @@ class Problem(Pytree):
         groups: Any = None,
         joint: bool = False,
         analysis: Any = None,
+        bounds: Any = None,
+        penalty: Any = None,
         **scalars: Any,
     ) -> None:
         operator = as_operator(A)
@@ -76,6 +96,9 @@ class Problem(Pytree):
             D = in_precision(read_analysis(analysis, operator), precision)
             dtype = np.result_type(dtype, D.dtype)
         weights, groups = read_penalty(operator, D, weights, groups, signals, precision)
+        bounds = read_bounds(operator, bounds, signals, nonneg, precision)
+        others = {"weights": weights, "groups": groups, "joint": signals, "analysis": D}
+        penalty = read_own_penalty(penalty, others, nonneg, bounds, precision)
         if signals is not None:
             operator, D = Repeated(operator, signals), D and Repeated(D, signals)
         self._set(
@@ -83,22 +106,58 @@ class Problem(Pytree):
             b=_inputs.finite_array(data, "b", dtype),
             weights=weights,
             nonneg=bool(nonneg),
-            real=bool(real or nonneg or real_domain(operator) or (D and real_domain(D))),
+            real=bool(real or nonneg or bounds or real_domain(operator) or (D and real_domain(D))),
             groups=groups,
             analysis=D,
             joint=bool(joint),
+            bounds=bounds,
+            own_penalty=penalty,
         )
         for name, value in scalars.items():
             self._set(**{name: _inputs.parameter(value, name, precision, zero=name == "epsilon")})
         batch_shape(self)  # refuses batch axes that disagree
+        require_exact_prox(*self._beside_bounds(), bounds)
 
     @property
-    def penalty(self) -> Penalty:
-        """The ℓ1 term, with its proximity operator and its dual set. With `analysis`, Dx's."""
+    def penalty(self) -> WeightedNorms:
+        """The penalty, with its proximity operator and its dual set. With `analysis`, Dx's."""
         weights, on_x = self.weights, self.analysis is None
         if weights is not None and self.groups is not None:
             weights = self.groups.spread(weights)
-        return Penalty(weights, self.nonneg and on_x, self.real and on_x, self.groups)
+        norms = WeightedNorms(weights, self.nonneg and on_x, self.real and on_x, self.groups)
+        own, n = self.own_penalty, self.A.shape[1] if self.own_penalty else 0
+        if own is None:
+            return Extended(**vars(norms), bounds=self.bounds) if self.bounds and on_x else norms
+        if isinstance(own, Extended):  # as a solver has scaled it
+            return own
+        if is_named(own):
+            return as_norms(own, n)._replace(nonneg=self.nonneg, real=self.real, bounds=self.bounds)
+        return Custom(**vars(norms), own=own, length=n, precision=real_dtype(self.b.dtype))
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the penalty is a weighted sum of norms, with no bounds."""
+        return self.bounds is None and self.own_penalty is None
+
+    @property
+    def _ends(self) -> tuple[Any, Any] | None:
+        """The least and the largest x that `nonneg` and `bounds` allow, if they are given."""
+        if self.bounds is None:
+            return (0.0, np.inf) if self.nonneg else None
+        return self.bounds
+
+    def _beside_bounds(self) -> tuple[Array | None, Groups | None]:
+        """The weights and groups of x itself."""
+        if is_named(self.own_penalty):
+            return None, as_norms(self.own_penalty, self.A.shape[1]).groups
+        return (self.weights, self.groups) if self.analysis is None else (None, None)
+
+    def _require_consistent(self) -> None:
+        """Refuse a user's penalty whose methods disagree, if they can be run now."""
+        if self.own_penalty is not None and not is_named(self.own_penalty) and not is_staged():
+            penalty = self.penalty
+            assert isinstance(penalty, Custom)
+            require_consistent(take_trial(penalty, 0), self.x_dtype)
 
     @property
     def fidelity(self) -> Ball | Absolute:
@@ -136,6 +195,10 @@ class Problem(Pytree):
         valid = self.groups is None or self.groups.is_valid()
         if self.weights is not None:
             valid &= jnp.all(self.weights >= 0)
+        if not self._is_plain:
+            valid &= named.is_valid(self.own_penalty)
+        if self.bounds is not None:
+            valid &= are_valid_bounds(*self._beside_bounds(), self.bounds)
         for name in self._scalars:
             value = getattr(self, name)
             valid &= jnp.isfinite(value) & (value >= 0 if name == "epsilon" else value > 0)
@@ -162,9 +225,12 @@ class Problem(Pytree):
         """This problem without a batch axis. A batch of one is a row vector from a MATLAB file."""
         batch = batch_shape(self)
         if batch not in ((), (1,)):
+            hint = mask_hint(self.A)
+            if self.own_penalty is not None and batch_shape(self.own_penalty):
+                hint += " If the penalty's vector is not one for each trial, declare it leaf(1)."
             raise ValueError(
                 f"{caller} takes one problem, but this is a batch of {batch[0]} "
-                f"(b has shape {self.b.shape}). Use solve_batch, or jax.vmap.{mask_hint(self.A)}"
+                f"(b has shape {self.b.shape}). Use solve_batch, or jax.vmap.{hint}"
             )
         return take_trial(self, 0) if batch else self
 
@@ -181,7 +247,9 @@ class Problem(Pytree):
             f"{getattr(self.groups, 'count', 0)} groups": self.groups is not None,
             f"analysis={self.analysis!r}": self.analysis is not None,
             "nonneg": self.nonneg,
-            "real": self.real and not self.nonneg,
+            "bounded": self.bounds is not None,
+            f"penalty={type(self.own_penalty).__name__}": self.own_penalty is not None,
+            "real": self.real and not self.nonneg and self.bounds is None,
         }
         return f"{type(self).__name__}({', '.join(parts + [k for k in flags if flags[k]])})"
 

@@ -2,7 +2,7 @@
 
     min penalty(Dx) + F(b − Ax)   is   min (F ⊕ penalty/s)([b; 0] − [A; −sD]·x)
 
-The new penalty on x has zero weights, and only keeps x real or nonnegative. The new dual vector
+The new penalty on x has zero weights, and only keeps x real or bounded. The new dual vector
 is [y; z/s]. The scale s = ‖A‖/‖D‖ makes the two blocks alike, whatever their units.
 """
 
@@ -138,7 +138,7 @@ class Stacked(Problem):
         return jnp.concatenate(parts, -1).astype(self.b.dtype)
 
     def _has_valid_options(self) -> Array | bool:
-        return self.model._has_valid_options()
+        return self.original._has_valid_options()
 
     def _rescaled(self, name: str, factor: Array) -> Self:
         return self._replace(model=self.model._rescaled(name, factor))
@@ -164,6 +164,8 @@ def restate(problem: Problem) -> Problem:
         groups=None,
         analysis=None,
         joint=problem.joint,
+        bounds=problem.bounds,
+        own_penalty=None,
         model=problem._replace(A=None, b=None, analysis=None),
         norms=norms,
         products=products,

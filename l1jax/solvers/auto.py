@@ -1,11 +1,14 @@
 """The default solver: a list of solvers, each of which takes over what the last one left."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from l1jax._linalg.arithmetic import roundoff
 from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
+from l1jax.problems.repair import is_small
 from l1jax.problems.stacked import Stacked
 from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.exchange.solver import Exchange
@@ -16,7 +19,7 @@ from l1jax.solvers.proximal_cg import ProximalCG, WhitenedCG
 from l1jax.solvers.splitting import RoughSplitting, Splitting
 from l1jax.solvers.stage import Limit, Stage
 from l1jax.solvers.status import Status
-from l1jax.solvers.traits import AnalysisTraits, Call, Traits
+from l1jax.solvers.traits import AnalysisTraits, Call, Traits, takes_columns
 from l1jax.solvers.working_set import WorkingSet, WorkingSetPath, ladder
 
 _INTERIOR = Stage(AnalysisInteriorPoint(), Limit(80, claim=False), warm=False)
@@ -24,15 +27,16 @@ _INTERIOR = Stage(AnalysisInteriorPoint(), Limit(80, claim=False), warm=False)
 
 def stages(problem: Problem, call: Call) -> list[Stage]:
     """The solvers for this problem, in order."""
-    table = (
-        _analysis_table(problem, call) if isinstance(problem, Stacked) else _table(problem, call)
-    )
-    return [stage for applies, stage in table if applies]
+    table: Any = _table if problem._is_plain else _penalty_table
+    table = _analysis_table if isinstance(problem, Stacked) else table
+    return [stage for applies, stage in table(problem, call) if applies]
 
 
 def path_solver(problem: Problem) -> WorkingSetPath | None:
     """The solver that can carry its work along a path of problems like this one, if any."""
     if not is_explicit(problem.A) or problem.fidelity.slack is not None:
+        return None
+    if not (problem._is_plain or takes_columns(problem)):
         return None
     sparse = Traits(problem, Call()).large_sparse
     sizes = ladder.sparse_sizes(problem) if sparse else ladder.sizes(problem, True)
@@ -73,6 +77,20 @@ def _table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
         (it.factorable, Stage(InteriorPoint(), Limit(100), warm=False)),
         (it.small_with_groups, _INTERIOR),
         (not it.factorable and not it.small_with_groups, Stage(PrimalDual())),
+    ]
+
+
+def _penalty_table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
+    """The same with bounds or another penalty, of which most solvers know too little."""
+    it, smooth = Traits(problem, call), problem.fidelity.ball.lam is not None
+    columns, interior = takes_columns(problem), problem.own_penalty is None and is_small(problem)
+    briefly = Limit(200 if columns else None, patience=200)
+    return [
+        (smooth and (it.products_first or not columns), Stage(FISTA(restart=True), briefly)),
+        *((columns and it.large_sparse, stage) for stage in _working_sets(it, sparse=True)),
+        *((columns, stage) for stage in _working_sets(it, sparse=False)),
+        (True, Stage(PrimalDual(), Limit(2000, share=0.8) if interior else Limit())),
+        (interior, _INTERIOR),
     ]
 
 

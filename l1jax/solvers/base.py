@@ -92,7 +92,8 @@ class Solver(Unpacking):
     Attributes:
         models: the models that it solves.
         options: which of "groups" (with "joint") and "analysis" it takes. The first needs only
-            that it keeps to the penalty's methods, and the second that it keeps to the fidelity's.
+            that it keeps to the penalty's methods, and so brings `bounds` and `penalty` with it.
+            The second needs that it keeps to the fidelity's.
         check_every: steps between certificates, which cost two products each.
         first_order: whether `step` is a short differentiable update that `unroll` can take.
         pluggable: whether it uses the penalty only through `prox` and `project_dual`, so that
@@ -115,6 +116,7 @@ class Solver(Unpacking):
     staged: ClassVar[bool] = False
     requirement: ClassVar[str] = ""
     caveat: ClassVar[str] = ""
+    _needs: ClassVar[str] = ""  # of a penalty, beyond the protocol
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -155,6 +157,16 @@ class Solver(Unpacking):
             option = "joint" if problem.joint and "analysis" not in missing else min(missing)
             raise ValueError(
                 f"{type(self).__name__} cannot solve a problem with {option}. "
+                f"Use one of {_able(problem)}."
+            )
+        if not problem._is_plain and (needs := _needs_of(type(self))):
+            lacks = (
+                "bounds"
+                if problem.own_penalty is None
+                else f"penalty={type(problem.own_penalty).__name__}"
+            )
+            raise ValueError(
+                f"{type(self).__name__} needs the penalty's {needs}. That is missing with {lacks}. "
                 f"Use one of {_able(problem)}."
             )
 
@@ -227,6 +239,10 @@ def _options_of(problem: Problem) -> set[str]:
     return set() if problem.groups is None else {"groups"}
 
 
+def _needs_of(solver: type[Solver]) -> str:
+    return solver._needs or "weights, entry by entry" * ("groups" not in solver.options)
+
+
 def _able(problem: Problem) -> str:
     """The library's solvers for this problem."""
     return ", ".join(
@@ -236,6 +252,7 @@ def _able(problem: Problem) -> str:
             if solver.certifiable
             and isinstance(problem, solver.models)
             and _options_of(problem) <= set(solver.options)
+            and (problem._is_plain or not _needs_of(solver))
         )
     )
 

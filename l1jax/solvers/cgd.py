@@ -49,6 +49,7 @@ class CGD(Solver):
 
     models = (Lasso, RelaxedBPDN)
     pluggable = False
+    _needs = "size, to choose entries"
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         point, size = line_search.first_point(problem, x)

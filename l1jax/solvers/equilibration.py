@@ -10,7 +10,9 @@ from l1jax.operators import Diagonal, Operator
 from l1jax.operators.entries import column_squares, is_explicit, row_squares
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Absolute, Ball
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.custom import Custom
+from l1jax.problems.penalties.extended import Extended
+from l1jax.problems.penalties.norms import WeightedNorms
 
 # A sparse matrix's scales are slow to settle.
 SPARSE_PASSES = 20
@@ -27,15 +29,13 @@ class Equilibration(NamedTuple):
         if not self.columns.ndim:
             return problem
         scales = self.columns if problem.groups is None else problem.groups.means(self.columns)
-        return problem._replace(
-            A=Diagonal(self.rows, unitary=False)
-            @ problem.A
-            @ Diagonal(self.columns, unitary=False),
-            b=self.rows * problem.b,
-            weights=scales
-            if problem.weights is None
-            else jnp.where(scales > 0, scales, 1) * problem.weights,
-        )
+        A = Diagonal(self.rows, unitary=False) @ problem.A @ Diagonal(self.columns, unitary=False)
+        scaled = problem._replace(A=A, b=self.rows * problem.b)
+        if isinstance(penalty := problem.penalty, Extended):
+            return scaled._replace(own_penalty=penalty.scaled(self.columns))
+        if problem.weights is None:
+            return scaled._replace(weights=scales)
+        return scaled._replace(weights=jnp.where(scales > 0, scales, 1) * problem.weights)
 
 
 def may_be_uneven(A: Operator) -> bool:
@@ -44,7 +44,7 @@ def may_be_uneven(A: Operator) -> bool:
 
 
 def equilibrate(
-    A: Operator, fidelity: Ball | Absolute, passes: int, penalty: Penalty | None = None
+    A: Operator, fidelity: Ball | Absolute, passes: int, penalty: WeightedNorms | None = None
 ) -> tuple[Equilibration, int]:
     """The scales, which are 1 unless A is explicit, and the products spent.
 
@@ -52,7 +52,7 @@ def equilibrate(
     The columns of each of a `penalty`'s groups get one scale.
     """
     one = jnp.ones((), jnp.finfo(A.dtype).dtype)
-    if not may_be_uneven(A):
+    if not may_be_uneven(A) or isinstance(penalty, Custom):  # whose prox takes one step size
         return Equilibration(one, one), 0
 
     def columns(rows: Array) -> Equilibration:

@@ -64,6 +64,7 @@ class NESTA(Solver):
     caveat = "NESTA minimises a smoothed norm, and is often near the optimum without a certificate."
     models = (BasisPursuit, BPDN)
     pluggable = False
+    _needs = "weights, to smooth it"
     requirement = "mu > 0, variation > 0 and stages ≥ 1"
 
     def require_support(self, problem: Problem) -> None:

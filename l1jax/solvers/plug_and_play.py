@@ -8,7 +8,8 @@ from jax import Array
 
 from l1jax._pytree import static
 from l1jax.problems import Problem
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.extended import Extended
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.solvers.base import Solver, State
 
 
@@ -17,7 +18,7 @@ class PlugAndPlay(Solver):
 
     Wherever `solver` would soft-threshold a vector v at t, it takes `denoiser(v, t)` instead. That
     minimises no stated objective, so the result has no certificate: its gap is infinite and it is
-    never `converged`. `solve` stops it once x settles. To differentiate it, use `unroll`.
+    never `converged`. `solve` stops it once x settles, and differentiates that fixed point.
 
     Attributes:
         solver: `ISTA`, `FISTA`, `Proximity`, one of the three ADMs, or one of your own that is
@@ -52,16 +53,16 @@ class PlugAndPlay(Solver):
             raise TypeError("denoiser must be a function or a module that takes (v, threshold).")
 
     def require_support(self, problem: Problem) -> None:
-        if problem.analysis is not None:
-            raise ValueError("A denoiser replaces the whole penalty. Drop analysis.")
+        if problem.analysis is not None or problem.own_penalty is not None:
+            option = "penalty" if problem.analysis is None else "analysis"
+            raise ValueError(f"A denoiser replaces the whole penalty. Drop {option}.")
         self.solver.require_support(problem)
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         return self.solver.init(problem, x, y)
 
     def step(self, problem: Problem, state: State) -> State:
-        penalty = _Denoising(**vars(problem.penalty), denoiser=self.denoiser)
-        return self.solver.step(_WithPenalty(problem, penalty), state)  # type: ignore[arg-type]
+        return self.solver.step(_WithPenalty(problem, _penalty(problem, self.denoiser)), state)  # type: ignore[arg-type]
 
     def admissible(self, problem: Problem, state: State) -> Array:
         return self.solver.admissible(problem, state)
@@ -71,10 +72,25 @@ class PlugAndPlay(Solver):
         return self.solver.requirement
 
 
-class _Denoising(Penalty):
+def proximal_step(solver: PlugAndPlay, problem: Problem, x: Array, y: Array) -> tuple[Any, Array]:
+    """What stands for the proximity operator, and the step that the solver gives it at x and y."""
+    penalty = _penalty(problem, solver.denoiser)
+    steps: list[Array] = []
+    watched: Any = _WithPenalty(problem, penalty._replace(report=steps.append))
+    solver.solver.step(watched, solver.init(problem, x, y))
+    return penalty.prox, steps[-1]
+
+
+def _penalty(problem: Problem, denoiser: Any) -> "_Denoising":
+    return _Denoising(**vars(problem.penalty), denoiser=denoiser)
+
+
+class _Denoising(Extended):
     denoiser: Callable[[Array, Any], Array] = static(default=None)
+    report: Callable[[Any], None] = static(default=lambda step: None)
 
     def prox(self, v: Array, step: Any) -> Array:
+        self.report(step)
         v = self.project(v)
         clean = self.denoiser(v, step * self.finite_w)
         if jnp.size(clean) != v.size:
@@ -83,14 +99,11 @@ class _Denoising(Penalty):
             )
         return self.project(jnp.ravel(clean)).astype(v.dtype)
 
-    def project_dual(self, g: Array, step: Any = 1) -> Array:
-        return g - self.prox(step * g, step) / step
-
 
 class _WithPenalty:
     """A problem, but for its penalty."""
 
-    def __init__(self, problem: Problem, penalty: Penalty) -> None:
+    def __init__(self, problem: Problem, penalty: WeightedNorms) -> None:
         self._problem, self.penalty = problem, penalty
 
     def __getattr__(self, name: str) -> Any:

@@ -62,10 +62,10 @@ class Proximity(Solver):
 
     def require_support(self, problem: Problem) -> None:
         super().require_support(problem)
-        if self.gauss_seidel and (problem.groups or problem.analysis):
+        if self.gauss_seidel and (problem.groups or problem.analysis or not problem._is_plain):
             raise ValueError(
-                "gauss_seidel updates one entry at a time, so it cannot take groups, joint or "
-                "analysis. Use Proximity without gauss_seidel, or Auto."
+                "gauss_seidel updates one entry at a time, so it cannot take groups, joint, "
+                "analysis, bounds or penalty. Use Proximity without gauss_seidel, or Auto."
             )
         if self.gauss_seidel and not isinstance(problem.A, Dense):
             raise ValueError(

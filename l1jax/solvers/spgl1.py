@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from l1jax._linalg.arithmetic import divide, inner, norm, roundoff
 from l1jax.problems import BPDN, BasisPursuit, Problem
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.solvers import line_search
 from l1jax.solvers.base import Solver, State, starting_point
 
@@ -53,6 +53,7 @@ class SPGL1(Solver):
 
     models = (BasisPursuit, BPDN)
     pluggable = False
+    _needs = "pull, to project on a level set"
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         x, y = starting_point(problem, x, y)
@@ -152,7 +153,7 @@ def _descend(problem: Problem, work: _Work) -> tuple[_Work, Array]:
     ), tries
 
 
-def _refine_threshold(penalty: Penalty, sizes: Array, tau: Array, threshold: Array) -> Array:
+def _refine_threshold(penalty: WeightedNorms, sizes: Array, tau: Array, threshold: Array) -> Array:
     """A Newton step towards the threshold at which soft thresholding leaves the norm τ."""
     w = penalty.finite_w
     kept = jnp.where(sizes > threshold * w, w, jnp.zeros_like(sizes))
@@ -163,7 +164,7 @@ def _refine_threshold(penalty: Penalty, sizes: Array, tau: Array, threshold: Arr
     )
 
 
-def _threshold(penalty: Penalty, sizes: Array, tau: Array, guess: Array) -> Array:
+def _threshold(penalty: WeightedNorms, sizes: Array, tau: Array, guess: Array) -> Array:
     """That threshold, without sorting.
 
     The norm is convex and piecewise linear in the threshold, so after their first, Newton's steps

@@ -12,7 +12,7 @@ from l1jax.operators.entries import column_squares, columns_at, is_explicit, row
 from l1jax.operators.repeated import one_signal
 from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.fidelity import Ball
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.solvers.equilibration import SPARSE_PASSES, equilibrate, may_be_uneven, row_scales
 
 # b is taken to be exact to this many machine epsilons. Single precision cannot spare a wide
@@ -97,10 +97,10 @@ class Model(Pytree):
         return ROUNDINGS[self.units.unit.dtype.name] * roundoff(self.b)
 
     @property
-    def penalty(self) -> Penalty:
+    def penalty(self) -> WeightedNorms:
         (m, n), own = self.problem.A.shape, self.problem.penalty
         if self.nu is None:
-            return own
+            return own.in_units(self.units.unit)
         weights = None if own.weights is None else jnp.pad(own.weights, (0, m), constant_values=1)
         groups = own.groups and own.groups.with_singles(m)
         return Lifted(weights, own.nonneg, own.real, groups, jnp.arange(n + m) >= n)
@@ -175,7 +175,7 @@ def shared_columns(problem: Problem) -> tuple[Operator, int]:
     return one_signal(problem.A) if shares and problem.groups else (problem.A, 1)
 
 
-class Lifted(Penalty):
+class Lifted(WeightedNorms):
     """A penalty whose `nonneg` and `real` do not bind the entries marked `slack`."""
 
     slack: Array = leaf(1, default=None)

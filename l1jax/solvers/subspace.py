@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._linalg.arithmetic import divide, inner, matmul
-from l1jax.problems.penalty import Curvature
+from l1jax.problems.penalties.norms import Curvature
 
 
 class Move(NamedTuple):

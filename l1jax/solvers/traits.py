@@ -10,7 +10,8 @@ from l1jax._pytree import batch_shape
 from l1jax.operators import Dense, Operator, Sparse
 from l1jax.operators.entries import is_explicit
 from l1jax.operators.structure import has_matrix
-from l1jax.problems import BasisPursuit, Problem
+from l1jax.problems import BasisPursuit, Lasso, Problem
+from l1jax.problems.penalties.named import is_named
 from l1jax.problems.repair import is_small
 from l1jax.problems.stacked import Stacked
 from l1jax.problems.structure import Sparsity
@@ -155,6 +156,16 @@ class AnalysisTraits:
         # Only first-order steps look for a proof of that.
         self.may_be_infeasible = self.factorable and not self.steps_first
         self.may_be_infeasible &= problem.fidelity.is_constraint
+
+
+def takes_columns(problem: Problem) -> bool:
+    """Whether a working set can solve this problem with bounds or another penalty."""
+    real = problem.x_dtype.kind != "c" and is_explicit(problem.A) and not problem.joint
+    return (
+        real
+        and isinstance(problem, Lasso)
+        and (problem.own_penalty is None or is_named(problem.own_penalty))
+    )
 
 
 def _explicit_bytes(A: Operator) -> int:

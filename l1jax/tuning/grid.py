@@ -17,6 +17,8 @@ from l1jax.drivers.precision import allowing, has_double
 from l1jax.operators.convert import can_take_precision
 from l1jax.operators.stack import VStack
 from l1jax.problems import BPDN, Lasso, Problem
+from l1jax.problems.penalties.base import gives
+from l1jax.problems.penalties.named import is_named
 from l1jax.problems.problem import require_problem
 from l1jax.solvers.status import Status
 
@@ -53,6 +55,12 @@ def read_grid(problem: Any, points: Any, ratio: Any) -> tuple[Problem, str]:
 
 def _where_zero(problem: Problem, name: str) -> Array:
     """The least value at which the penalty vanishes. With `analysis`, one that is large enough."""
+    own = problem.own_penalty
+    if own and not (is_named(own) or gives(own, "gauge") or isinstance(problem, BPDN)):
+        raise ValueError(
+            f"A grid starts from the penalty's gauge, which {type(own).__name__} lacks. Give a "
+            f"vector of {name} in place of points."
+        )
     model = problem._replace(**{name: jnp.ones_like(getattr(problem, name))})
     if isinstance(problem, BPDN):  # whose limit is the residual of least squares
         fields = {k: v for k, v in vars(problem).items() if k != "epsilon"}
@@ -67,6 +75,9 @@ def _where_zero(problem: Problem, name: str) -> Array:
     )
     free = np.zeros(count, bool) if problem.weights is None else problem.weights == 0
     weights = jnp.where(free, 0, jnp.inf).astype(problem.b.real.dtype)
+    if problem.bounds is not None and problem.analysis is None:  # the others must reach zero
+        low, high = problem.bounds
+        model = model._replace(bounds=(jnp.minimum(low, 0), jnp.maximum(high, 0)))
     model, precision = model._replace(weights=weights), problem.b.real.dtype
     if problem.analysis is None:
         x = _fit(model, name).x.ravel()

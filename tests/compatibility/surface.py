@@ -7,7 +7,15 @@ import json
 
 import l1jax
 
-MODULES = [l1jax, l1jax.operators, l1jax.solvers, l1jax.trials, l1jax.learned, l1jax.plot]
+MODULES = [
+    l1jax,
+    l1jax.operators,
+    l1jax.penalties,
+    l1jax.solvers,
+    l1jax.trials,
+    l1jax.learned,
+    l1jax.plot,
+]
 SPECIAL = {"__call__", "__matmul__", "__rmatmul__", "__mul__", "__rmul__", "__truediv__", "__neg__"}
 
 

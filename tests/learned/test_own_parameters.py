@@ -106,14 +106,22 @@ def ridge(weight, v, threshold):
     return v / (1 + weight * threshold)
 
 
-def test_solve_takes_a_denoiser_to_its_fixed_point_and_refuses_its_derivative():
+def test_solve_takes_a_denoiser_to_its_fixed_point_and_differentiates_it():
     solver = PlugAndPlay(ISTA(), jax.tree_util.Partial(ridge, 3.0))
     with warnings.catch_warnings(action="error"):
         solution = l1jax.solve(PROBLEM, solver, tol=1e-12)
     assert_close(solution.x, np.linalg.solve(A.T @ A + 0.3 * np.eye(N), A.T @ PROBLEM.b), 1e-9)
     assert (solution.converged, solution.status) == (False, l1jax.Status.SMALL_CHANGE)
+    slope = jax.grad(lambda s: l1jax.solve(PROBLEM, s, tol=1e-12).x.sum())(solver).denoiser.args[0]
+    assert_close(slope, -0.1 * np.linalg.solve(A.T @ A + 0.3 * np.eye(N), solution.x).sum(), 1e-7)
+
+
+def test_another_solver_with_no_certificate_has_no_derivative():
+    class Heuristic(ISTA):
+        certifiable = False
+
     with pytest.raises(TypeError, match=r"Differentiate l1jax\.unroll"):
-        jax.grad(lambda s: l1jax.solve(PROBLEM, s).x.sum())(solver)
+        jax.grad(lambda tau: l1jax.solve(PROBLEM, Heuristic(tau)).x.sum())(1e-3)
 
 
 def test_a_function_of_ones_own_comes_back_through_like(tmp_path):

@@ -69,6 +69,7 @@ def test_version_1_files_keep_their_meaning(name):
         (2, "operators", "outputs"),
         (3, "variation", "outputs"),
         (4, "pytree", "outputs"),
+        (5, "penalty", "outputs"),
     ],
 )
 def test_saved_operators_keep_their_meaning(version, name, recorded):

@@ -151,6 +151,8 @@ STRESSED_FURTHER = [
     Setting("RelaxedBPDN", "complex", "float64", "operator"),
     Setting("BPDN", "weights", "float64", "groups"),
     Setting("Lasso", "plain", "float32", "total variation"),
+    Setting("BPDN", "weights", "float64", "bounds"),
+    Setting("Lasso", "nonneg", "float64", "elastic net"),
 ]
 
 

@@ -37,12 +37,16 @@ class ActiveSet(NamedTuple):
     lengths: Array  # of A's columns, the unit of each entry of x
 
 
+def has_answer(solution: Solution) -> Array:
+    """Whether there is an x to differentiate."""
+    return (solution.status != Status.INVALID) & (solution.status != Status.INFEASIBLE)
+
+
 def find_active_set(problem: Problem, solution: Solution) -> ActiveSet:
     """The active set of one problem's solution."""
     x, y, penalty, fidelity = solution.x, solution.y, problem.penalty, problem.fidelity
     b_size, lengths = norm(problem.b), penalty.level_out(_column_lengths(problem.A))
-    moving = (solution.status != Status.INVALID) & (solution.status != Status.INFEASIBLE)
-    moving &= fidelity.binds(y)
+    moving = has_answer(solution) & fidelity.binds(y)
     noise = fidelity.blur(solution.gap, solution.infeasibility)
     floor = jnp.clip(NOISE_FACTOR * noise, 4 * roundoff(y), SURELY_ACTIVE)
 

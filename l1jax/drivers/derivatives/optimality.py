@@ -72,10 +72,10 @@ class Conditions:
         """(dx, dy), linear in `rhs` in a way that JAX can transpose."""
 
         # On real and imaginary parts, laid end to end, a Hermitian map is a symmetric one.
-        flat, unflatten = ravel_pytree(_split(self._restrict(rhs)))
+        flat, unflatten = ravel_pytree(as_parts(self._restrict(rhs)))
 
         def flattened(function: Callable[[Pair], Pair], v: Array) -> Array:
-            return ravel_pytree(_split(function(_join(unflatten(v)))))[0]
+            return ravel_pytree(as_parts(function(from_parts(unflatten(v)))))[0]
 
         def invert(pair: Pair) -> Pair:
             A = self.problem.A
@@ -89,7 +89,7 @@ class Conditions:
             lambda _, v: flattened(invert, v),
             symmetric=True,
         )
-        return self._restrict(_join(unflatten(result)))
+        return self._restrict(from_parts(unflatten(result)))
 
     def _on_support(self, dx: Array) -> Array:
         return jnp.where(self.active.support, dx, 0)
@@ -236,10 +236,12 @@ def _invert_batch(size: int, batched: Any, *arguments: Any) -> tuple[Pair, tuple
     return jax.vmap(_invert, axes)(*arguments), (True, True)
 
 
-def _split(pair: Pair) -> Any:
+def as_parts(pair: Pair) -> Any:
+    """Real and imaginary parts."""
     return [(v.real, v.imag) if is_complex(v) else (v,) for v in pair]
 
 
-def _join(parts: Any) -> Pair:
+def from_parts(parts: Any) -> Pair:
+    """The inverse of `as_parts`."""
     dx, dy = (lax.complex(*part) if len(part) == 2 else part[0] for part in parts)
     return dx, dy

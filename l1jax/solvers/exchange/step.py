@@ -19,14 +19,14 @@ from jax import Array, lax
 
 from l1jax._linalg.arithmetic import divide, largest
 from l1jax._pytree import select
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 
 
 class Goal(NamedTuple):
     """The lasso to reach."""
 
     origin: Array | None  # None for a walk from zero
-    penalty: Penalty
+    penalty: WeightedNorms
     bounds: Array
     slack: Array  # how far a correlation may exceed its bound
 

@@ -24,7 +24,7 @@ from l1jax.problems.structure import Bands, Sparsity
 from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.interior_point.cones import Cones, Scaling, each
 from l1jax.solvers.interior_point.mehrotra import Iterate, predict_and_correct
-from l1jax.solvers.interior_point.terms import terms_of
+from l1jax.solvers.interior_point.terms import sides, terms_of
 from l1jax.solvers.status import RUNNING, Status
 
 # It claims convergence once its own gap is this share of `tol`, or that power of the roundoff. The
@@ -73,7 +73,9 @@ class AnalysisInteriorPoint(Solver):
         size = jnp.where(size > 0, size, 1)
         mu = price * size
         u, s = map(list, zip(*each(lambda term, v: term.start(v, mu), terms, r), strict=True))
-        duals = [jnp.zeros_like(v) for v in r[:2]] + [-v.head for v in s[2:]]
+        duals = [jnp.zeros_like(v) for v in r[:2]] + [
+            -v.head * jnp.isfinite(end) for v, end in zip(s[2:], sides(stacked), strict=True)
+        ]
         unit = 1 / (size / price + stacked.fidelity.first.ball.softness)
         setting = _Setting(None if stacked is problem else stacked, rows, price, unit)
         work = Iterate(u, s, (first, duals))
@@ -121,8 +123,10 @@ def _with_analysis(problem: Problem) -> Any:
 
 
 def _residuals(problem: Stacked, x: Array) -> list[Array]:
-    data, *others = images(problem, x)
-    return [problem.original.b - data, *(-v for v in others)][: 2 + problem.nonneg]
+    data, differences, *_ = images(problem, x)
+    pairs = zip((1, -1), sides(problem), strict=False)
+    rooms = (jnp.where(jnp.isfinite(end), sign * (x - end), 0) for sign, end in pairs)
+    return [problem.original.b - data, -differences, *rooms]
 
 
 def _newton_step(problem: Stacked, setting: _Setting, iterate: Iterate) -> tuple[Iterate, Array]:
@@ -159,11 +163,16 @@ def _newton_step(problem: Stacked, setting: _Setting, iterate: Iterate) -> tuple
 
 
 def _without_zeros(problem: Stacked, x: Array, v: Array, s: list[Cones]) -> Array:
-    """Of an entry and the slack in its dual bound, the relatively smaller one is zero."""
+    """Of an entry and the slack in its dual bound, the relatively smaller one is zero.
+
+    Likewise of the room to a bound on x, and its multiplier.
+    """
     norms = problem.fidelity.second.norms
     sizes = norms.finite_w * norms.size(problem.scale * x)
     shares = divide(sizes, jnp.max(sizes))
     kept = (shares >= 1 - divide(norms.size(v), norms.w)) | (norms.w == 0)
-    if problem.nonneg:
-        kept &= divide(x, jnp.max(x)) >= divide(s[2].head, problem.scale * jnp.max(norms.finite_w))
-    return jnp.where(kept, x, 0)
+    found, unit = jnp.where(kept, x, 0), problem.scale * jnp.max(norms.finite_w)
+    for end, multiplier in zip(sides(problem), s[2:], strict=True):
+        reached = jnp.abs(x - end) * unit < multiplier.head * jnp.max(jnp.abs(x))
+        found = jnp.where(reached, end, found)
+    return found

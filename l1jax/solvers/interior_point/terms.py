@@ -4,7 +4,7 @@ A term ties its cones' primal vector u and dual vector s to r and to its part of
 Newton step changes them by dr = offset + compliance·dy.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,7 @@ from jax import Array
 from l1jax._linalg.arithmetic import divide, is_complex, norm
 from l1jax.problems.fidelity import Ball
 from l1jax.problems.groups import Groups
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.problems.row_weights import Weights
 from l1jax.problems.stacked import Stacked
 from l1jax.solvers.interior_point.cones import Cones, GroupCones, Scaling, half_lines
@@ -21,7 +21,7 @@ from l1jax.solvers.interior_point.cones import Cones, GroupCones, Scaling, half_
 class NormTerm(NamedTuple):
     """Σ w‖r_g‖, by u = (t, r) and s = (w, −y). A weight of 0 or ∞ leaves its cone idle."""
 
-    norms: Penalty
+    norms: WeightedNorms
 
     @property
     def priced(self) -> Array:
@@ -106,10 +106,12 @@ class SquareTerm(NamedTuple):
 
 
 class BoundTerm(NamedTuple):
-    """r ≥ 0, by u = r and s = −y."""
+    """r ≥ 0, by u = r and s = −y. Where the bound is not `finite`, its cone is idle."""
+
+    finite: Array
 
     def start(self, r: Array, mu: Array) -> tuple[Cones, Cones]:
-        size = norm(r) / r.size**0.5
+        size = divide(norm(r), jnp.sqrt(jnp.sum(self.finite * jnp.ones_like(r))))
         u = jnp.maximum(r, 0) + jnp.where(size > 0, size, 1)
         return half_lines(u), half_lines(mu / u)
 
@@ -117,7 +119,7 @@ class BoundTerm(NamedTuple):
         return u.head
 
     def compliance(self, W: Scaling) -> Weights:
-        return Weights(W.stretch**2)
+        return Weights(jnp.where(self.finite, W.stretch**2, jnp.inf))
 
     def offset(self, W: Scaling, target: Cones) -> Array:
         return W.apply(target).head
@@ -130,14 +132,19 @@ Term = NormTerm | BallTerm | SquareTerm | BoundTerm
 
 
 def terms_of(problem: Stacked) -> list[Term]:
-    """For A's rows, for D's, and with `nonneg` for x itself."""
+    """For A's rows, for D's, and for each side on which x is bounded."""
     first, second, _ = problem.fidelity
     data: Term
     if isinstance(first, Ball):
         data = SquareTerm(first) if first.epsilon is None else BallTerm(first)
     else:
         data = NormTerm(first.norms)
-    return [data, NormTerm(second.norms), *[BoundTerm()] * problem.nonneg]
+    return [data, NormTerm(second.norms), *(BoundTerm(jnp.isfinite(end)) for end in sides(problem))]
+
+
+def sides(problem: Stacked) -> tuple[Any, ...]:
+    """The lower bounds, if there are any bounds; and the upper ones, unless it is just `nonneg`."""
+    return problem.bounds or (0.0,) * problem.nonneg
 
 
 def _axes(W: Scaling) -> tuple[Array, Array, Array]:

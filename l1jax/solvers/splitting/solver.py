@@ -50,13 +50,15 @@ class Splitting(Solver):
 
     def init(self, problem: Any, x: Array | None = None, y: Array | None = None) -> State:
         start, dual = starting_point(problem, x, y)
-        cold = ~jnp.any(start != 0)
+        cold = x is None or ~jnp.any(x != 0)
         guess, products = steps.first_guess(problem, prepare_repair(problem)[0])
         if x is not None and y is None:
             dual, products = problem.fidelity.gradient(problem.b - problem.A @ start), products + 1
-        mu = jnp.zeros_like(start) if problem.nonneg else None
-        if problem.nonneg and x is not None:
-            mu, products = jnp.where(cold, 0, jnp.maximum(-problem.adjoint(dual), 0)), products + 1
+        mu = jnp.zeros_like(start) if problem._ends else None
+        if problem._ends and x is not None:
+            g = problem.adjoint(dual)
+            against = jnp.isfinite(jnp.where(g > 0, problem._ends[1], problem._ends[0]))
+            mu, products = jnp.where(~against | cold, 0, -g), products + 1
         y, z = problem.split(jnp.where(cold, 0, dual))
         first = Vectors(jnp.where(cold, guess, start), y, z, mu)
         work = _Work(

@@ -3,7 +3,7 @@
     x⁺ = x + M⁻¹(Aᴴy − Dᴴz + μ),   M = σ_z·DᴴD + (σ_y‖A‖² + σ_μ)·I,   x̄ = 2x⁺ − x
     y⁺ = prox of σ_y·F* at y + σ_y(b − Ax̄)
     z⁺ = projection of z + σ_z·Dx̄ on the dual set
-    μ⁺ = max(μ − σ_μ·x̄, 0), the multiplier of x ≥ 0
+    μ⁺ = σ_μ·(clip(v) − v) with v = x̄ − μ/σ_μ, the multiplier of the bounds
 
 For a large D that no fast transform makes diagonal, ‖D‖²·I stands for DᴴD.
 
@@ -95,7 +95,7 @@ def step_of(
 
 
 def _bound_size(problem: Stacked, sizes: Sizes) -> Any:
-    return BOUND_RATIO * sizes.y * problem.norms[0] ** 2 if problem.nonneg else 0
+    return BOUND_RATIO * sizes.y * problem.norms[0] ** 2 if problem._ends else 0
 
 
 def _step(problem: Stacked, sizes: Sizes, inverse: Inverse, point: Vectors) -> Vectors:
@@ -126,5 +126,7 @@ def has_direct_step(problem: Any) -> bool:
 def _with_duals(problem: Stacked, sizes: Sizes, point: Vectors, move: Array, y: Array) -> Vectors:
     ahead, mu = point.x + 2 * move, point.mu
     z = layout_of(problem).ascend(point.z, sizes.z, ahead)
-    mu = None if mu is None else jnp.maximum(mu - _bound_size(problem, sizes) * ahead, 0)
+    if mu is not None:
+        size = _bound_size(problem, sizes)
+        mu = size * (problem.penalty.project(ahead - mu / size) - (ahead - mu / size))
     return Vectors(point.x + move, y, z, mu)

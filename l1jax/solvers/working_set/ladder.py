@@ -35,12 +35,16 @@ def sizes(problem: Problem, grows: bool) -> tuple[int, ...]:
     if is_whole(problem, 120) or (is_whole(problem, TALL_COLUMNS) and m >= TALL * n):
         return (_at_least(n),)
     rank = m * (2 if is_complex(problem.b) else 1)
-    # With groups, the rank limits how many groups a solution needs, and not how many columns.
-    last = _at_least(min(n, HEADROOM * rank) if problem.groups is None else n)
+    last = _at_least(min(n, HEADROOM * rank) if is_limited_by_rank(problem) else n)
     first = min(last, 240 if min(FIRST_SQUARE * n, m * m / 2) >= 240**2 else 120)
     most = MOST_BYTES if isinstance(A, Dense) else SPARSE_BYTES[not grows]
     fitting = (s for s in SIZES if first <= s <= last and workspace(problem, s) <= most)
     return tuple(fitting) or SIZES[:1]
+
+
+def is_limited_by_rank(problem: Problem) -> bool:
+    """Whether a solution needs no more columns. Groups, a ridge or bounds allow any number."""
+    return problem.groups is None and problem._is_plain
 
 
 def sparse_sizes(problem: Problem) -> tuple[int, ...]:

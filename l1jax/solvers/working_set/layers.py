@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.solvers.standard_form import Model
 
 
@@ -48,7 +48,7 @@ def by_column(model: Model, values: Array) -> Array:
     return jnp.max(values.reshape(*values.shape[:-1], model.layers, -1), -2)
 
 
-def penalty_on(model: Model, indices: Array, scales: Array) -> Penalty:
+def penalty_on(model: Model, indices: Array, scales: Array) -> WeightedNorms:
     """The penalty on some columns, with their weights scaled."""
     penalty, layers = model.penalty, model.layers
     if layers == 1:

@@ -13,7 +13,7 @@ from l1jax.problems.certificate import estimate, is_violated
 from l1jax.solvers.base import State
 from l1jax.solvers.standard_form import Model, Units
 from l1jax.solvers.status import RUNNING, Status
-from l1jax.solvers.working_set.ladder import HEADROOM
+from l1jax.solvers.working_set.ladder import HEADROOM, is_limited_by_rank
 from l1jax.solvers.working_set.layers import by_column
 from l1jax.solvers.working_set.members import NEARLY
 from l1jax.solvers.working_set.sparse import Catalogue
@@ -129,7 +129,7 @@ def assess(
     )
     going = (idle < PATIENCE) & jnp.isfinite(found.error) & ~outgrown
     full = (count >= FULL * largest) & (x.size > model.layers * largest)
-    full &= HEADROOM * _rank(r) > largest if problem.groups is None else True
+    full &= HEADROOM * _rank(r) > largest if is_limited_by_rank(problem) else True
     going &= ~(full & (setting.catalogue is None))
     if model.fidelity.is_constraint:
         rank = _rank(r)

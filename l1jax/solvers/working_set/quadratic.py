@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._linalg.arithmetic import divide, inner, matmul, modulus, real_product, roundoff
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.solvers.working_set.sparse import SparseGram
 
 
@@ -21,7 +21,7 @@ class Quadratic(NamedTuple):
 
     c: Array
     origin: Array
-    penalty: Penalty
+    penalty: WeightedNorms
     level: Array  # λ
     slack: Array  # how far each entry may be from its optimality condition
     budget: Array

@@ -12,7 +12,7 @@ from l1jax._linalg.arithmetic import divide, inner, is_complex, norm
 from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Ball
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.solvers.base import State
 from l1jax.solvers.standard_form import Model, Units
 from l1jax.solvers.working_set import ladder
@@ -95,7 +95,8 @@ def _choose(
         level = _next_level(position, new.excluded.astype(ratios.dtype))
         members, products = members.admit(model.single, new, level)
 
-    violation = jnp.max(ratios) / level - 1
+    # A ridge or a bound holds a nonzero entry against any pull.
+    violation = jnp.max(ratios if penalty.is_plain else ratios * ~penalty.occupied(x)) / level - 1
     if members.tableau is None:
         whole = scores.size <= members.indices.size
         last = (level == position.target) & ((violation < NEAR) | whole | (position.idle > 1))
@@ -130,7 +131,7 @@ def _next_level(position: Position, excluded: Array | int) -> Array:
     return jnp.where(level > 0, level, 1)
 
 
-def _scales(whole: Penalty, part: Penalty, scales: Array) -> Array:
+def _scales(whole: WeightedNorms, part: WeightedNorms, scales: Array) -> Array:
     """What the certificate measures each member's misfit against: its weight, or the least one."""
     if whole.weights is None:
         return part.w

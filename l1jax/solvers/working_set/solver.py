@@ -121,7 +121,7 @@ class WorkingSetPath(WorkingSet):
     def with_members(self, problem: Problem, state: State, members: AnySet) -> State:
         """The inverse of `without_members`, for the start of a problem."""
         linear = not (self.sparse or problem.groups or is_complex(state.work.position.x))
-        if linear and members.tableau is None:
+        if linear and problem._is_plain and members.tableau is None:
             members = members._replace(tableau=_tableau(members.gram))
         return state._replace(work=state.work._replace(members=members))
 

@@ -10,7 +10,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from l1jax._linalg.arithmetic import einsum, is_complex, matmul, real_product, roundoff
 from l1jax._linalg.krylov import conjugate_residuals
-from l1jax.problems.penalty import Curvature
+from l1jax.problems.penalties.norms import Curvature
 from l1jax.solvers.working_set.quadratic import Quadratic, times
 from l1jax.solvers.working_set.sparse import SparseGram
 
@@ -24,7 +24,7 @@ def solve_on_support(
     gram: Array | SparseGram, quadratic: Quadratic, x: Array, ridge: Array, rhs: Array
 ) -> Array:
     """(G + the penalty's curvature at x + ridge·I)⁻¹·rhs on the support of x, and zero off it."""
-    penalty, support = quadratic.penalty, x != 0
+    penalty, support = quadratic.penalty, quadratic.penalty.support(x)
     curvature = penalty.curvature(x, quadratic.level * penalty.finite_w)
     if isinstance(gram, SparseGram):
 

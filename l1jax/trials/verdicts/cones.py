@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._linalg.arithmetic import real_product, sqrt
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 
 
 class Cones(NamedTuple):
@@ -27,7 +27,7 @@ class Cones(NamedTuple):
 class Algebra(NamedTuple):
     """The Jordan algebra of the cones that these norms define."""
 
-    norms: Penalty
+    norms: WeightedNorms
 
     def tails(self, u: Cones, v: Cones) -> Array:
         """The inner product of the tails."""

@@ -21,7 +21,7 @@ from l1jax.operators.convert import as_operator, in_common_precision
 from l1jax.operators.structure import as_matrix, flat_x, is_valid, real_domain
 from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.groups import Groups
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.problems.reading import read_penalty
 from l1jax.trials.verdicts import interior, matrix_free
 from l1jax.trials.verdicts.pattern import Pattern
@@ -110,9 +110,10 @@ def read_trial(
 
 def trial_of(problem: Problem, x: Array, max_steps: Any) -> Trial:
     """The trial of x under a basis pursuit problem's options."""
-    if not isinstance(problem, BasisPursuit) or problem.analysis is not None:
+    if not isinstance(problem, BasisPursuit) or problem.analysis or not problem._is_plain:
         raise ValueError(
-            f"Verdicts are for basis pursuit without analysis, not for {problem!r}. Give a solver."
+            "Verdicts are for basis pursuit without analysis, bounds or penalty, not for "
+            f"{problem!r}. Give a solver."
         )
     trial = read_trial(problem.A, x, max_steps, nonneg=problem.nonneg, real=problem.real)
     return trial._replace(weights=problem.weights, groups=problem.groups)
@@ -139,7 +140,7 @@ def decide(trial: Trial) -> Verdict:
     valid = is_valid(A) & jnp.all(jnp.isfinite(x)) & jnp.all(A @ jnp.zeros_like(x) == 0)
     valid &= (weights is None or jnp.all(weights >= 0)) & (groups is None or groups.is_valid())
     weights = weights if weights is None or groups is None else groups.spread(weights)
-    penalty = Penalty(weights, trial.nonneg, trial.real, groups)
+    penalty = WeightedNorms(weights, trial.nonneg, trial.real, groups)
     inside, split = penalty.project(x), trial.real and is_complex(A)
     pattern = Pattern.of(inside, penalty)
     # The support's columns, or for groups their combinations by x, must be independent.

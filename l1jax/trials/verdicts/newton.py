@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._linalg.arithmetic import is_complex, matmul, roundoff
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.trials.verdicts.cones import Algebra, Cones
 from l1jax.trials.verdicts.factor import back, gram, solver
 
@@ -29,7 +29,7 @@ class Iterate(NamedTuple):
     dual: Cones  # (w, −h), with Σw = 1
     room: Array | None  # u − g − shift, if x ≥ 0. Its multiplier is h
 
-    def gap(self, norms: Penalty, off: Array) -> Array:
+    def gap(self, norms: WeightedNorms, off: Array) -> Array:
         """The duality gap."""
         total = norms.total(off * Algebra(norms).dot(self.primal, self.dual))
         return total if self.room is None else total - jnp.sum(off * self.room * self.dual.tail)
@@ -38,7 +38,7 @@ class Iterate(NamedTuple):
 class _System(NamedTuple):
     """The scaling H = η(2vvᵀ − diag(1, −I)), and that of the half-lines if there are any."""
 
-    norms: Penalty
+    norms: WeightedNorms
     eta: Array
     v: Cones
     d: Array | None
@@ -69,7 +69,7 @@ class _System(NamedTuple):
 
 
 def step(
-    B: Array, fixed: Array, norms: Penalty, off: Array, point: Iterate
+    B: Array, fixed: Array, norms: WeightedNorms, off: Array, point: Iterate
 ) -> tuple[Array, Iterate]:
     """The move z, for which g gains Bᴴz, and the new point. `fixed` spans what B leaves out."""
     algebra, (primal, dual, room), h = Algebra(norms), point, -point.dual.tail
@@ -111,7 +111,7 @@ def step(
     return reach * z, point
 
 
-def _scaling(norms: Penalty, off: Array, point: Iterate) -> _System:
+def _scaling(norms: WeightedNorms, off: Array, point: Iterate) -> _System:
     algebra, (primal, dual, room) = Algebra(norms), point
     p, d = jnp.sqrt(algebra.determinant(primal)), jnp.sqrt(algebra.determinant(dual))
     length = jnp.sqrt(2 + 2 * algebra.dot(primal, dual) / (p * d))

@@ -8,7 +8,7 @@ from jax import Array
 from l1jax._linalg.arithmetic import divide, is_complex
 from l1jax._pytree import Pytree
 from l1jax.problems.groups import Groups
-from l1jax.problems.penalty import Penalty
+from l1jax.problems.penalties.norms import WeightedNorms
 
 
 class Pattern(Pytree):
@@ -19,13 +19,13 @@ class Pattern(Pytree):
 
     signs: Array
     fixed: Array
-    norms: Penalty  # without weights
+    norms: WeightedNorms  # without weights
     shift: Any
 
     @classmethod
-    def of(cls, x: Array, penalty: Penalty) -> Self:
+    def of(cls, x: Array, penalty: WeightedNorms) -> Self:
         """The pattern of x."""
-        norms, groups = Penalty(None, penalty.nonneg, False, penalty.groups), penalty.groups
+        norms, groups = WeightedNorms(None, penalty.nonneg, False, penalty.groups), penalty.groups
         if groups is None and not is_complex(x):
             signs = jnp.sign(x)
         else:  # a square could overflow

@@ -1,6 +1,6 @@
-"""The penalty: a weighted sum of the moduli of entries, or of the norms of groups."""
+"""The usual penalty: a weighted sum of the moduli of entries, or of the norms of groups."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,12 +15,13 @@ from l1jax._linalg.arithmetic import (
     sqrt,
 )
 from l1jax._promotion import promoting_methods
-from l1jax._pytree import Pytree, leaf, static
+from l1jax._pytree import leaf, static
 from l1jax.problems.groups import Groups
+from l1jax.problems.penalties.base import Penalty
 
 
 @promoting_methods
-class Penalty(Pytree):
+class WeightedNorms(Penalty):
     """Σ wᵢ|xᵢ|, over x that is real or nonnegative if asked, and zero where wᵢ is infinite.
 
     Its conjugate is the indicator of the dual set: |gᵢ| ≤ wᵢ, with Re gᵢ in place of gᵢ for real
@@ -34,6 +35,8 @@ class Penalty(Pytree):
     nonneg: bool = static()
     real: bool = static()
     groups: Groups | None = None
+
+    is_plain: ClassVar[bool] = True  # or else a subclass has changed what it is
 
     @property
     def w(self) -> Any:
@@ -72,6 +75,10 @@ class Penalty(Pytree):
     def occupied(self, x: Array) -> Array:
         """Where |x| is not zero."""
         return x != 0 if self.groups is None else self.size(x) > 0
+
+    def support(self, x: Array) -> Array:
+        """The entries that a small change of the problem moves."""
+        return x != 0
 
     def typical_weight(self) -> Any:
         """The usual size of an entry of Aᴴy at its bound: the unit of default step sizes."""
@@ -151,6 +158,10 @@ class Penalty(Pytree):
             weights=scales * self.weights.at[indices].get(mode="fill", fill_value=1)
         )
 
+    def in_units(self, unit: Array) -> Self:
+        """The penalty of x/unit, in that unit too."""
+        return self
+
     def pull(self, g: Array) -> Array:
         """How hard g pulls each entry away from zero: what the dual set bounds by wᵢ."""
         return self.size(self.project(g))
@@ -163,6 +174,18 @@ class Penalty(Pytree):
         if self.weights is None and is_complex(g) and not self.real:  # one root, not n
             return sqrt(jnp.max(real_product(g, g)))
         return jnp.max(divide(self.pull(g), self.finite_w))
+
+    def conjugate(self, g: Array) -> Any:
+        """On the dual set."""
+        return 0.0
+
+    def recession(self) -> Self:
+        """The norm whose dual set is where the conjugate is finite."""
+        return self
+
+    def dual_scales(self, g: Array, tol: Any) -> list[Array]:
+        """The factors of g at which the certificate should try the conjugate."""
+        return [1 / jnp.maximum(self.gauge(g), 1)]
 
     def free_violation(self, g: Array) -> Any:
         """The largest pull on an entry of weight zero, over the smallest positive weight.
@@ -179,7 +202,7 @@ class Penalty(Pytree):
 class Curvature(NamedTuple):
     """A norm is flat along its `direction`, and has the curvature `strength` across it."""
 
-    penalty: Penalty
+    penalty: WeightedNorms
     direction: Array
     strength: Array
 
@@ -193,7 +216,7 @@ class Curvature(NamedTuple):
 
     def root(self, v: Array) -> Array:
         """A vector, linear in v, whose squared norm is ⟨v, Hv⟩."""
-        if self.penalty.groups is not None:
+        if self.penalty.groups is not None or not is_complex(v):
             return sqrt(self.strength) * self.across(v)
         u = self.direction * sqrt(self.strength)
         return u.real * v.imag - u.imag * v.real

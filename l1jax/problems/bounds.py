@@ -1,0 +1,106 @@
+"""Reads and checks bounds on x."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from l1jax import _inputs
+from l1jax.operators.base import Operator
+from l1jax.operators.structure import flat_x
+from l1jax.problems.groups import Groups
+
+Bounds = tuple[Array, Array]
+
+
+def read_bounds(
+    A: Operator, bounds: Any, signals: int | None, nonneg: bool, dtype: np.dtype
+) -> Bounds | None:
+    """Both as vectors like x, or batches of them, with infinity where there is none.
+
+    They include `nonneg`.
+    """
+    if bounds is None:
+        return None
+    if not hasattr(bounds, "__len__") or getattr(bounds, "ndim", 1) == 0 or len(bounds) != 2:
+        raise ValueError(
+            "bounds must be a pair (low, high), each a number, an array like x or None. For a "
+            "list of pairs, as in SciPy, give tuple(zip(*pairs))."
+        )
+    if bounds[0] is None and bounds[1] is None:
+        return None
+    low, high = (
+        _read_side(A, end if side is None else side, signals, dtype)
+        for side, end in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    if nonneg:
+        low = (
+            jnp.maximum(low, 0)
+            if _inputs.is_traced(low)
+            else _inputs.to_device(np.maximum(np.asarray(low), 0), dtype)
+        )
+    if _inputs.is_traced(low, high):
+        return low, high
+    if (crossed := np.argwhere(~_are_ordered(np.asarray(low), np.asarray(high)))).size:
+        raise ValueError(
+            f"bounds cross, or have NaN, at index {crossed[0, -1]}: each low must be at most its "
+            f"high, with a finite x between{', and nonneg makes low 0' * bool(nonneg)}. Give them "
+            "as (low, high)."
+        )
+    return low, high
+
+
+def require_exact_prox(weights: Array | None, groups: Groups | None, bounds: Bounds | None) -> None:
+    """Refuse bounds that do not go with the weights and groups of x, where that can be seen."""
+    if bounds is None or _inputs.is_traced(bounds):
+        return
+    low, high = map(np.asarray, bounds)
+    if groups is not None and not _are_cones(low, high):
+        raise ValueError(
+            "With groups or joint, each of the bounds must be 0, infinite or None: for others the "
+            "proximity operator is not exact. Add analysis=Identity(n), which separates the two."
+        )
+    concrete = groups is None and weights is not None and not _inputs.is_traced(weights)
+    if concrete and not _allow_zeros(np.asarray(weights), low, high):
+        raise ValueError(
+            "bounds exclude 0 at an entry that an infinite weight holds at 0. Lower that weight."
+        )
+
+
+def are_valid_bounds(weights: Array | None, groups: Groups | None, bounds: Bounds) -> Array:
+    """The same checks, on traced values."""
+    low, high = bounds
+    valid = jnp.all(_are_ordered(low, high))
+    if groups is not None:
+        return valid & _are_cones(low, high)
+    return valid if weights is None else valid & _allow_zeros(weights, low, high)
+
+
+def _read_side(A: Operator, value: Any, signals: int | None, dtype: np.dtype) -> Array:
+    array, n = _inputs.read_real(value, "bounds"), A.shape[1]
+    length = n * (signals or 1)
+    if array.size == 1:
+        array = array.reshape(()) * np.ones(length, dtype)
+    elif signals is None:
+        array = flat_x(A, array, "bounds")
+    else:
+        array = (
+            (array.reshape(-1, n) * np.ones((signals, 1), dtype)).ravel()
+            if array.size in (n, length)
+            else array
+        )
+    array = _inputs.vectors(array, "bounds", length, f"A has shape {A.shape}")
+    return _inputs.to_device(array.reshape(length) if array.size == length else array, dtype)
+
+
+def _are_ordered(low: Any, high: Any) -> Any:
+    return (low <= high) & (low < np.inf) & (high > -np.inf)
+
+
+def _are_cones(low: Any, high: Any) -> Any:
+    return (((low == 0) | (low == -np.inf)) & ((high == 0) | (high == np.inf))).all()
+
+
+def _allow_zeros(weights: Any, low: Any, high: Any) -> Any:
+    return ((weights < np.inf) | ((low <= 0) & (high >= 0))).all()

@@ -1,0 +1,1 @@
+"""The penalty protocol, the penalties that come with it, and how solvers see them."""
