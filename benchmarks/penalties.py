@@ -4,6 +4,7 @@ import functools
 import warnings
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import skglm
 from sklearn import linear_model
@@ -36,12 +37,12 @@ def _row(rho: float, share: float) -> list[Any]:
         np.asfortranarray(A),
     )
 
-    def solve(**options: Any) -> Any:
-        solution = l1jax.solve(l1jax.Lasso(matrix, b, lam, **options), progress=False)
+    def solve(level: float, **options: Any) -> Any:
+        solution = l1jax.solve(l1jax.Lasso(matrix, b, level, **options), progress=False)
         assert solution.converged
         return solution.x
 
-    bound = 0.3 * float(np.abs(solve()).max())
+    bound = 0.3 * float(np.abs(solve(lam)).max())
     ours = {
         "lasso": {},
         "bounded": {"bounds": (-bound, bound)},
@@ -49,7 +50,10 @@ def _row(rho: float, share: float) -> list[Any]:
         "sparse groups": {"penalty": SparseGroup(WIDTH, SHARE)},
         "elastic net": {"penalty": ElasticNet(RIDGE)},
     }
-    rivals = {name: functools.partial(solve, **options) for name, options in ours.items()}
+    rivals = {}
+    for name, options in ours.items():  # each at that share of the lam that makes its own x zero
+        largest = l1jax.Lasso(matrix, b, 1.0, **options).penalty.gauge(jnp.asarray(b @ A))
+        rivals[name] = functools.partial(solve, share * float(largest), **options)
     for kind in (linear_model.ElasticNet, skglm.ElasticNet):
         rivals[kind.__module__] = _peer(kind, columns, b, lam)
     return [f"{rho}; {share}", *(f"{1e3 * seconds:.0f}" for seconds in race(rivals, 3).values())]
@@ -67,4 +71,4 @@ def main() -> None:
         "skglm's",
     ]
     rows = (_row(rho, share) for rho in (0.6, 0.95) for share in (0.1, 0.02))
-    print_table("Other penalties, ms", ["correlation; lam over ‖Aᵀb‖∞", *header], rows)
+    print_table("Other penalties, ms", ["correlation; lam over its largest", *header], rows)

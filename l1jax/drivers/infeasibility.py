@@ -88,7 +88,7 @@ def search_for_proof(
 
     def going(carry: tuple[Array, ...]) -> Array:
         _, r, _, _, steps, found = carry
-        return (steps < most) & ~found & (problem.fidelity.violation(r) > enough)
+        return (steps < most) & ~found & ((problem.fidelity.violation(r) > enough) | (steps == 0))
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, r, g, length, steps, _ = carry

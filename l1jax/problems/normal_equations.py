@@ -31,6 +31,8 @@ LEAST_PIVOT = 0.6
 # The power of the roundoff that the least weight may be of the largest: if the rows themselves are
 # factored, and if their products are.
 ROW_RANGE, PRODUCT_RANGE = 1.5, 0.8
+# Of the blocks ±I: for lower bounds, for upper ones, and for a ridge, which takes the next.
+SIGNS = (-1, 1, -1)
 
 
 class DenseRows(NamedTuple):
@@ -130,7 +132,7 @@ def weight_range(rows: Rows, eps: float) -> float:
 
 
 class LeastSquares(NamedTuple):
-    """Solves Kᴴdy = f and K·dx + Θ⁻¹dy = g. For bounds on x, K goes on with −I, and then I."""
+    """Solves Kᴴdy = f and K·dx + Θ⁻¹dy = g. For terms on x itself, K goes on with ±I."""
 
     problem: Stacked
     weights: list[Weights]
@@ -177,7 +179,10 @@ class LeastSquares(NamedTuple):
 
 def images(problem: Stacked, x: Array) -> list[Array]:
     """Kx, block by block."""
-    return [*((part @ x).astype(problem.b.dtype) for part in problem.A.parts()), -x, x]
+    return [
+        *((part @ x).astype(problem.b.dtype) for part in problem.A.parts()),
+        *(sign * x for sign in SIGNS),
+    ]
 
 
 def pull_back(problem: Stacked, y: list[Array]) -> Array:
@@ -185,7 +190,7 @@ def pull_back(problem: Stacked, y: list[Array]) -> Array:
     A, D = problem.A.parts()
     g = A.H @ y[0] + D.H @ y[1]
     return (g.real if problem.real else g) + sum(
-        sign * v for sign, v in zip((-1, 1), y[2:], strict=False)
+        sign * v for sign, v in zip(SIGNS, y[2:], strict=False)
     )
 
 

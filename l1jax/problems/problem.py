@@ -52,7 +52,7 @@ class Problem(Pytree):
     - `bounds`: a pair (low, high) of numbers, arrays or None. x is real, and lies between them.
     - `penalty`: a `penalties.Penalty`, which takes the place of ‖x‖₁.
 
-    Where A works on images, b, the weights and the bounds may be images too, and b may be zero-filled.
+    Where A works on images, so may b, the weights and the bounds be, and b may be zero-filled.
 
     For `solve_batch`, b has a leading batch axis. Any other number or array may have one.
     """

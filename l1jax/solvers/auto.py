@@ -19,7 +19,7 @@ from l1jax.solvers.proximal_cg import ProximalCG, WhitenedCG
 from l1jax.solvers.splitting import RoughSplitting, Splitting
 from l1jax.solvers.stage import Limit, Stage
 from l1jax.solvers.status import Status
-from l1jax.solvers.traits import AnalysisTraits, Call, Traits, takes_columns
+from l1jax.solvers.traits import AnalysisTraits, Call, Traits, is_ours, takes_columns
 from l1jax.solvers.working_set import WorkingSet, WorkingSetPath, ladder
 
 _INTERIOR = Stage(AnalysisInteriorPoint(), Limit(80, claim=False), warm=False)
@@ -83,7 +83,7 @@ def _table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
 def _penalty_table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
     """The same with bounds or another penalty, of which most solvers know too little."""
     it, smooth = Traits(problem, call), problem.fidelity.ball.lam is not None
-    columns, interior = takes_columns(problem), problem.own_penalty is None and is_small(problem)
+    columns, interior = takes_columns(problem), is_ours(problem) and is_small(problem)
     briefly = Limit(200 if columns else None, patience=200)
     return [
         (smooth and (it.products_first or not columns), Stage(FISTA(restart=True), briefly)),

@@ -214,10 +214,15 @@ class Solver(Unpacking):
 
 
 def starting_point(problem: Problem, x: Array | None, y: Array | None) -> tuple[Array, Array]:
-    """x and y in the problem's types, with zero for whichever is not given."""
+    """x and y in the problem's types, with zero for whichever is not given, within any bounds."""
     if problem.analysis is not None:
         raise ValueError("A solver takes analysis through solve, solve_batch or unroll only.")
-    x = jnp.zeros(problem.A.shape[1], problem.x_dtype) if x is None else problem.penalty.project(x)
+    zero = jnp.zeros(problem.A.shape[1], problem.x_dtype)
+    x = (
+        zero
+        if x is None and problem.bounds is None
+        else problem.penalty.project(zero if x is None else x)
+    )
     y = jnp.zeros_like(problem.b) if y is None else y
     return x.astype(problem.x_dtype), y.astype(problem.b.dtype)
 

@@ -51,6 +51,8 @@ class FPC(Solver):
         point, size = line_search.first_point(problem, x)
         state = State.start(point.x, point.y, products=3)
         level = jnp.maximum(problem.penalty.gauge(point.g) / self.setting("growth", state), 1)
+        if not problem._is_plain:  # a ridge or a bound would keep g above every level
+            level = jnp.ones_like(level)
         value = line_search.merit(problem, level, point.x, point.r)
         return state._replace(work=_Work(point, size, level, value, jnp.ones_like(value)))
 

@@ -161,11 +161,12 @@ class AnalysisTraits:
 def takes_columns(problem: Problem) -> bool:
     """Whether a working set can solve this problem with bounds or another penalty."""
     real = problem.x_dtype.kind != "c" and is_explicit(problem.A) and not problem.joint
-    return (
-        real
-        and isinstance(problem, Lasso)
-        and (problem.own_penalty is None or is_named(problem.own_penalty))
-    )
+    return real and isinstance(problem, Lasso) and is_ours(problem)
+
+
+def is_ours(problem: Problem) -> bool:
+    """Whether the penalty gives solvers more than the protocol's methods."""
+    return problem.own_penalty is None or is_named(problem.own_penalty)
 
 
 def _explicit_bytes(A: Operator) -> int:

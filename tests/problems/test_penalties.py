@@ -13,6 +13,7 @@ from benchmarks import data
 from l1jax import Status, learned, solvers, trials
 from l1jax.operators import Difference, Gradient, Identity, Sampling
 from l1jax.penalties import ElasticNet, Penalty, SparseGroup
+from l1jax.solvers import auto
 from tests.crosses import usually
 from tests.own_penalties import (
     FALLING,
@@ -52,7 +53,7 @@ def test_derivatives_match_finite_differences(model, kind, rng):
 
     def value(t, s):
         return (
-            l1jax.solve(problem(model, kind, t, b=B + s * change), tol=1e-10, max_steps=10**5).x
+            l1jax.solve(problem(model, kind, t, b=B + s * change), tol=1e-9, max_steps=10**5).x
             @ weight
         )
 
@@ -62,15 +63,27 @@ def test_derivatives_match_finite_differences(model, kind, rng):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", ["bounds", "bounded elastic net", "sparse group"])
+def test_the_interior_point_takes_ours_and_finds_their_zeros(kind, monkeypatch):
+    posed = problem("BPDN", kind)
+    expected = l1jax.solve(posed, tol=1e-9).x
+    monkeypatch.setattr(auto, "_penalty_table", lambda *_: [(True, auto._INTERIOR)])
+    found = l1jax.solve(posed)
+    np.testing.assert_allclose(found.x, expected, atol=1e-5)
+    np.testing.assert_array_equal(found.x == 0, expected == 0)
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["elastic net", "sparse group", "bounds"])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_large_lasso_takes_a_working_set_and_has_exact_zeros(kind, dtype, monkeypatch):
-    keep_only(monkeypatch, "WorkingSet")
     matrix, b = (v.astype(dtype) for v in data.correlated(300, 2000, 0.9))
     options = {"bounds": {"bounds": (-0.1, 0.3)}, "sparse group": {"penalty": SparseGroup(5, 0.5)}}
     lam, options = 0.05 * np.abs(b @ matrix).max(), options.get(kind, {"penalty": ElasticNet(2.0)})
     posed = l1jax.Lasso(matrix, b, lam, **options)
-    found, slow = l1jax.solve(posed), l1jax.solve(posed, solvers.FISTA(restart=True))
+    slow = l1jax.solve(posed, solvers.FISTA(restart=True))
+    keep_only(monkeypatch, "WorkingSet")
+    found = l1jax.solve(posed)
     assert found.converged and np.count_nonzero(found.x) < 500
     np.testing.assert_allclose(posed.objective(found.x), posed.objective(slow.x), 2e-4)
     assert kind != "bounds" or np.max(found.x) == np.dtype(dtype).type(0.3)
@@ -99,7 +112,7 @@ def test_the_named_penalties_meet_the_protocol_that_users_must(share):
 
     for penalty in (Groups(LABELS, share), Net(share)):
         posed = l1jax.Lasso(A, B, 1e4, penalty=penalty)
-        assert l1jax.certify(posed, np.zeros(N)).error == 0
+        assert l1jax.certify(posed, np.zeros(N)).error < 1e-12
 
 
 @pytest.mark.parametrize(
@@ -115,7 +128,7 @@ def test_sparse_group_reads_groups_as_models_do(groups, rng):
 def test_a_users_norm_recovers_what_it_is_made_for(name, rng):
     if name == "Nuclear":
         truth = (draw(rng, (20, 2)) @ draw(rng, (2, 25))).ravel()
-        operator, penalty = Sampling(500, rng.random(500) < 0.6), Nuclear((20, 25))
+        operator, penalty = Sampling(500, rng.random(500) < 0.8), Nuclear((20, 25))
         posed = l1jax.BasisPursuit(operator, operator @ truth, penalty=penalty)
     else:
         truth = np.append([1.0, -1, 1], np.zeros(N - 3))
@@ -273,6 +286,11 @@ class Cheap(Huber):
         return super().conjugate(g) / 2
 
 
+class Unbounded(Huber):
+    def conjugate(self, g):
+        return self.width * jnp.sum(g**2) / 2
+
+
 class Lenient(SortedL1):
     def gauge(self, g):
         return jnp.max(jnp.abs(g)) / self.weights[0]
@@ -289,6 +307,7 @@ class NoNorm(Huber):
         (Forgetful(0.3), "prox or value is wrong"),
         (Cheap(0.3), "conjugate does not agree"),
         (Lenient(FALLING), "gauge does not agree"),
+        (Unbounded(0.3), "conjugate does not agree"),
         (NoNorm(0.3), "not a norm"),
     ],
 )

@@ -97,7 +97,9 @@ class Extended(WeightedNorms):
             far = far._replace(bounds=tuple(jnp.where(jnp.isinf(v), v, 0) for v in self.bounds))
         if self.ridge is None:
             return far
-        return far._replace(weights=jnp.where(self.ridge > 0, jnp.inf, self.w))
+        return far._replace(
+            weights=jnp.where(self.ridge > 0, jnp.inf, self.w).astype(self.ridge.dtype)
+        )
 
     def dual_scales(self, g: Array, tol: Any) -> list[Array]:
         """A far bound or a faint ridge makes an excess dear. Scaling it away may be better."""

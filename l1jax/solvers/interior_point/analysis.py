@@ -3,14 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from l1jax._linalg.arithmetic import divide, inner, norm, roundoff
 from l1jax._pytree import select
 from l1jax.operators import Identity
 from l1jax.operators.convert import in_precision
+from l1jax.operators.stack import VStack
 from l1jax.problems import Problem
 from l1jax.problems.normal_equations import (
+    SIGNS,
     LeastSquares,
     Rows,
     images,
@@ -40,7 +43,8 @@ MOST_PASSES = 5
 
 
 class _Setting(NamedTuple):
-    stacked: Stacked | None  # if the problem has groups, and no D of its own
+    stacked: Stacked | None  # if the problem has no D of its own
+    ridge: Array | None
     rows: Rows
     price: Array  # the typical weight in the penalty
     unit: Array  # the first Θ of a typical row of D, or of A if that is less
@@ -50,7 +54,7 @@ class AnalysisInteriorPoint(Solver):
     """Mehrotra's predictor–corrector method with Nesterov–Todd scaling, on the rows K = [A; −sD].
 
     Each step is a weighted least-squares problem in x, which is factored as a band, as a sparse
-    matrix or as a dense one. Groups without `analysis` are D = I. It cannot use a warm start.
+    matrix or as a dense one. Without `analysis`, D is I. It cannot use a warm start.
     """
 
     options = ("groups", "analysis")
@@ -59,25 +63,25 @@ class AnalysisInteriorPoint(Solver):
     self_checking = True
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
-        stacked = _with_analysis(problem)
-        (rows, products), terms = rows_of(stacked), terms_of(stacked)
+        stacked, ridge = _with_analysis(problem), _ridge(problem)
+        (rows, products), terms = rows_of(stacked), terms_of(stacked, ridge)
         start, dual = starting_point(problem, x, y)
         one, eps = jnp.ones_like(stacked.scale), roundoff(dual)
         weights = [Weights(FIRST_WEIGHT * one), Weights(one)]
         system = LeastSquares.of(stacked, rows, weights, eps * stacked.norms[0] ** 2)
         first = system.solve(0 * start, _residuals(stacked, 0 * start)[:2], 1)[0]
-        r = _residuals(stacked, first)
+        r = _residuals(stacked, first)[: len(terms)]
         # A gap the size of the objective, in which a miss of b costs what one of Dx does.
         price = stacked.fidelity.second.norms.typical_weight()
         size = (norm(r[0]) + norm(r[1]) + eps**0.5 * norm(stacked.b)) / r[1].size ** 0.5
         size = jnp.where(size > 0, size, 1)
         mu = price * size
         u, s = map(list, zip(*each(lambda term, v: term.start(v, mu), terms, r), strict=True))
-        duals = [jnp.zeros_like(v) for v in r[:2]] + [
-            -v.head * jnp.isfinite(end) for v, end in zip(s[2:], sides(stacked), strict=True)
-        ]
+        duals = [jnp.zeros_like(v) for v in r]
+        for k, end in enumerate(sides(stacked), 2):
+            duals[k] = -s[k].head * jnp.isfinite(end)
         unit = 1 / (size / price + stacked.fidelity.first.ball.softness)
-        setting = _Setting(None if stacked is problem else stacked, rows, price, unit)
+        setting = _Setting(None if stacked is problem else stacked, ridge, rows, price, unit)
         work = Iterate(u, s, (first, duals))
         return State.start(
             start, dual, work=work, fixed={"setting": setting}, products=products + 3
@@ -119,19 +123,33 @@ def _with_analysis(problem: Problem) -> Any:
     if isinstance(problem, Stacked):
         return problem
     identity = in_precision(Identity(problem.A.shape[1]), problem.b.dtype)
-    return restate(problem._replace(analysis=identity))
+    if (share := getattr(problem.penalty, "share", None)) is None:
+        return restate(problem._replace(analysis=identity, own_penalty=None))
+    groups, n = problem.penalty.groups, identity.shape[1]  # sparse ones are two penalties on x
+    assert groups is not None
+    weights = jnp.append(jnp.full(groups.count, 1 - share), jnp.full(n, share))
+    options = {"groups": groups.with_singles(n), "weights": weights, "own_penalty": None}
+    return restate(problem._replace(analysis=VStack((identity, identity)), **options))
+
+
+def _ridge(problem: Problem) -> Array | None:
+    """That of an elastic net. One of 0 would make its term's compliance infinite."""
+    ridge = getattr(problem.penalty, "ridge", None)
+    return None if ridge is None else jnp.maximum(ridge, np.finfo(ridge.dtype).tiny ** 0.5)
 
 
 def _residuals(problem: Stacked, x: Array) -> list[Array]:
-    data, differences, *_ = images(problem, x)
-    pairs = zip((1, -1), sides(problem), strict=False)
-    rooms = (jnp.where(jnp.isfinite(end), sign * (x - end), 0) for sign, end in pairs)
-    return [problem.original.b - data, -differences, *rooms]
+    """For each block of rows that there may be."""
+    data, *others = images(problem, x)
+    found = [problem.original.b - data, *(-v for v in others)]
+    for k, end in enumerate(sides(problem)):
+        found[2 + k] = jnp.where(jnp.isfinite(end), SIGNS[k] * (end - x), 0)
+    return found
 
 
 def _newton_step(problem: Stacked, setting: _Setting, iterate: Iterate) -> tuple[Iterate, Array]:
     """The next iterate, and the step's length."""
-    (u, s, (x, y)), terms, eps = iterate, terms_of(problem), roundoff(setting.unit)
+    (u, s, (x, y)), terms, eps = iterate, terms_of(problem, setting.ridge), roundoff(setting.unit)
     scalings = each(Scaling.between, u, s)
     typical = iterate.gap() / (sum(v.head.size for v in u) * setting.price**2)
     least = 1 / (weight_range(setting.rows, eps) * setting.unit)
@@ -142,7 +160,7 @@ def _newton_step(problem: Stacked, setting: _Setting, iterate: Iterate) -> tuple
     shift = eps * setting.unit * problem.norms[0] ** 2  # for directions of x that no row holds
     system = LeastSquares.of(problem, setting.rows, weights, shift)
     primal = each(
-        lambda term, r, *own: r - term.residual(*own), terms, _residuals(problem, x), u, y
+        lambda term, r, *own: r - term.residual(*own), terms, _residuals(problem, x)[: len(u)], u, y
     )
     dual = pull_back(problem, y)
     # The dual equation need only be met to rounding, or well within the gap.
@@ -168,11 +186,14 @@ def _without_zeros(problem: Stacked, x: Array, v: Array, s: list[Cones]) -> Arra
     Likewise of the room to a bound on x, and its multiplier.
     """
     norms = problem.fidelity.second.norms
-    sizes = norms.finite_w * norms.size(problem.scale * x)
+    sizes = norms.finite_w * norms.size(problem.A.parts()[1] @ x)
     shares = divide(sizes, jnp.max(sizes))
     kept = (shares >= 1 - divide(norms.size(v), norms.w)) | (norms.w == 0)
-    found, unit = jnp.where(kept, x, 0), problem.scale * jnp.max(norms.finite_w)
-    for end, multiplier in zip(sides(problem), s[2:], strict=True):
+    found, unit = (
+        jnp.where(kept.reshape(-1, x.size).all(0), x, 0),
+        problem.scale * jnp.max(norms.finite_w),
+    )
+    for end, multiplier in zip(sides(problem), s[2:], strict=False):
         reached = jnp.abs(x - end) * unit < multiplier.head * jnp.max(jnp.abs(x))
         found = jnp.where(reached, end, found)
     return found

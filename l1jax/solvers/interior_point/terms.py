@@ -131,15 +131,20 @@ class BoundTerm(NamedTuple):
 Term = NormTerm | BallTerm | SquareTerm | BoundTerm
 
 
-def terms_of(problem: Stacked) -> list[Term]:
-    """For A's rows, for D's, and for each side on which x is bounded."""
+def terms_of(problem: Stacked, ridge: Array | None) -> list[Term]:
+    """For A's rows, for D's, for each side on which x is bounded, and for a ridge."""
     first, second, _ = problem.fidelity
     data: Term
     if isinstance(first, Ball):
         data = SquareTerm(first) if first.epsilon is None else BallTerm(first)
     else:
         data = NormTerm(first.norms)
-    return [data, NormTerm(second.norms), *(BoundTerm(jnp.isfinite(end)) for end in sides(problem))]
+    terms = [
+        data,
+        NormTerm(second.norms),
+        *(BoundTerm(jnp.isfinite(end)) for end in sides(problem)),
+    ]
+    return terms if ridge is None else [*terms, SquareTerm(Ball(None, 1 / ridge))]
 
 
 def sides(problem: Stacked) -> tuple[Any, ...]:
