@@ -78,6 +78,7 @@ GROUPS = {
     "research": ("trials/*", "learned/*", "compatibility/test_released_files.py", "test_files.py"),
     "stages": ("solvers/auto/test_stages.py",),
     "auto": ("solvers/auto/*",),
+    "penalties": ("problems/test_penalties.py", "problems/test_trends.py"),
     "structures": ("problems/*", "drivers/test_structured_derivatives.py"),
     "derivatives": ("drivers/test_implicit.py", "drivers/test_unroll.py"),
     "operators": ("operators/*",),

@@ -76,9 +76,18 @@ def test_operators_lower(name):
         (l1jax.solve_batch, lambda: l1jax.Lasso(MATRIX, MATRIX.T, 0.1)),
         (l1jax.solve, lambda: l1jax.Lasso(MATRIX, MATRIX.T, 0.1, joint=True)),
         (l1jax.solve, lambda: l1jax.Lasso(MATRIX, MATRIX[:, 0], 1, analysis=op.Gradient((2, 4)))),
-        (l1jax.solve, lambda: l1jax.Lasso(op.Identity(8), MATRIX[0], 1, analysis=op.Gradient(8))),
+        pytest.param(
+            l1jax.solve,
+            lambda: l1jax.Lasso(op.Identity(8), MATRIX[0], 1, analysis=op.Gradient(8)),
+            marks=pytest.mark.exhaustive,
+        ),
+        pytest.param(
+            l1jax.solve,
+            lambda: l1jax.Lasso(MATRIX, MATRIX[:, 0], 1, bounds=(0, 1)),
+            marks=pytest.mark.exhaustive,
+        ),
     ],
-    ids=["matrix", "transform", "batch", "joint", "variation", "trend"],
+    ids=["matrix", "transform", "batch", "joint", "variation", "trend", "bounds"],
 )
 def test_drivers_lower(driver, problem):
     problem = problem()

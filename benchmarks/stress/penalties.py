@@ -29,7 +29,8 @@ class PenaltyAudit(Audit):
     def __init__(self, instance: Instance, seed: Any) -> None:
         super().__init__(instance)
         rng, form, n = np.random.default_rng((*seed, 3)), instance.setting.form, self.kept.size
-        sizes = np.linalg.norm(self.b) / np.maximum(np.linalg.norm(instance.A, axis=0), 1e-30)
+        lengths = np.linalg.norm(instance.A, axis=0)
+        sizes = np.linalg.norm(self.b) / np.where(lengths > 0, lengths, lengths.max())
 
         def rounded(value: Any) -> Any:
             return np.asarray(value, instance.setting.precision).astype(float)

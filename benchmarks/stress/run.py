@@ -85,8 +85,10 @@ def _beside_double(instance: Instance, options: dict[str, Any], audit: Audit, x:
         return ""
     precise = instance._replace(A=instance.A * np.ones(1), b=instance.b * np.ones(1))
     rival = np.asarray(solve(precise, **options).x, x.dtype)
-    ours, theirs = (audit.objective(v.ravel()[audit.kept] * np.ones(1)) for v in (x, rival))
-    return AS_GOOD if ours <= 1.001 * theirs else WORSE
+    ours, theirs = (v.ravel()[audit.kept] * np.ones(1) for v in (x, rival))
+    # Where double precision stalls too, its x may owe a low objective to breaking the constraint.
+    fair = audit.violation(theirs) <= max(audit.violation(ours), audit.allowance(1e-4))
+    return WORSE if fair and audit.objective(ours) > 1.001 * audit.objective(theirs) else AS_GOOD
 
 
 def dependent_results(setting: Setting, count: int, seed: int = 0) -> Iterator[Result]:

@@ -81,21 +81,22 @@ def _tightened(request: Request) -> Request:
 
 @program(size=2)
 def _rounded(request: Request, problem: Any, found: Solution) -> Solution:
-    """The rounded x is judged in double precision, by the dual vector as it was found."""
+    """x and y as they are returned, judged in double precision."""
     if batch_shape(found):
         return jax.vmap(_rounded, (batch_axes(request), batch_axes(problem), 0))(
             request, problem, found
         )
     earlier, tol = request.earlier, request.tol.astype(np.float64)
     # XLA may drop a cast down and up again, and with it the rounding that is to be judged.
-    x = _inputs.cast(lax.optimization_barrier(_inputs.cast(found.x, np.float32)), np.float64)
+    rounded = lax.optimization_barrier(_inputs.cast((found.x, found.y), np.float32))
+    x, y = _inputs.cast(rounded, np.float64)
     counts = (
         found.steps + earlier_steps(request),
         found.products + (earlier.products if earlier else 0),
     )
-    judged = certify_found(request._replace(problem=problem, tol=tol), x, found.y, *counts, True)
+    judged = certify_found(request._replace(problem=problem, tol=tol), x, y, *counts, True)
     gap = jnp.maximum(judged.gap, jnp.any(x != 0) * roundoff(request.tol))  # as in any certificate
-    judged = judged._replace(gap=gap, converged=judged.converged & (gap <= tol))
+    judged = judged._replace(y=y, gap=gap, converged=judged.converged & (gap <= tol))
     status = jnp.where(found.converged, Status.STALLED, found.status)
     if earlier is not None:
         old = _inputs.cast(earlier, np.float64)._replace(

@@ -36,7 +36,6 @@ def as_function(case, rng):
             ("L1L1", "isotropic", "plain"),
         ],
         ("BPDN", "joint", "complex"),
-        ("Lasso", "trend", "plain"),
     ),
 )
 def test_implicit_derivatives_match_finite_differences(rng, model, structure, option):

@@ -24,7 +24,13 @@ ZERO_ANSWERS = [
 ]
 
 
-@pytest.mark.parametrize(("model", "b", "scalars"), ZERO_ANSWERS)
+@pytest.mark.parametrize(
+    ("model", "b", "scalars"),
+    [
+        pytest.param(*case, marks=[pytest.mark.exhaustive] * (case[0] is BPDN))
+        for case in ZERO_ANSWERS
+    ],
+)
 def test_zero_answers(model, b, scalars):
     def solve(b):
         return l1jax.solve(model(A, b, *scalars), Proximity())
@@ -39,6 +45,7 @@ def test_zero_answers(model, b, scalars):
     assert np.isfinite(jax.grad(lambda b: solve(b).x.sum())(b)).all()
 
 
+@pytest.mark.exhaustive
 def test_epsilon_zero_is_basis_pursuit():
     for b, x in ((B, X), (DENSE_B, DENSE_X)):
         for solution in every_way(BPDN, A, b, (0.0,), ONES):
@@ -101,7 +108,11 @@ def test_a_fast_operator_that_nonneg_cannot_reach():
     assert solution.status == Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("solver", [Auto(), InteriorPoint(), DualADM()], ids=str)
+@pytest.mark.parametrize(
+    "solver",
+    [pytest.param(Auto(), marks=pytest.mark.exhaustive), InteriorPoint(), DualADM()],
+    ids=str,
+)
 def test_a_tolerance_beyond_the_precision(solver):
     problem = Lasso(A.astype(np.float32), DENSE_B.astype(np.float32), 1.0)
     with pytest.warns(ConvergenceWarning, match="jax_enable_x64"):
@@ -111,6 +122,7 @@ def test_a_tolerance_beyond_the_precision(solver):
     assert solution.steps < 5000
 
 
+@pytest.mark.exhaustive
 def test_a_tolerance_beyond_the_precision_without_a_matrix(rng):
     operator = PartialDCT(256, rng.permutation(256)[:100])
     b = (operator @ (rng.random(256) < 0.03)).astype(np.float32)

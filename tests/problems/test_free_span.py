@@ -77,7 +77,9 @@ class Case:
         return status == Status.STALLED or (status == Status.CONVERGED and self.excess(x) < 2e-4)
 
 
-@pytest.mark.parametrize(("dtype", "delta"), [("float64", 1e-8), ("float32", 1e-5)])
+@pytest.mark.parametrize(
+    ("dtype", "delta"), usually([("float64", 1e-8), ("float32", 1e-5)], ("float64", 1e-8))
+)
 def test_a_solve_finds_the_optimum_or_stalls(dtype, delta):
     case = Case(delta, dtype=dtype)
     solution = l1jax.solve(case.problem())

@@ -142,11 +142,11 @@ def test_a_stalled_point_is_never_worse_than_the_start(scalars, rng):
 
 
 STRESSED = [
-    Setting("BPDN", "plain", "float32", "wide"),
-    Setting("Lasso", "weights", "float32", "tall"),
     Setting("BasisPursuit", "plain", "float64", "wide"),
 ]
 STRESSED_FURTHER = [
+    Setting("BPDN", "plain", "float32", "wide"),
+    Setting("Lasso", "weights", "float32", "tall"),
     Setting("L1L1", "nonneg", "float64", "wide"),
     Setting("RelaxedBPDN", "complex", "float64", "operator"),
     Setting("BPDN", "weights", "float64", "groups"),

@@ -102,6 +102,7 @@ def test_the_elastic_net_is_scikit_learns_along_a_path():
         np.testing.assert_array_equal(x == 0, fit.coef_ == 0)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("share", [0.0, 0.3, 1.0])
 def test_the_named_penalties_meet_the_protocol_that_users_must(share):
     class Groups(SparseGroup):
@@ -199,7 +200,7 @@ def test_a_sweep_takes_them_but_verdicts_do_not():
     grid = {"n": 48, "m": 20, "k": [2, 18]}
     assert list(trials.sweep(grid, 4, solver=solvers.Auto(), **options).successes) == [4, 0]
     with pytest.raises(ValueError, match="without analysis, bounds or penalty"):
-        trials.sweep(grid, 4, **options)
+        trials.sweep(grid, 4, solver=trials.recovers, **options)
 
 
 @pytest.mark.parametrize(

@@ -173,7 +173,7 @@ CASES = {
 
 
 @pytest.mark.usefixtures("only_the_interior_point")
-@pytest.mark.parametrize("name", usually(CASES, "gaps", "graph"))
+@pytest.mark.parametrize("name", usually(CASES, "graph"))
 def test_other_models_and_operators(name):
     case = CASES[name]()
     case.assert_optimal(l1jax.solve(case.problem))

@@ -70,6 +70,7 @@ class AnalysisInteriorPoint(Solver):
         weights = [Weights(FIRST_WEIGHT * one), Weights(one)]
         system = LeastSquares.of(stacked, rows, weights, eps * stacked.norms[0] ** 2)
         first = system.solve(0 * start, _residuals(stacked, 0 * start)[:2], 1)[0]
+        first = first if stacked.bounds is None else jnp.clip(first, *stacked.bounds)
         r = _residuals(stacked, first)[: len(terms)]
         # A gap the size of the objective, in which a miss of b costs what one of Dx does.
         price = stacked.fidelity.second.norms.typical_weight()
