@@ -25,6 +25,8 @@ from l1jax.solvers.status import Status
 
 # The finish aims at this share of `tol`, which leaves the rest to rounding, but not under that.
 SHARE, TIGHTEST = 1e-2, 1e-8
+# A rounded x with a larger gap may have an objective that is all rounding.
+NEAR_ZERO = 0.1
 
 
 def allowing(precision: Any) -> Any:
@@ -63,8 +65,11 @@ def finish_in_double(request: Request, solve: Callable[[Request], Solution]) -> 
     with allowing(np.float64):
         precise = _tightened(request)
         found = _rounded(request, precise.problem, solve(precise))
-    stalled = (to_host(found.status) == Status.STALLED).any()
-    return when(stalled, functools.partial(_accept_in_single, request), found)
+    status, gap, infeasibility = map(to_host, (found.status, found.gap, found.infeasibility))
+    doubtful = (status == Status.STALLED) & (
+        (gap > NEAR_ZERO) | (infeasibility > to_host(request.tol))
+    )
+    return when(doubtful.any(), functools.partial(_accept_in_single, request), found)
 
 
 @program
@@ -113,7 +118,7 @@ def _rounded(request: Request, problem: Any, found: Solution) -> Solution:
 
 @program(size=2)
 def _accept_in_single(request: Request, found: Solution) -> Solution:
-    """Only this certificate allows for single precision's rounding where the optimum is zero."""
+    """Only this certificate allows for single's rounding, in a constraint or an optimum of 0."""
     if batch_shape(found):
         return jax.vmap(_accept_in_single, (batch_axes(request), 0))(request, found)
     judged = certify_found(request, found.x, found.y, found.steps, found.products, True)

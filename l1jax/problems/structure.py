@@ -29,6 +29,7 @@ class Bands(Pytree):
 
     @property
     def rival_steps(self) -> int:
+        """As for `Sparsity`."""
         return 0
 
 
@@ -82,28 +83,30 @@ def find_sparsity(problem: Problem) -> Sparsity | None:
         found.append(None if A is None else _pairs(A, np.arange(A.shape[0])))
     if any(each is None for each in found):
         return None
-    columns = (np.concatenate([each[side] for each in found]) for side in (3, 4))
-    elimination, positions = plan_elimination(n, *columns)
+    ends = np.concatenate([columns for _, columns in found], 1)
+    elimination, positions = plan_elimination(n, *ends)
     if elimination is None:
         return None
-    pairs = [
-        Pairs(np.asarray(each[0], problem.b.dtype), *(np.int32(v) for v in (*each[1:3], places)))  # type: ignore[arg-type]
-        for each, places in zip(found, np.split(positions, [found[0][0].size]), strict=False)
-    ]
-    return Sparsity(elimination, pairs[1] if len(pairs) > 1 else None, pairs[0])
+    shares = np.split(positions.astype(np.int32), [found[0][0].products.size])
+    of_D, *of_A = (
+        pairs._replace(products=pairs.products.astype(problem.b.dtype), positions=share)
+        for (pairs, _), share in zip(found, shares, strict=False)
+    )
+    return Sparsity(elimination, of_A[0] if of_A else None, of_D)
 
 
 def _pairs(matrix: Any, labels: np.ndarray) -> Any:
-    """For each two entries in one group of rows: their product, their rows and their columns."""
+    """Each two entries in one group of rows, as `Pairs` with no positions; and their columns."""
     from scipy import sparse  # slow to import
 
     entries = matrix.tocoo()
-    owners = labels[entries.row]
+    owners, rows, columns = labels[entries.row], entries.row.astype(np.int32), entries.col
     if not owners.size or (sizes := np.bincount(owners)) @ sizes > MOST_PAIRS:
         return None
     members = sparse.csr_array((np.ones(owners.size), (np.arange(owners.size), owners)))
     together = (members @ members.T).tocoo()
-    lower = entries.col[together.row] >= entries.col[together.col]
+    lower = columns[together.row] >= columns[together.col]
     i, j = together.row[lower], together.col[lower]
-    product = entries.data[i] * entries.data[j]
-    return product, entries.row[i], entries.row[j], entries.col[i], entries.col[j]
+    return Pairs(entries.data[i] * entries.data[j], rows[i], rows[j], rows[:0]), columns[
+        np.stack([i, j])
+    ]

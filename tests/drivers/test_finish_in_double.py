@@ -99,3 +99,26 @@ def test_an_operator_of_a_fixed_type_just_stalls():
 
     with jax.enable_x64(False):
         assert l1jax.solve(problem._replace(A=Single())).status == Status.STALLED
+
+
+@pytest.mark.exhaustive
+def test_banded_problems_start_in_double_alone_in_a_batch_and_under_jit():
+    series = np.stack([random_walk(200, seed) for seed in range(3)] + [np.arange(200) / 7]).astype(
+        np.float32
+    )
+
+    def problem(b):
+        return l1jax.Lasso(Identity(200), b, 0.05, analysis=Difference(200, 2))
+
+    exact = problem(series.astype(float))
+    best = exact.objective(l1jax.solve_batch(exact).x)[:3]
+    mapped = jax.jit(jax.vmap(lambda b: l1jax.solve(problem(b))))
+    answers = [mapped(series)]
+    with jax.enable_x64(False):
+        answers.append(l1jax.solve_batch(problem(series)))
+        in_single = np.asarray(mapped(series).x, float)
+    for found in answers:
+        assert found.x.dtype == np.float32
+        assert found.converged[3]  # a line, but for its rounding
+        np.testing.assert_allclose(exact.objective(np.asarray(found.x, float))[:3], best, 1e-3)
+    np.testing.assert_allclose(exact.objective(in_single)[:3], best, 1e-2)
