@@ -68,7 +68,7 @@ class StructuredAudit(Audit):
         instance, _, self.D, self.labels = structured
         A = np.kron(np.eye(instance.b.size // len(instance.A)), instance.A)
         super().__init__(instance._replace(A=A, b=instance.b.ravel(), weights=None))
-        self.z, count = z, self.labels.max() + 1
+        self.z, self.rounding, count = z, 0.0, self.labels.max() + 1
         self.w = np.ones(count) * (1 if instance.weights is None else instance.weights)
 
     def verdict(self, x: np.ndarray, y: np.ndarray, tol: float) -> str:
