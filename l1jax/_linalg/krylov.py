@@ -77,7 +77,7 @@ class _Bidiagonal(NamedTuple):
     alpha: Array
     rho_bar: Array
     phi_bar: Array  # the norm of the residual
-    largest: Array  # a lower bound on the matrix's norm
+    residual: Array  # its direction
     steps: Array
 
 
@@ -91,16 +91,19 @@ def minimum_norm(
     accuracy: Any,
     longest: Any,
     most: Any,
+    lengths: Any = 1.0,
 ) -> tuple[Array, Array, Array]:
     """The shortest x with Mx = rhs, by LSQR (Paige and Saunders, 1982); if it was found; the steps.
 
-    Singular values under `cutoff` times the largest count as zero. Along the others x is found to
-    `accuracy`, so a small residual alone does not end the iteration. It gives up after `most` steps
-    of two products, or when ‖x‖, which only grows, passes `longest`. x has the type of `like`.
+    M's rows have these `lengths`. A combination of them that is under `cutoff` times the size of
+    its terms counts as zero. Along the others x is found to `accuracy`, so a small residual alone
+    does not end the iteration. It gives up after `most` steps of two products, or when ‖x‖, which
+    only grows, passes `longest`. x has the type of `like`.
     """
 
     def solved(s: _Bidiagonal) -> Array:
-        only_null_left = jnp.abs(s.rho_bar) <= cutoff * s.largest  # that is ‖Mᴴr‖/‖r‖
+        # The left side is ‖Mᴴr‖/‖r‖.
+        only_null_left = jnp.abs(s.rho_bar) <= cutoff * norm(lengths * s.residual)
         return (s.phi_bar <= cutoff * accuracy) | ((s.steps > 0) & only_null_left)
 
     def unfinished(s: _Bidiagonal) -> Array:
@@ -121,13 +124,13 @@ def minimum_norm(
             alpha=alpha,
             rho_bar=-cosine * alpha,
             phi_bar=sine * s.phi_bar,
-            largest=jnp.maximum(s.largest, jnp.hypot(alpha, jnp.where(first, 0, beta))),
+            residual=jnp.where(first, u, sine * s.residual - cosine * u),
             steps=s.steps + 1,
         )
 
     zero, size = jnp.zeros_like(like), norm(rhs)
     one = jnp.ones_like(size)
-    start = _Bidiagonal(zero, -rhs, zero, zero, one, 0 * one, size, one, jnp.int32(0))
+    start = _Bidiagonal(zero, -rhs, zero, zero, one, 0 * one, size, rhs, jnp.int32(0))
     end = lax.while_loop(unfinished, iterate, start)
     return end.x, solved(end), end.steps
 

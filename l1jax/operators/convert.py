@@ -3,10 +3,13 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 from l1jax import _inputs
 from l1jax._linalg.arithmetic import real_dtype
+from l1jax._pytree import take_trial
 from l1jax.operators.base import Operator
 from l1jax.operators.dense import Dense
 from l1jax.operators.host import HostOperator
@@ -53,5 +56,34 @@ def _floating(A: Operator) -> list[Any]:
 
 
 def can_take_precision(A: Operator, precision: Any) -> bool:
-    """Whether all of A follows a cast. A user's operator may have a type of its own."""
-    return _follows(jax.eval_shape(lambda A: A._in_precision(precision), A), precision)
+    """Whether A can compute in it. A user's operator or function may insist on its own type."""
+
+    def cast(A: Operator) -> tuple[Operator, jax.Array]:
+        A = take_trial(A, 0)._in_precision(precision)
+        return A, A.adjoint(A.forward(jnp.zeros(A.shape[1], A.dtype)))
+
+    try:
+        traced = jax.jit(cast).trace(A)
+    except TypeError:
+        return False
+    return _has_precision(traced.out_info[0], precision) and not _rounds(traced.jaxpr, precision)
+
+
+def _has_precision(A: Operator, precision: Any) -> bool:
+    """Arrays that are kept in a lower one, such as a function's arguments, are promoted exactly."""
+    own = real_dtype(A.dtype) == real_dtype(precision)
+    return own and all(_has_precision(part, precision) for part in A.parts())
+
+
+def _rounds(jaxpr: Any, precision: Any) -> bool:
+    """Whether a traced function casts an array down from this precision."""
+
+    def is_precise(value: Any) -> bool:
+        return value.dtype.kind in "fc" and real_dtype(value.dtype) == real_dtype(precision)
+
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "convert_element_type":
+            old, new = equation.invars[0].aval, equation.outvars[0].aval
+            if is_precise(old) and not (old.weak_type or is_precise(new) or new.dtype.kind in "biu"):
+                return True
+    return any(_rounds(part, precision) for e in jaxpr.eqns for part in jaxprs_in_params(e.params))

@@ -18,15 +18,15 @@ from l1jax._linalg.krylov import minimum_norm
 from l1jax._pytree import select
 from l1jax.operators.entries import is_explicit
 from l1jax.problems.certificate import Certificate
-from l1jax.problems.fidelity import Norms
+from l1jax.problems.fidelity import ROUNDINGS, Norms
 from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.problems.problem import Problem
 from l1jax.problems.repair import Repair
 from l1jax.problems.stacked import Stacked
 
-# A combination of unit columns that is under this many roundings of their norm counts as zero.
+# A combination of columns that is under this many roundings of its terms counts as zero.
 # Fewer would take the rounding of exactly dependent columns for a direction.
-DEPENDENT = 1
+DEPENDENT = 1.5
 # Random products behind the lengths of an operator's columns, and the factor within which those
 # estimates are taken as equal. Unequal scales on equal columns would cost LSQR steps.
 PROBES, SPREAD = 16, 4
@@ -45,8 +45,9 @@ FIRST, ALONG_BOUNDS, LAST, DONE = range(4)
 
 
 class FreeSpan(NamedTuple):
-    """Scales that bring A's columns to about unit length, and whether there is a span to test."""
+    """The lengths of A's columns, scales that make them about 1, and whether there is a span."""
 
+    lengths: Array
     scales: Array
     needed: Array
 
@@ -64,19 +65,38 @@ class FreeSpan(NamedTuple):
         if problem.bounds is not None:
             needed &= jnp.any(_are_free(problem))
         if lengths is not None and is_explicit(problem.A):
-            return cls(divide(1, lengths), needed), 0
-        scales = run_if(needed, lambda _: _estimate_scales(problem), 0 * problem.penalty.finite_w)
-        return cls(scales, needed), PROBES * needed.astype(jnp.int32)
+            return cls(lengths, divide(1, lengths), needed), 0
+        lengths = run_if(needed, lambda _: _estimate_lengths(problem), 0 * problem.penalty.finite_w)
+        typical = jnp.max(jnp.where(problem.penalty.w == 0, lengths, 0))
+        alike = (lengths <= typical) & (SPREAD * lengths > typical)
+        scales = divide(1, jnp.where(alike, typical, lengths))
+        return cls(lengths, scales, needed), PROBES * needed.astype(jnp.int32)
 
     def check(
         self, problem: Problem, x: Array, residual: Array, found: Certificate, tol: Array
     ) -> tuple[Certificate, Array]:
         """The certificate, failed if it rests on y's part in the span; and the products spent."""
+        found = self._allow_for_cancellation(problem, x, residual, found, tol)
         due = self.needed & (found.error <= tol) & jnp.any(found.y != 0)
-        given = lax.stop_gradient((problem, self.scales, x, residual, found, tol))
+        given = lax.stop_gradient((problem, self, x, residual, found, tol))
         loss, products = _project(*given, due)
         infeasibility = jnp.where(due & ~(loss <= tol), loss, found.infeasibility)
         return found._replace(infeasibility=infeasibility), products
+
+    def _allow_for_cancellation(
+        self, problem: Problem, x: Array, residual: Array, found: Certificate, tol: Array
+    ) -> Certificate:
+        """Free entries can be large and cancel in Ax, which then rounds by more than b does."""
+        fidelity, b = problem.fidelity, problem.b
+        excess = jnp.maximum(norm(self.lengths * x) - ROUNDINGS * norm(b), 0)
+        # Only the part of that rounding along y or the residual counts.
+        noise = lax.stop_gradient(self.needed * excess * (ROUNDINGS * roundoff(b) / b.size**0.5))
+        doubt = divide(noise * norm(found.y), jnp.abs(found.primal))
+        if fidelity.is_constraint:
+            outside = divide(fidelity.violation(residual) + noise, fidelity.scale(b, tol))
+            doubt = jnp.maximum(doubt, outside)
+        faked = (found.error <= tol) & (doubt > tol)
+        return found._replace(infeasibility=jnp.where(faked, doubt, found.infeasibility))
 
 
 class _Search(NamedTuple):
@@ -93,7 +113,7 @@ class _Search(NamedTuple):
 
 def _project(
     problem: Problem,
-    scales: Array,
+    span: FreeSpan,
     x: Array,
     residual: Array,
     found: Certificate,
@@ -107,7 +127,7 @@ def _project(
     """
     penalty, rows = problem.penalty.recession(), _rows(problem)
     free, y = _are_free(problem), jnp.where(rows.w == 0, 0, found.y)
-    size = norm(y)
+    size, scales = norm(y), span.scales
 
     def loss_at(y: Array, g: Array) -> Array:
         gauge = jnp.maximum(jnp.maximum(penalty.gauge(g), problem.fidelity.gauge(y)), 1)
@@ -147,6 +167,7 @@ def _project(
             accuracy=tol / 10,
             longest=HOPELESS * jnp.sqrt(tol),
             most=due * jnp.minimum(STEPS_PER_COLUMN * count, MOST_STEPS),
+            lengths=unit * span.lengths,
         )
         # Aᴴ of the new y would bring new rounding, which the next projection would magnify again.
         change += size * step
@@ -226,8 +247,8 @@ def _along(penalty: WeightedNorms, normal: Array, v: Array) -> Array:
     return normal * penalty.pool(real_product(normal, v))
 
 
-def _estimate_scales(problem: Problem) -> Array:
-    """The inverse lengths of the columns, from random products taken one at a time."""
+def _estimate_lengths(problem: Problem) -> Array:
+    """The lengths of the columns, from random products taken one at a time."""
     b, used = problem.b, _rows(problem).w > 0
     probes = noise_like(PROBES * b.size, b.dtype).reshape(PROBES, -1)
 
@@ -236,8 +257,4 @@ def _estimate_scales(problem: Problem) -> Array:
         return squares + real_product(image, image)
 
     squares = lax.fori_loop(0, PROBES, add, 0 * problem.penalty.finite_w)
-    lengths = jnp.sqrt(squares * (12 / PROBES))  # the probes' variance is 1/12
-    free = problem.penalty.w == 0
-    typical = jnp.max(jnp.where(free, lengths, 0))
-    alike = (lengths <= typical) & (SPREAD * lengths > typical)
-    return divide(1, jnp.where(alike, typical, lengths))
+    return jnp.sqrt(squares * (12 / PROBES))  # the probes' variance is 1/12

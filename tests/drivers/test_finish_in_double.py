@@ -10,7 +10,8 @@ from benchmarks.data import random_walk
 from l1jax import Status
 from l1jax._compile import device
 from l1jax.drivers import cascade
-from l1jax.operators import Difference, Identity, Operator
+from l1jax.operators import Difference, FunctionOperator, Identity, Operator
+from l1jax.operators.convert import can_take_precision
 from tests.reference import draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::l1jax.ConvergenceWarning")
@@ -99,6 +100,30 @@ def test_an_operator_of_a_fixed_type_just_stalls():
 
     with jax.enable_x64(False):
         assert l1jax.solve(problem._replace(A=Single())).status == Status.STALLED
+
+
+@pytest.mark.exhaustive
+def test_a_function_of_single_precision_arguments_is_finished_too():
+    with jax.enable_x64(False):
+        problem, excess = table(3e4)
+        A = FunctionOperator(lambda x, M: M @ x, (40, 12), args=(problem.A.matrix,))
+        solution = l1jax.solve(problem._replace(A=A))
+    assert solution.converged
+    assert excess(solution.x) <= 1e-4
+
+
+@pytest.mark.parametrize(
+    ("function", "can"),
+    [
+        (lambda x, d: 0.5 * d * x, True),
+        (lambda x, d: jax.lax.mul(d, x), False),
+        (lambda x, d: d * x.astype(d.dtype), False),
+    ],
+)
+def test_a_function_that_insists_on_single_precision_is_not_taken_for_double(function, can):
+    with jax.enable_x64(False):
+        A = FunctionOperator(function, (3, 3), args=(np.ones(3),))
+    assert can_take_precision(A, np.float64) == can
 
 
 @pytest.mark.exhaustive

@@ -95,6 +95,32 @@ def test_certify_refuses_an_answer_that_ignores_the_difference(form, free, delta
     assert l1jax.certify(case.problem(form), *case.blind).infeasibility > 1e-4
 
 
+@pytest.mark.parametrize("form", [*FORMS, "analysis"])
+def test_columns_a_few_roundings_from_dependent_are_told_apart(form):
+    """Among columns of other lengths too, and with a common part that makes their norm large."""
+
+    def error(delta):
+        case = Case(delta, 36)
+        (x, y), A = case.blind, case.A
+        mix = np.eye(N)
+        mix[0, 1:34] = 3
+        A, x = A @ mix, np.linalg.solve(mix, x)
+        if form != "analysis":
+            problem = l1jax.Lasso(FORMS[form](A), case.b, LAM, weights=case.weights)
+            return l1jax.certify(problem, x, y).error
+        problem = l1jax.Lasso(A, case.b, LAM, weights=case.weights, analysis=np.eye(N))
+        return l1jax.certify(problem, x, y, A.T @ y).error
+
+    assert error(6 * np.finfo(float).eps) > 1e-4
+    assert error(0) < 1e-6
+
+
+@pytest.mark.exhaustive
+def test_a_residual_that_cancellation_rounds_into_the_ball_is_not_accepted():
+    setting = dependent.Setting("BPDN", "weights", "float32", "sparse")
+    assert list(dependent_results(setting, 2))[1].verdict == "proven"
+
+
 @pytest.mark.parametrize("structure", ["groups", "joint", "analysis", "complex", "real"])
 def test_certify_refuses_it_with_any_penalty(structure):
     def error(case):
