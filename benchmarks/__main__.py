@@ -24,6 +24,7 @@ NAMES = (
     "batches",
     "derivatives",
     "learned",
+    "estimators",
     "comparisons",
     "stress",
     "summary",

@@ -25,11 +25,11 @@ LAMS = np.geomspace(0.025, 0.4, 5, dtype=np.float32)
 COLUMNS = {"no noise": (None, None), "40 dB": (None, 40), "40 dB, condition 30": (30, 40)}
 
 
-def sampler(A, snr):
+def sampler(A, snr, density=DENSITY):
     @jax.jit(static_argnames="batch")
     def sample(key, batch=64):
         signal_key, noise_key = jax.random.split(key)
-        x = trials.bernoulli_signal(signal_key, (batch, A.shape[1]), DENSITY, dtype=A.dtype)
+        x = trials.bernoulli_signal(signal_key, (batch, A.shape[1]), density, dtype=A.dtype)
         b = jax.vmap(lambda row: A @ row)(x)
         return b if snr is None else trials.add_white_noise(noise_key, b, snr=snr), x
 

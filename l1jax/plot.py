@@ -12,6 +12,7 @@ import numpy as np
 from l1jax import _inputs
 from l1jax.drivers import Solution
 from l1jax.trials import SweepResult, donoho_tanner
+from l1jax.trials.evolution import bayes_threshold
 from l1jax.trials.grid import free_names, longest_name
 from l1jax.tuning import Path, Validation
 
@@ -128,9 +129,19 @@ def convergence(
     return ax
 
 
-def error_by_layer(errors: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """The NMSE in dB after each layer or step, from {label: one value for each layer}."""
-    return _by_count(_labelled(errors), ax, "layer", "NMSE (dB)", marker=".")
+def error_by_layer(errors: Any, *, theory: Any = None, ax: "Axes | None" = None) -> "Axes":
+    """The NMSE in dB after each layer or step, from {label: one value for each layer}.
+
+    `theory` has predictions in the same form, as from `trials.state_evolution`. Each is dashed, in
+    the colour of the errors that have its label.
+    """
+    ax = _by_count(errors := _labelled(errors), ax, "layer", "NMSE (dB)", marker=".")
+    lines = dict(zip(errors, ax.lines[-len(errors) :], strict=True))
+    for label, values in ({} if theory is None else _labelled(theory)).items():
+        name = ", ".join(filter(None, [label, "state evolution"]))
+        colour = lines[label].get_color() if label in lines else None
+        _by_count({name: values}, ax, "layer", "NMSE (dB)", linestyle="--", color=colour)
+    return ax
 
 
 def success_curves(
@@ -164,12 +175,18 @@ def success_curves(
 
 
 def phase_diagram(
-    result: SweepResult, *, theory: str | None = "real", fit: bool = False, ax: "Axes | None" = None
+    result: SweepResult,
+    *,
+    theory: str | None = "real",
+    bayes: bool = False,
+    fit: bool = False,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Success rates over δ = m/n and ρ = k/m, under the Donoho–Tanner curve.
 
-    `theory` picks the curve: for "real", "nonneg" or "complex" signals, or None. `fit` adds each
-    column's 50% point from `SweepResult.transition`, with its 95% interval.
+    `theory` picks the curve: for "real", "nonneg" or "complex" signals, or None. `bayes` adds the
+    threshold of `solvers.VAMP` for real signals with Gaussian nonzeros. `fit` adds each column's
+    50% point from `SweepResult.transition`, with its 95% interval.
     """
     grid = result.grid
     if "k" not in grid:
@@ -190,8 +207,10 @@ def phase_diagram(
         mesh = ax.pcolormesh(*cells, vmin=0, vmax=1, cmap="Blues")
     ax.set_facecolor("0.75")  # shows where nothing was run or decided
     ax.figure.colorbar(mesh, ax=ax, label="success rate")
+    ratios = np.linspace(max(sides[0], 1e-3), min(sides[-1], 1), 200)
+    if bayes:
+        ax.plot(ratios, bayes_threshold(ratios), color="tab:pink", linewidth=2, label="Bayes")
     if theory is not None:
-        ratios = np.linspace(max(sides[0], 1e-3), min(sides[-1], 1), 200)
         curve = donoho_tanner(ratios, theory)
         ax.plot(ratios, curve, color="tab:orange", linewidth=2, label="Donoho–Tanner")
     if fit:
@@ -199,7 +218,7 @@ def phase_diagram(
         margins = np.abs(np.array(found.midpoint_interval) - found.midpoint)
         style: dict[str, Any] = {"fmt": "o", "color": "tab:red", "markersize": 3}
         ax.errorbar(found.grid["delta"], found.midpoint, margins, label="fitted 50%", **style)
-    if fit or theory is not None:
+    if fit or bayes or theory is not None:
         ax.legend(loc="upper left")
     return ax
 
@@ -226,7 +245,7 @@ def _with_legend(ax: "Axes") -> "Axes":
 
 
 def _by_count(
-    curves: Mapping[str, Any], ax: "Axes | None", xlabel: str, ylabel: str, marker: str = ""
+    curves: Mapping[str, Any], ax: "Axes | None", xlabel: str, ylabel: str, **style: Any
 ) -> "Axes":
     """Each curve against 1, 2, 3, …"""
     for label, values in curves.items():
@@ -237,7 +256,7 @@ def _by_count(
             )
     ax = _axes(ax, xlabel, ylabel)
     for label, values in curves.items():
-        ax.plot(np.arange(1, len(values) + 1), np.asarray(values), marker=marker, label=label)
+        ax.plot(np.arange(1, len(values) + 1), np.asarray(values), label=label, **style)
     ax.locator_params(axis="x", integer=True)
     return _with_legend(ax)
 

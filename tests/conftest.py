@@ -64,7 +64,7 @@ def compilations():
 GROUPS = {
     "matrices": (
         "inputs/*",
-        "solvers/test_*",
+        "solvers/test_[!gm]*",
         "solvers/auto/test_explicit.py",
         "solvers/auto/test_parts.py",
         "solvers/auto/test_alone.py",
@@ -82,6 +82,7 @@ GROUPS = {
     "structures": ("problems/*", "drivers/test_structured_derivatives.py"),
     "derivatives": ("drivers/test_implicit.py", "drivers/test_unroll.py"),
     "operators": ("operators/*",),
+    "estimators": ("solvers/test_greedy.py", "solvers/test_message_passing.py"),
 }
 
 

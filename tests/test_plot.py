@@ -84,3 +84,12 @@ def test_matplotlib_is_needed_only_to_draw(monkeypatch):
         patch.setitem(sys.modules, "matplotlib.pyplot", None)
         with pytest.raises(ImportError, match=r"l1jax\[plot\]"):
             plot.error_by_layer([1.0])
+
+
+def test_theory_is_drawn_beside_what_it_predicts():
+    ax = plot.error_by_layer({"a": [-1, -2], "b": [-3, -4]}, theory={"b": [-3, -5]})
+    assert curves(ax)["b, state evolution"] == [[1, 2], [-3, -5]]
+    assert ax.lines[2].get_color() == ax.lines[1].get_color() != ax.lines[0].get_color()
+    result = swept([1, 9, 10, 7], n=40, m=[10, 10, 20, 20], k=[6, 2, 2, 6])
+    delta, rho = curves(plot.phase_diagram(result, bayes=True))["Bayes"]
+    assert np.interp(0.356, delta, rho) == pytest.approx(0.2 / 0.356, abs=0.005)

@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# What a function raises that JAX cannot trace.
+NEEDS_NUMPY = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
 
 def on_host(function: Callable[[Any], Any], argument: Any, length: int, dtype: np.dtype) -> Array:
     """`function` of a pytree of NumPy arrays, which gives a vector of this length and type."""

@@ -27,6 +27,8 @@ from l1jax.solvers.status import Status
 SHARE, TIGHTEST = 1e-2, 1e-8
 # A rounded x with a larger gap may have an objective that is all rounding.
 NEAR_ZERO = 0.1
+# A stalled point with a larger error is apt to lead the finish astray, which then starts from zero.
+FAR = 1e-2
 
 
 def allowing(precision: Any) -> Any:
@@ -78,7 +80,8 @@ def _tightened(request: Request) -> Request:
     tol = jnp.clip(TIGHTEST, SHARE * precise.tol, precise.tol)
     if earlier is None:
         return precise._replace(tol=tol)
-    x, y = _inputs.cast((earlier.x, earlier.y), np.float64)
+    near = (_error(earlier) <= FAR)[..., None]
+    x, y = (jnp.where(near, v, 0) for v in _inputs.cast((earlier.x, earlier.y), np.float64))
     return precise._replace(
         x=x, y=y, tol=tol, earlier=None, max_steps=request.max_steps - earlier.steps
     )

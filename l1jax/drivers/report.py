@@ -64,8 +64,9 @@ def _advice(status: Status, request: Request) -> str:
             f"No x{limits} meets the constraint on Ax − b. "
             "Use BPDN with a larger epsilon, at least the least-squares residual, or Lasso."
         )
-    if solver.caveat:
-        return f"{solver.caveat} For a certified answer, use the default solver Auto."
+    if solver.caveat or status == Status.DIVERGED:
+        what = "It diverged, and x is its best point before that. " * (status == Status.DIVERGED)
+        return f"{what}{solver.caveat} For a certified answer, use the default solver Auto."
     if status == Status.MAX_STEPS:
         return f"Raise max_steps or tol, or continue with init=solution{other}."
     if request.tol.dtype == np.float32:

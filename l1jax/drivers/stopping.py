@@ -91,6 +91,7 @@ def before_checks(request: Request, state: State, products: Array | int) -> Stop
     counts = zero + earlier_steps(request), state.products + products
     solution = Solution(*best[:4], jnp.array(False), status, *counts)
     ends_anyway = solver.staged or (limit is not None and limit.steps and not solver.first_order)
+    ends_anyway = ends_anyway or not solver._meets_constraints
     detector = infeasibility.Detector.start(state.x, state.y)
     detectors = None if ends_anyway else Detectors(detector, zero, unknown)
     return Stopping(solution, zero, zero + products, best, unknown, (unknown, zero), detectors)
@@ -273,6 +274,7 @@ def _outcome(
     first &= earlier_steps(request) == 0
     spent = state.steps + earlier_steps(request) >= request.max_steps
     halted, claimed = state.halt != RUNNING, state.halt == Status.CONVERGED
+    settled |= state.halt == Status.SMALL_CHANGE
     accepted = first | (halted if request.last else claimed)
     # A solver that judges its own progress is not interrupted by a merely passable certificate.
     if not stops_by_change(request) and not request.solver.self_checking:
@@ -284,6 +286,7 @@ def _outcome(
         (found.broken & first, Status.INVALID),
         (accepted & ~found.broken & (found.latest.error <= request.tol), Status.CONVERGED),
         (infeasible | (state.halt == Status.INFEASIBLE), Status.INFEASIBLE),
+        (state.halt == Status.DIVERGED, Status.DIVERGED),
         (settled & ~found.broken, Status.SMALL_CHANGE),
         (spent & (request.limit is not None or not request.last), Status.MAX_STEPS),
         (stuck, Status.STALLED if request.last else PASSED_ON),

@@ -138,6 +138,7 @@ def _unroll(
     converged = valid & (certificate.error <= request.tol)
     # A run that diverged keeps its NaN, so that a loss built on it shows what happened.
     failure = jnp.where(valid & ~jnp.isnan(certificate.error), Status.MAX_STEPS, Status.INVALID)
+    failure = jnp.where(valid & (state.halt == Status.DIVERGED), Status.DIVERGED, failure)
     return Solution(
         x=jnp.where(valid, state.x, 0),
         y=jnp.where(valid, certificate.y, 0),

@@ -5,7 +5,6 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._linalg.arithmetic import divide, is_complex, modulus
 from l1jax._promotion import promoting
 from l1jax.learned.maps import apply
 from l1jax.learned.thresholding import (
@@ -13,9 +12,9 @@ from l1jax.learned.thresholding import (
     minimax_threshold,
     root_mean_square,
     scan_layers,
-    soft,
 )
 from l1jax.operators import Operator
+from l1jax.solvers.message_passing.denoisers import soft, soft_divergence
 
 
 class LAMP(ThresholdingNetwork):
@@ -59,7 +58,7 @@ class LAMP(ThresholdingNetwork):
             threshold = minimax_threshold(m, n) * alpha * root_mean_square(move)
             point = x + move
             x = beta * soft(point, threshold)
-            onsager = mu * beta * _divergence(point, threshold) / m
+            onsager = mu * beta * soft_divergence(point, threshold) / m
             return (x, b - apply(self.A, x) + onsager * v), x
 
         x = self._zeros(b)
@@ -68,10 +67,3 @@ class LAMP(ThresholdingNetwork):
 
 
 _SCALARS = ("log_threshold", "log_gain", "log_step", "log_onsager")
-
-
-def _divergence(rows: Array, threshold: Array) -> Array:
-    """The sum of soft thresholding's slopes in each row: for real entries, how many survive."""
-    size = modulus(rows)
-    slope = 1 - divide(threshold, 2 * size) if is_complex(rows) else jnp.ones_like(size)
-    return jnp.sum(jnp.where(size > threshold, slope, 0), axis=-1, keepdims=True)

@@ -16,8 +16,8 @@ from l1jax.learned.thresholding import (
     root_mean_square,
     scan_layers,
     select_support,
-    soft,
 )
+from l1jax.solvers.message_passing.denoisers import soft
 
 # Before training, a threshold is this multiple of AMP's: with no Onsager correction, a lower one
 # lets in false entries. Thresholds that are not adaptive fall by `THRESHOLD_DECAY` at each layer.

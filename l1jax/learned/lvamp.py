@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._compile.programs import program
-from l1jax._linalg.arithmetic import divide, is_complex, real_dtype, real_product, roundoff, sqrt
+from l1jax._linalg.arithmetic import divide, real_dtype, real_product, roundoff, sqrt
 from l1jax._promotion import promoting
 from l1jax._pytree import leaf
 from l1jax.learned.maps import apply, product_dtype, stays_matrix_free
 from l1jax.learned.network import Network, read_operator
 from l1jax.operators import Operator
+from l1jax.solvers.message_passing.denoisers import Posterior
+from l1jax.solvers.message_passing.linear import decompose, linear_step
 
 # Before training: the share of x that is nonzero, and the noise's power over b's.
 DENSITY, NOISE = 0.1, 1e-3
@@ -30,14 +31,9 @@ _SCALARS = ("log_noise", "log_odds", "log_spread", "log_error", "log_doubt", "lo
 class LVAMP(Network):
     """Learned VAMP, after Borgerding, Schniter and Rangan. It suits noise and an ill-conditioned A.
 
-    With A = U·diag(s)·Vᴴ, a layer takes an estimate r of x, whose error has the variance τ, through
-
-        d = 1/(1 + σ²/(s²τ)),  ζ = n/Σd,  q = r + ζ·V(d·(Uᴴb/s − Vᴴr)),  t = τ(ζ − 1)
-        x = η(q; t),  a = the mean of η′,  r⁺ = (x − aq)/(1 − a),  τ⁺ = ta/(1 − a)
-
-    η is the posterior mean of a Bernoulli–Gaussian x, seen through noise of variance t. It learns
-    each layer's noise level σ, the density and the spread of η's prior, a factor on t, and a
-    damping of r. Where the residual shows a larger error than τ, that takes its place.
+    A layer is a step of `solvers.VAMP`. In place of fitting them to each b, it learns each layer's
+    noise level, the density and the spread of the prior, a factor on t, and a damping of r. Where
+    the residual shows a larger error than τ, that takes its place.
 
     Args:
         A: a matrix or an operator. One with orthogonal rows stays matrix-free; any other is made
@@ -77,12 +73,10 @@ class LVAMP(Network):
             noise = NOISE * jnp.exp(NOISE_PACE * noise) + eps**2
             miss = c - s * apply(self.right, r)
             tau = jnp.maximum(tau, jnp.exp(doubt) * (_mean_square(miss) - noise)) + eps**2
-            weights = 1 / (s**2 * tau + noise)
-            kept = jnp.sum(s**2 * tau * weights, -1, keepdims=True) + eps
-            lost = n - s.size + jnp.sum(noise * weights, -1, keepdims=True)
-            q = r + n / kept * apply(back, s * tau * weights * miss)
-            t = tau * lost / kept
-            x, slope = _shrink(q, t * jnp.exp(error), odds, jnp.exp(spread) / DENSITY)
+            gains, t = linear_step(s, tau, noise, n)
+            q = r + apply(back, gains * miss)
+            odds += math.log(DENSITY / (1 - DENSITY))
+            x, slope, *_ = Posterior.of(q, t * jnp.exp(error), odds, jnp.exp(spread) / DENSITY)
             a = jnp.clip(jnp.mean(slope, -1, keepdims=True), MARGIN, 1 - MARGIN)
             held = jax.nn.sigmoid(DAMPING[0] + DAMPING[1] * damping)
             deviation = held * sqrt(tau) + (1 - held) * sqrt(t * a / (1 - a))
@@ -93,29 +87,13 @@ class LVAMP(Network):
         return lax.scan(layer, start, scalars)[1] * (size * divide(1, gain)).astype(size.dtype)
 
 
-def _shrink(q: Array, noise: Array, odds: Array, spread: Array) -> tuple[Array, Array]:
-    """The posterior mean and its slope, if x is zero or else normal with variance `spread`."""
-    share, half = spread / (spread + noise), 1 if is_complex(q) else 0.5
-    evidence = share * real_product(q, q) / noise
-    prior = odds + math.log(DENSITY / (1 - DENSITY)) - half * jnp.log1p(spread / noise)
-    evidence = jnp.minimum(evidence, 200 - 2 * prior)  # beyond, it is certain, and could overflow
-    chance = jax.nn.sigmoid(prior + half * evidence)
-    return share * chance * q, share * chance * (1 + (1 - chance) * evidence)
-
-
 def _mean_square(rows: Array) -> Array:
     return jnp.mean(real_product(rows, rows), -1, keepdims=True)
 
 
 def _factors(A: Operator) -> dict[str, Any]:
     if not stays_matrix_free(A):
-        return dict(zip(("left", "values", "right"), _decompose(A.to_dense()), strict=True))
+        return dict(zip(("left", "values", "right"), decompose(A.to_dense()), strict=True))
     norm = A.norm()
     values = jnp.full(A.shape[0], norm, real_dtype(A.dtype))
     return {"left": None, "values": values, "right": A if A.orthonormal_rows else A / norm}
-
-
-@program
-def _decompose(A: Array) -> tuple[Array, Array, Array]:
-    left, values, right = jnp.linalg.svd(A, full_matrices=False)
-    return left.conj().T, values, right

@@ -9,23 +9,24 @@ from jax import Array, lax
 
 from l1jax import _inputs
 from l1jax._linalg.arithmetic import (
-    clip_modulus,
     is_complex,
     modulus,
     real_dtype,
     real_product,
     sqrt,
 )
+from l1jax._linalg.selection import next_largest, ranks_of
 from l1jax._promotion import promoting
 from l1jax._pytree import leaf
 from l1jax.learned.maps import product_dtype, with_decoder
 from l1jax.learned.network import Network, read_operator
+from l1jax.solvers.message_passing.denoisers import soft
 
 # A change of 1 in a matrix parameter moves an entry of W by this fraction of a typical entry.
 # More lets W travel further in a short training, and leaves more of the optimiser's noise in it.
 DECODER_UNIT = 0.03
 # Support selection ranks entries by this many leading bits of their single-precision modulus, so
-# moduli within 0.1% of each other tie. Each bit costs a pass over x; `lax.top_k` costs far more.
+# moduli within 0.1% of each other tie. Each bit costs a pass over x.
 RANKED_BITS = 18
 
 
@@ -103,11 +104,6 @@ def minimax_threshold(m: int, n: int) -> float:
     return 0.72 * math.sqrt(2 * math.log(max(n / m, 1))) + 0.15
 
 
-def soft(rows: Array, threshold: Array) -> Array:
-    """Soft thresholding."""
-    return rows - clip_modulus(rows, threshold)
-
-
 def select_support(rows: Array, threshold: Array, count: Array, continuous: bool) -> Array:
     """Soft thresholding, except that survivors among each row's `count` largest stay whole.
 
@@ -120,13 +116,6 @@ def select_support(rows: Array, threshold: Array, count: Array, continuous: bool
 
 
 def _largest(size: Array, count: Array) -> Array:
-    """A mask of at most `count` largest entries in each row, by bisection on their bits."""
-    # Nonnegative floating-point numbers are ordered like their bit patterns.
-    ranks = lax.bitcast_convert_type(size.astype(jnp.float32), jnp.int32) >> (31 - RANKED_BITS)
-
-    def refine(cut: Array, bit: Array) -> tuple[Array, None]:
-        above = jnp.sum(ranks >= cut + bit, axis=-1, keepdims=True, dtype=jnp.int32)
-        return jnp.where(above > count, cut + bit, cut), None
-
-    bits = 1 << jnp.arange(RANKED_BITS - 1, -1, -1, dtype=jnp.int32)
-    return ranks > lax.scan(refine, jnp.zeros_like(ranks[..., :1]), bits)[0]
+    """A mask of at most `count` largest entries in each row."""
+    ranks = ranks_of(size.astype(jnp.float32)) >> (31 - RANKED_BITS)
+    return ranks > next_largest(ranks, count, RANKED_BITS)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 from l1jax import _inputs
-from l1jax._linalg.arithmetic import real_dtype
+from l1jax._linalg.arithmetic import complex_dtype, real_dtype
 from l1jax._pytree import take_trial
 from l1jax.operators.base import Operator
 from l1jax.operators.dense import Dense
@@ -79,11 +79,14 @@ def _rounds(jaxpr: Any, precision: Any) -> bool:
     """Whether a traced function casts an array down from this precision."""
 
     def is_precise(value: Any) -> bool:
-        return value.dtype.kind in "fc" and real_dtype(value.dtype) == real_dtype(precision)
+        return value.dtype in (real_dtype(precision), complex_dtype(precision))
+
+    def is_rough(value: Any) -> bool:
+        return jnp.issubdtype(value.dtype, jnp.inexact) and not is_precise(value)
 
     for equation in jaxpr.eqns:
         if equation.primitive.name == "convert_element_type":
             old, new = equation.invars[0].aval, equation.outvars[0].aval
-            if is_precise(old) and not (old.weak_type or is_precise(new) or new.dtype.kind in "biu"):
+            if is_precise(old) and not old.weak_type and is_rough(new):
                 return True
     return any(_rounds(part, precision) for e in jaxpr.eqns for part in jaxprs_in_params(e.params))

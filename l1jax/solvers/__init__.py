@@ -7,9 +7,11 @@ from l1jax.solvers.cgd import CGD
 from l1jax.solvers.dual_adm import DualADM
 from l1jax.solvers.fista import FISTA
 from l1jax.solvers.fpc import FPC
+from l1jax.solvers.greedy import HTP, NIHT, CoSaMP
 from l1jax.solvers.homotopy import Homotopy
 from l1jax.solvers.interior_point import InteriorPoint
 from l1jax.solvers.ista import ISTA
+from l1jax.solvers.message_passing import AMP, VAMP
 from l1jax.solvers.nesta import NESTA
 from l1jax.solvers.omp import OMP
 from l1jax.solvers.plug_and_play import PlugAndPlay
@@ -20,14 +22,19 @@ from l1jax.solvers.sparsa import SpaRSA
 from l1jax.solvers.spgl1 import SPGL1
 
 __all__ = [
+    "AMP",
     "CGD",
     "FISTA",
     "FPC",
+    "HTP",
     "ISTA",
     "NESTA",
+    "NIHT",
     "OMP",
     "SPGL1",
+    "VAMP",
     "Auto",
+    "CoSaMP",
     "DualADM",
     "Homotopy",
     "InteriorPoint",

@@ -35,7 +35,7 @@ class State(Pytree):
         steps, products: counts so far.
         halt: −1, or the `Status` with which the solver asks to end: `STALLED` when it has nothing
             left to do, `INFEASIBLE` when it has a proof, `CONVERGED` as a claim that the driver
-            checks, stepping on if it is false.
+            checks, stepping on if it is false; `DIVERGED`; or `SMALL_CHANGE`.
         tol, max_steps: the driver's goal, for solvers that plan their work by it.
     """
 
@@ -117,6 +117,7 @@ class Solver(Unpacking):
     requirement: ClassVar[str] = ""
     caveat: ClassVar[str] = ""
     _needs: ClassVar[str] = ""  # of a penalty, beyond the protocol
+    _meets_constraints: ClassVar[bool] = True  # if not, it is no concern whether any x does
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -8,6 +8,7 @@ from l1jax.trials.ensembles import (
     partial_wht,
 )
 from l1jax.trials.errors import l1_error, max_error, nmse_db, relative_error
+from l1jax.trials.evolution import state_evolution
 from l1jax.trials.logistic import Transition
 from l1jax.trials.noise import add_impulsive_noise, add_white_noise
 from l1jax.trials.result import SweepResult
@@ -37,5 +38,6 @@ __all__ = [
     "recovers",
     "relative_error",
     "sparse_signal",
+    "state_evolution",
     "sweep",
 ]

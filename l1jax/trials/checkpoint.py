@@ -19,16 +19,19 @@ from l1jax.solvers import Solver
 from l1jax.trials.estimators import Function, Outcome, estimate
 from l1jax.trials.experiment import ROLES, Experiment
 from l1jax.trials.grid import Point, as_columns
+from l1jax.trials.statistics import measure, moments
 
-KIND, VERSION = "sweep checkpoint", 2
+KIND, VERSION = "sweep checkpoint", 3
 COUNTS = ("trials", "successes", "undecided", "unconverged", "steps")
 
 Tallies = dict[str, np.ndarray]
 
 
-def empty_tallies(shape: tuple[int, int]) -> Tallies:
-    """Sums over the first `trials` trials, for each point and each estimator."""
-    return {name: np.zeros(shape, np.int64) for name in COUNTS} | {"error": np.zeros(shape)}
+def empty_tallies(shape: tuple[int, int, int]) -> Tallies:
+    """Sums over the first `trials` trials, for each point, each estimator and any statistics."""
+    tallies = {name: np.zeros(shape[:2], np.int64) for name in COUNTS}
+    sums = {"error": np.zeros(shape[:2])} | ({"moments": np.zeros((*shape, 3))} if shape[2] else {})
+    return tallies | sums
 
 
 def with_outcomes(tallies: Tallies, point: int, found: Outcome) -> Tallies:
@@ -37,8 +40,10 @@ def with_outcomes(tallies: Tallies, point: int, found: Outcome) -> Tallies:
     terms = np.ones_like(found.decided), found.success, ~found.decided, found.unconverged
     for name, values in zip(COUNTS, (*terms, found.steps), strict=True):
         tallies[name][point] += np.asarray(values, np.int64).sum(0)
-    # Adding one error at a time rounds in the same way wherever the chunks were cut.
-    tallies["error"][point] = np.cumsum(np.vstack([tallies["error"][point], found.error]), 0)[-1]
+    # Adding one value at a time rounds in the same way wherever the chunks were cut.
+    for name, values in (("error", found.error), ("moments", moments(found.statistics))):
+        if name in tallies:
+            tallies[name][point] = np.cumsum(np.vstack([tallies[name][[point]], values]), 0)[-1]
     return tallies
 
 
@@ -58,6 +63,8 @@ def settings(experiment: Experiment, points: list[Point]) -> dict[str, Any]:
             for name in ("threshold", "tol", "max_steps", "stop")
         },
     }
+    if experiment.statistics:
+        named["list of statistics"] = [name for name, _ in experiment.statistics]
     ends = [experiment.at(points[0]), experiment.at(points[-1])]
     A, x, problem = jax.eval_shape(Experiment.draw, ends[0], np.int32(0))
     named["data type"] = f"{A.dtype} A and {x.dtype} x"
@@ -66,7 +73,7 @@ def settings(experiment: Experiment, points: list[Point]) -> dict[str, Any]:
     first, last = (jax.device_get(_sample(end)) for end in ends)
     samples = {
         role: [*first[role].tolist(), *last[role].tolist()]
-        for role in (*ROLES, "solver")
+        for role in (*ROLES, "solver", "statistic")
         if role in first
     }
     # Another machine may round differently.
@@ -133,7 +140,7 @@ def save(path: _files.PathLike, current: Mapping[str, Any], tallies: Tallies) ->
 
 
 def resume(
-    path: _files.PathLike, current: Mapping[str, Any], shape: tuple[int, int], trials: int
+    path: _files.PathLike, current: Mapping[str, Any], shape: tuple[int, int, int], trials: int
 ) -> Tallies:
     """The tallies saved with these settings. A new file is written now, to show that it can be."""
     tallies = empty_tallies(shape)
@@ -141,14 +148,14 @@ def resume(
         save(path, current, tallies)
         return tallies
     _, saved, arrays = _files.read(path, KIND, VERSION)
+    remedy = "Restore the settings, or give another checkpoint path."
+    if "trials" in arrays and (changed := difference(saved, current)):
+        raise ValueError(f"{path} is from a sweep with other settings: {changed}. {remedy}")
     if arrays.keys() != tallies.keys():
         raise ValueError(f"{path} is damaged: some tallies are missing. Give another path.")
-    remedy = "Restore the settings, or give another checkpoint path."
-    if changed := difference(saved, current):
-        raise ValueError(f"{path} is from a sweep with other settings: {changed}. {remedy}")
     if (done := arrays["trials"].max()) > trials:
         raise ValueError(f"{path} already holds {done} trials, but trials={trials}. {remedy}")
-    return {name: values.reshape(shape) for name, values in arrays.items()}
+    return {name: values.reshape(tallies[name].shape) for name, values in arrays.items()}
 
 
 @jax.jit
@@ -161,7 +168,13 @@ def _sample(experiment: Experiment) -> dict[str, Array]:
         parts["problem"] = jax.tree.leaves(problem._replace(A=None))
     opaque = [e for e in experiment.estimators if not isinstance(e, Solver | None)]
     if opaque and problem is not None:
-        parts["solver"] = [getattr(found := estimate(e, problem), "x", found) for e in opaque]
+        found = [estimate(e, problem, experiment.point) for e in opaque]
+        parts["solver"] = [getattr(each, "x", each) for each in found]
+    if experiment.statistics:  # of estimates with errors of every size, and with zeros
+        noise = noise_like(2 * x.size, (x.real * 1.0).dtype).reshape(2, -1)
+        rough = jnp.where(noise[0] > -0.2, x + jnp.max(jnp.abs(x)) * (2 * noise[1]) ** 9, 0)
+        values = jnp.stack([measure(experiment.statistics, v, x) for v in (rough, x)], 1)
+        parts["statistic"] = list(jnp.nan_to_num(values, posinf=-1, neginf=-2))
     return {role: jnp.stack([_sketch(v) for v in arrays]) for role, arrays in parts.items()}
 
 

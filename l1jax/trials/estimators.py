@@ -1,5 +1,7 @@
 """What a sweep can judge: verdicts, solvers, networks and functions of the problem."""
 
+import functools
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from l1jax._compile.callback import on_host
+from l1jax import _inputs
+from l1jax._compile.callback import NEEDS_NUMPY, on_host
 from l1jax._linalg.arithmetic import real_dtype
 from l1jax._pytree import Pytree, static
 from l1jax.drivers.solution import Solution
@@ -17,6 +20,7 @@ from l1jax.problems import Problem
 from l1jax.solvers import Solver
 from l1jax.solvers.status import Status
 from l1jax.trials.errors import relative_error
+from l1jax.trials.statistics import Statistics, measure
 from l1jax.trials.verdicts import Verdict, recovers
 
 
@@ -28,24 +32,48 @@ class Outcome(NamedTuple):
     steps: Array
     error: Array
     unconverged: Array
+    statistics: Array  # one for each of the user's, or NaN
 
 
 class Function(Pytree):
-    """A user's function from a problem to x or a `Solution`."""
+    """A user's function from a problem, and values from the grid, to x or a `Solution`."""
 
-    function: Callable[[Problem], Any] = static()
+    function: Callable[..., Any] = static()
 
-    def __call__(self, problem: Problem) -> Any:
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Its further arguments. One with a default keeps that, as in `lambda problem, k=k`."""
         try:
-            return self.function(problem)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-            traced = jax.tree.map(jnp.asarray, problem)
+            found = keywords(self.function, 1)
+        except ValueError:  # it has no signature
+            return ()
+        return tuple(name for name, required in found.items() if required)
+
+    def __call__(self, problem: Problem, point: Mapping[str, Any]) -> Any:
+        values = {name: point[name] for name in self.names}
+        # Code that needs a concrete number complains in many ways.
+        errors = (TypeError, ValueError, IndexError) if _inputs.is_traced(values) else NEEDS_NUMPY
+        try:
+            return self.function(problem, **values)
+        except errors:
+            traced = jax.tree.map(jnp.asarray, (problem, values))
             return on_host(self._untraced, traced, problem.A.shape[1], problem.x_dtype)
 
-    def _untraced(self, problem: Problem) -> Any:
-        """For a function that JAX cannot trace. It gets NumPy arrays."""
-        x = self.function(problem)
+    def _untraced(self, given: tuple[Problem, dict[str, np.ndarray]]) -> Any:
+        """For a function that JAX cannot trace. It gets NumPy arrays, and Python's numbers."""
+        x = self.function(given[0], **{name: value.item() for name, value in given[1].items()})
         return getattr(x, "x", x)
+
+
+def keywords(function: Callable[..., Any], leading: int) -> Mapping[str, bool]:
+    """The names that a function takes after its leading arguments, and whether each is required."""
+    bound = function.keywords if isinstance(function, functools.partial) else {}
+    parameters = list(inspect.signature(function).parameters.values())[leading:]
+    return {
+        p.name: p.default is p.empty
+        for p in parameters
+        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) and p.name not in bound
+    }
 
 
 Estimator = Solver | Network | Function | None
@@ -74,9 +102,9 @@ def _read(solver: Any) -> Estimator:
     return Function(solver)
 
 
-def estimate(estimator: Network | Function, problem: Problem) -> Any:
-    """x or a `Solution`, for one problem."""
-    found = estimator(problem.b) if isinstance(estimator, Network) else estimator(problem)
+def estimate(estimator: Network | Function, problem: Problem, point: Mapping[str, Any]) -> Any:
+    """x or a `Solution`, for one problem at this point of the grid."""
+    found = estimator(problem.b) if isinstance(estimator, Network) else estimator(problem, point)
     x, n = found.x if isinstance(found, Solution) else found, problem.A.shape[1]
     if not isinstance(x, jax.Array | np.ndarray) or x.size != n:
         given = f"shape {x.shape}" if hasattr(x, "shape") else f"a {type(x).__name__}"
@@ -86,17 +114,26 @@ def estimate(estimator: Network | Function, problem: Problem) -> Any:
     return found._replace(x=x.ravel()) if isinstance(found, Solution) else jnp.ravel(x)
 
 
-def score(found: Any, truth: Array, threshold: Any) -> Outcome:
-    """The outcome of a verdict, a `Solution` or a bare x; or those of a batch."""
-    nothing = jnp.zeros(truth.shape[:-1], real_dtype(jnp.result_type(truth, float)))
+def score(
+    found: Any, truth: Array, threshold: Any, count: Array, statistics: Statistics
+) -> Outcome:
+    """The outcomes of a batch of verdicts, a `Solution` or bare x. The first `count` matter."""
+    nothing = jnp.zeros(len(truth), real_dtype(jnp.result_type(truth, float)))
+    unknown = jnp.full((len(truth), len(statistics)), jnp.nan, nothing.dtype)
     if isinstance(found, Verdict):
-        return Outcome(found.recovered, found.decided, found.steps, nothing, nothing != 0)
+        return Outcome(found.recovered, found.decided, found.steps, nothing, nothing != 0, unknown)
     solved = isinstance(found, Solution)
-    error = relative_error(found.x if solved else found, truth)
+    x = found.x if solved else found
+    error = relative_error(x, truth)
     decided = jnp.isfinite(error) & (not solved or found.status != Status.INVALID)
     if threshold is None:
         threshold = 1e-4 if error.dtype == np.float64 else 1e-2
     success, error = decided & (error <= threshold), jnp.where(decided, error, 0)
+    values = unknown
+    if statistics:  # a chunk's spare places hold zeros, which a function on the host may refuse
+        places = jnp.where(jnp.arange(len(x)) < count, jnp.arange(len(x)), 0)
+        values = jax.vmap(functools.partial(measure, statistics))(x[places], truth[places])
+        values = jnp.where(decided[:, None], values, unknown)
     if solved:
-        return Outcome(success, decided, found.steps, error, ~found.converged)
-    return Outcome(success, decided, nothing.astype(jnp.int32), error, nothing != 0)
+        return Outcome(success, decided, found.steps, error, ~found.converged, values)
+    return Outcome(success, decided, nothing.astype(jnp.int32), error, nothing != 0, values)

@@ -1,7 +1,5 @@
 """One trial of a sweep, from its key to its outcome, and a chunk of them."""
 
-import functools
-import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -31,14 +29,16 @@ from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.problem import require_problem
 from l1jax.solvers import Solver
 from l1jax.solvers.fields import for_count
-from l1jax.trials.estimators import Estimator, Outcome, estimate, score
+from l1jax.trials.estimators import Estimator, Function, Outcome, estimate, keywords, score
 from l1jax.trials.grid import RATIOS, SHAPE, Point
 from l1jax.trials.padding import Data, padded
 from l1jax.trials.signals import group_signal, joint_signal
+from l1jax.trials.statistics import Statistics
 from l1jax.trials.verdicts.decide import Trial, decide_batch, read_trial, trial_of
 
 # How many leading arguments of each function the sweep itself fills.
 ROLES = {"ensemble": 3, "signal": 2, "noise": 2, "problem": 2}
+TAKERS = (*ROLES, "solver")
 
 
 class Trials(Pytree):
@@ -65,13 +65,19 @@ class Experiment(Pytree):
     signal: Callable[..., Any] = static()
     noise: Callable[..., Any] | None = static()
     problem: Callable[..., Any] | None = static()
+    statistics: Statistics = static(default=())
     shape: tuple[int, ...] = static(default=())
     sizes: tuple[tuple[str, int], ...] = static(default=())
     rows: int = static(default=0)  # if not 0, A and b get zero rows up to this many
 
+    @property
+    def point(self) -> dict[str, Any]:
+        """The values that some function takes, and the shape."""
+        return {**self.values, **dict(self.sizes), **dict(zip(SHAPE, self.shape, strict=True))}
+
     def at(self, point: Point) -> "Experiment":
         """This experiment at a point. Only a new shape compiles anew."""
-        taken = {name for role in ROLES for name in self._takes(role)}
+        taken = {name for role in TAKERS for name in self._takes(role)}
         values = {name: point[name] for name in (taken - set(SHAPE)) & point.keys()}
         size = structure_of(self.signal)
         sizes = ((size, _inputs.count(values.pop(size), size)),) if size in values else ()
@@ -80,7 +86,7 @@ class Experiment(Pytree):
     def require_takers(self, names: Iterable[str]) -> None:
         """Refuse a name in the grid that no function takes, and an argument that it lacks."""
         names, known = set(names), {*SHAPE, *RATIOS}
-        for role in ROLES:
+        for role in TAKERS:
             for name, required in self._takes(role).items():
                 known.add(name)
                 if required and name not in names and (role, name) != ("problem", "epsilon"):
@@ -88,7 +94,8 @@ class Experiment(Pytree):
         if unused := sorted(names - known):
             raise ValueError(
                 f"The grid has {unused[0]}, which none of ensemble, signal, noise and problem "
-                f"takes. The names in use are {', '.join(sorted(known))}."
+                "takes, and no solver's function requires. "
+                f"The names in use are {', '.join(sorted(known))}."
             )
 
     def draw(self, index: Array) -> Data:
@@ -127,8 +134,9 @@ class Experiment(Pytree):
         return self._replace(values=values)
 
     def run_chunk(self, trials: Trials, count: Any, plan: Plan) -> Outcome:
-        """The outcomes of the first `count` trials, in arrays of shape (trials, estimators)."""
+        """The outcomes of the first `count` trials, in arrays of (trials, estimators, …)."""
         bare = self._replace(estimators=None, labels=None, threshold=None, tol=None, stop="")
+        bare = bare._replace(statistics=())
         # Under `vmap`, other generators use the first trial's key for all.
         wide = plan.schedule != "sequential" and self.generator == "threefry2x32"
         any_m = bare._replace(shape=(0, self.shape[1]), rows=0)
@@ -137,27 +145,31 @@ class Experiment(Pytree):
         )
         verdicts = not all(self.estimators)
         x, problem, trial = _draw_chunk(bare, trials, signals, count, verdicts=verdicts, wide=wide)
-        found = [
-            decide_batch(trial, plan, count) if e is None else self._solve(e, problem, count, plan)
-            for e in self.estimators
-        ]
-        return _score(found, x, self.threshold)
+
+        def run(estimator: Estimator) -> Any:
+            """Its `Verdict`, `Solution` or x."""
+            if estimator is None:
+                return decide_batch(trial, plan, count)
+            if not isinstance(estimator, Solver):
+                wide = plan.schedule != "sequential"
+                return _estimate(problem, estimator, bare, trials, count, wide=wide)
+            solver = for_count(estimator, None, problem.b.dtype)  # no vector of it goes by trial
+            request = read_request(problem, solver, self.tol, self.max_steps, self.stop, None)
+            return solve_many(request, plan, count)
+
+        found = list(map(run, self.estimators))
+        return _score(found, x, self.threshold, count, statistics=self.statistics)
 
     def _typed(self, keys: Array) -> Array:
         return jax.random.wrap_key_data(keys, impl=self.generator)
 
-    def _solve(self, estimator: Estimator, problem: Problem, count: Any, plan: Plan) -> Any:
-        """An estimator's `Solution` or x."""
-        if not isinstance(estimator, Solver):
-            return _estimate(problem, estimator, count, wide=plan.schedule != "sequential")
-        solver = for_count(estimator, None, problem.b.dtype)  # no vector of it goes by trial
-        request = read_request(problem, solver, self.tol, self.max_steps, self.stop, None)
-        return solve_many(request, plan, count)
-
     def _takes(self, role: str) -> Mapping[str, bool]:
         """A model takes `groups` from the grid only if the signal is known to mean the same."""
+        if role == "solver":
+            functions = [e for e in self.estimators if isinstance(e, Function)]
+            return {name: True for function in functions for name in function.names}
         function = getattr(self, role)
-        taken = dict(keywords(function, role))
+        taken = dict(names_taken(function, role))
         if (
             isinstance(getattr(function, "func", function), type)
             and structure_of(self.signal) != "groups"
@@ -174,7 +186,7 @@ class Experiment(Pytree):
         bound = getattr(self.signal, "keywords", {})
         if structure_of(self.signal) == "groups" and "groups" in bound:
             offered["groups"] = bound["groups"]
-        offered |= {**self.values, **dict(self.sizes), **dict(zip(SHAPE, self.shape, strict=True))}
+        offered |= self.point
         return function(*leading, **{name: offered[name] for name in taken if name in offered})
 
 
@@ -218,17 +230,30 @@ def _draw_chunk(
 
 
 @program(size=SOLVER)
-def _estimate(problem: Problem, estimator: Any, count: Array, *, wide: bool) -> Any:
-    one = functools.partial(estimate, estimator)
-    return (
-        jax.vmap(one, (batch_axes(problem),))(problem) if wide else one_by_one(one, problem, count)
-    )
+def _estimate(
+    problem: Problem,
+    estimator: Any,
+    experiment: Experiment,
+    trials: Trials,
+    count: Array,
+    *,
+    wide: bool,
+) -> Any:
+    def one(problem: Problem, place: Array) -> Any:
+        return estimate(estimator, problem, experiment.of_trial(take_trial(trials, place)).point)
+
+    places = jnp.arange(len(trials.index))
+    if wide:
+        return jax.vmap(one, (batch_axes(problem), 0))(problem, places)
+    return one_by_one(one, problem, count, places)
 
 
 @program
-def _score(found: list[Any], truth: Array, threshold: Any) -> Outcome:
-    outcomes = [score(each, truth, threshold) for each in found]
-    return jax.tree.map(lambda *parts: jnp.stack(parts, -1), *outcomes)
+def _score(
+    found: list[Any], truth: Array, threshold: Any, count: Array, *, statistics: Statistics
+) -> Outcome:
+    outcomes = [score(each, truth, threshold, count, statistics) for each in found]
+    return jax.tree.map(lambda *parts: jnp.stack(parts, 1), *outcomes)
 
 
 def structure_of(signal: Callable[..., Any]) -> str:
@@ -237,16 +262,10 @@ def structure_of(signal: Callable[..., Any]) -> str:
     return "groups" if signal is group_signal else "signals" if signal is joint_signal else ""
 
 
-def keywords(function: Callable[..., Any] | None, role: str) -> Mapping[str, bool]:
-    """The names that a function takes after its leading arguments, and whether each is required."""
+def names_taken(function: Callable[..., Any] | None, role: str) -> Mapping[str, bool]:
+    """The names that a function in this role takes from the grid, and whether each is required."""
     if function is None:
         return {}
     if not callable(function):
         raise TypeError(f"{role} must be a function, not {function!r}. See help(sweep).")
-    bound = function.keywords if isinstance(function, functools.partial) else {}
-    parameters = list(inspect.signature(function).parameters.values())[ROLES[role] :]
-    return {
-        p.name: p.default is p.empty
-        for p in parameters
-        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) and p.name not in bound
-    }
+    return keywords(function, ROLES[role])

@@ -12,6 +12,16 @@ from l1jax.trials.grid import free_names, longest_name
 from l1jax.trials.logistic import Transition, fit
 
 _ROWS_SHOWN = 12
+# The table's columns after the grid's. All but the interval's ends are attributes.
+COLUMNS = (
+    *("trials", "successes", "failures", "undecided", "rate", "low", "high"),
+    *("mean_steps", "mean_error", "unconverged"),
+)
+
+
+def error_column(statistic: str) -> str:
+    """The name of the column with a statistic's standard error."""
+    return f"{statistic}_se"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +34,8 @@ class SweepResult:
         mean_steps: the steps that a verdict or a solve took.
         mean_error: the solver's relative error, over the decided trials. None for verdicts.
         unconverged: how many solves ended without a certificate. None for verdicts.
+        statistics, standard_errors: by name, the mean of each of the sweep's `statistics` over the
+            decided trials at which it is not NaN, and that mean's standard error.
     """
 
     grid: dict[str, np.ndarray]
@@ -33,6 +45,8 @@ class SweepResult:
     mean_steps: np.ndarray
     mean_error: np.ndarray | None = None
     unconverged: np.ndarray | None = None
+    statistics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    standard_errors: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
     def trials(self) -> np.ndarray:
@@ -79,20 +93,10 @@ class SweepResult:
 
     def table(self, confidence: float = 0.95) -> dict[str, np.ndarray]:
         """Every figure as a named column, as `pandas.DataFrame` takes them."""
-        low, high = self.interval(confidence)
-        columns = {
-            **self.grid,
-            "trials": self.trials,
-            "successes": self.successes,
-            "failures": self.failures,
-            "undecided": self.undecided,
-            "rate": self.rate,
-            "low": low,
-            "high": high,
-            "mean_steps": self.mean_steps,
-            "mean_error": self.mean_error,
-            "unconverged": self.unconverged,
-        }
+        ends = dict(zip(("low", "high"), self.interval(confidence), strict=True))
+        columns = {**self.grid, **{k: ends[k] if k in ends else getattr(self, k) for k in COLUMNS}}
+        for name, mean in self.statistics.items():
+            columns |= {name: mean, error_column(name): self.standard_errors[name]}
         return {name: values for name, values in columns.items() if values is not None}
 
     def _summary(self) -> tuple[str, list[list[str]]]:

@@ -3,7 +3,7 @@
 import contextlib
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -21,11 +21,12 @@ from l1jax.trials import checkpoint as saving
 from l1jax.trials.devices import Team, read_devices
 from l1jax.trials.ensembles import gaussian
 from l1jax.trials.estimators import Estimator, read_estimators
-from l1jax.trials.experiment import Experiment, keywords, structure_of
+from l1jax.trials.experiment import Experiment, names_taken, structure_of
 from l1jax.trials.grid import Grid, Point, as_columns, read_grid
 from l1jax.trials.noise import add_white_noise
 from l1jax.trials.result import SweepResult
 from l1jax.trials.signals import sparse_signal
+from l1jax.trials.statistics import means_and_errors, read_statistics
 from l1jax.trials.tasks import MOST_TRIALS, tasks_of
 from l1jax.trials.verdicts import recovers
 
@@ -41,6 +42,7 @@ def sweep(
     noise: Callable[..., Any] | None = None,
     problem: Callable[..., Any] | None = None,
     solver: Any = None,
+    statistics: Mapping[str, Callable[[Any, Any], Any]] | None = None,
     threshold: float | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -55,9 +57,9 @@ def sweep(
 ) -> Any:
     """Run `trials` random recovery trials at every point of a grid, and tally the outcomes.
 
-    By default each trial is judged by `recovers`. Given noise, a `problem`, a `solver` or a
-    `threshold`, it is solved instead, and succeeds if its relative error is within the threshold.
-    Returns a `SweepResult`, or for a dict of solvers, a dict of them.
+    By default each trial is judged by `recovers`. Given noise, a `problem`, a `solver`,
+    `statistics` or a `threshold`, it is solved instead, and succeeds if its relative error is
+    within the threshold. Returns a `SweepResult`, or for a dict of solvers, a dict of them.
 
     Trial i draws A, x and the noise from `jax.random.split(jax.random.fold_in(key, i), 3)`, at
     every point. So its data does not depend on the schedule, the devices or an interruption.
@@ -65,8 +67,8 @@ def sweep(
     Args:
         grid: a value or a list of values for each name, to be taken in every combination; or a
             list of such dicts. It gives n, and m or `delta` = m/n; k may be `rho` = k/m. Each
-            name goes to those of the four functions below that have an argument so called. Only
-            a new m or n compiles anew.
+            name goes to those of the functions below that have an argument so called. Only a new
+            m or n compiles anew.
         trials: how many at each point.
         key: from `jax.random.key`.
         ensemble: (key, m, n, …) ↦ an operator or a matrix; or one fixed operator or matrix, which
@@ -76,7 +78,10 @@ def sweep(
         problem: (A, b, …) ↦ a problem, such as `l1jax.Lasso`. By default `BasisPursuit`, or with
             noise `BPDN`. An `epsilon` that the grid does not give is the norm of the noise.
         solver: a solver; a network; a function from the problem to x or a `Solution`; `recovers`,
-            for verdicts under the problem's options; or a dict of those, on the same trials.
+            for verdicts under the problem's options; or a dict of those, on the same trials. A
+            function's further arguments, such as k, come from the grid unless they have defaults.
+        statistics: for each name, a function (x, truth) ↦ a number. The result has its mean and
+            standard error at each point, leaving out NaN. Both vectors are flat.
         tol, max_steps, stop: as in `solve`. For verdicts, `max_steps` is `recovers`'s.
         threshold: 1e-4 in double precision and 1e-2 in single.
         checkpoint: a file to save to, and to resume from if it exists. A rerun may ask for more
@@ -100,14 +105,17 @@ def sweep(
     team = read_devices(devices)
     plan = Plan.read(schedule, chunk_size, max_bytes, team.devices[0])
 
-    if noise is None and points[0].keys() & keywords(add_white_noise, "noise"):
+    if noise is None and points[0].keys() & names_taken(add_white_noise, "noise"):
         noise = add_white_noise
+    measures = read_statistics(statistics, points[0])
     if solver is None:
-        solver = recovers if noise is problem is threshold is None else Auto()
+        solver = recovers if noise is problem is threshold is None and not measures else Auto()
     labels, estimators = read_estimators(solver)
     if any(estimators) or structure_of(signal) == "groups":
         problem = problem or (BasisPursuit if noise is None else BPDN)
     _require_sense(estimators, noise, tol is not None or stop != "gap")
+    if measures and not any(estimators):
+        raise ValueError("A verdict has no x for statistics to measure. Give a solver.")
     if max_steps is not None:
         max_steps = min(_inputs.count(max_steps, "max_steps", least=0), 2**29)
     key = _read_key(key)
@@ -126,6 +134,7 @@ def sweep(
         signal=signal,
         noise=noise,
         problem=problem,
+        statistics=measures,
     )
     experiment.require_takers(points[0])
 
@@ -152,7 +161,7 @@ def sweep(
     for index, estimator in enumerate(estimators):
         own = {name: values[:, index] for name, values in tallies.items()}
         _warn_if_undecided(points, own, estimator)
-        results.append(_result(points, own, solved=estimator is not None))
+        results.append(_result(points, own, list(dict(measures)), solved=estimator is not None))
     return results[0] if labels is None else dict(zip(labels, results, strict=True))
 
 
@@ -169,7 +178,7 @@ def _start(
     team: Team, experiment: Experiment, points: list[Point], trials: int, path: Any
 ) -> tuple[dict[str, Any], saving.Tallies]:
     """The settings and the tallies so far. All processes get the same, or the same refusal."""
-    shape = len(points), len(experiment.estimators)
+    shape = len(points), len(experiment.estimators), len(experiment.statistics)
     tallies = saving.empty_tallies(shape)
     if path is None and not team.distributed:
         return {}, tallies
@@ -192,10 +201,15 @@ def _start(
     return settings, {name: np.array(lists[name], tallies[name].dtype) for name in tallies}
 
 
-def _result(points: list[Point], tallies: saving.Tallies, solved: bool) -> SweepResult:
+def _result(
+    points: list[Point], tallies: saving.Tallies, names: list[str], solved: bool
+) -> SweepResult:
     decided = tallies["trials"] - tallies["undecided"]
     with np.errstate(invalid="ignore"):
         mean_error = tallies["error"] / decided
+    statistics, errors = {}, {}
+    for index, name in enumerate(names if solved else []):
+        statistics[name], errors[name] = means_and_errors(tallies["moments"][:, index])
     return SweepResult(
         grid=as_columns(points),
         successes=tallies["successes"],
@@ -204,6 +218,8 @@ def _result(points: list[Point], tallies: saving.Tallies, solved: bool) -> Sweep
         mean_steps=tallies["steps"] / tallies["trials"],
         mean_error=mean_error if solved else None,
         unconverged=tallies["unconverged"] if solved else None,
+        statistics=statistics,
+        standard_errors=errors,
     )
 
 

@@ -5,10 +5,7 @@ from typing import Any
 import numpy as np
 
 from l1jax import _inputs
-
-# The best threshold is under 8 for m/n down to 1e-14. The maximum is smooth, so this spacing
-# costs about 1e-7.
-_THRESHOLDS = np.linspace(1e-6, 8, 16_001)
+from l1jax.solvers.message_passing.minimax import minimax
 
 
 def donoho_tanner(delta: Any, signals: str = "real", *, size: int = 1) -> np.ndarray:
@@ -28,8 +25,6 @@ def donoho_tanner(delta: Any, signals: str = "real", *, size: int = 1) -> np.nda
     >>> print(donoho_tanner(0.5).round(3))
     0.386
     """
-    from scipy.special import gammaincc, gammaln  # slow to import, and seldom needed
-
     signals = _inputs.choice(signals, "signals", ("real", "nonneg", "complex"))
     delta = np.asarray(_inputs.read_real(delta, "delta"), float)
     if not np.all((delta > 0) & (delta <= 1)):
@@ -37,14 +32,4 @@ def donoho_tanner(delta: Any, signals: str = "real", *, size: int = 1) -> np.nda
     size, parts = _inputs.count(size, "size"), 2 if signals == "complex" else 1
     if signals == "nonneg" and size > 1:
         raise ValueError('There is no curve for "nonneg" groups. Give size=1, or "real" signals.')
-    d = size * parts
-    tau = _THRESHOLDS + np.sqrt(d - 1) * _THRESHOLDS / _THRESHOLDS[-1]
-
-    def moment(power: int) -> np.ndarray:
-        """E |g|ᵖ over |g| > τ."""
-        ratio = np.exp(gammaln((d + power) / 2) - gammaln(d / 2))
-        return 2 ** (power / 2) * ratio * gammaincc((d + power) / 2, tau**2 / 2)
-
-    excess = (moment(2) - 2 * tau * moment(1) + tau**2 * moment(0)) / (1 + (signals == "nonneg"))
-    sparsity = [np.max((d * ratio - excess) / (d + tau**2 - excess)) for ratio in delta.flat]
-    return np.reshape(sparsity, delta.shape) / (delta * size)
+    return minimax(delta, size * parts, signals == "nonneg")[0] / (delta * size)

@@ -82,7 +82,10 @@ def test_a_change_in_jax_is_not_blamed_on_the_users_function(tmp_path):
     ):
         run(3, checkpoint=path)
     assert "ensemble" not in str(refusal.value)
-    assert _files.read(path, checkpoint.KIND, 2)[1]["jax"]["version"] == jax.__version__
+    assert (
+        _files.read(path, checkpoint.KIND, checkpoint.VERSION)[1]["jax"]["version"]
+        == jax.__version__
+    )
 
 
 def result_of(k, successes, count):

@@ -1,0 +1,33 @@
+"""Compressive sampling matching pursuit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from l1jax.problems import Problem
+from l1jax.solvers.base import State
+from l1jax.solvers.greedy.base import Greedy, at, fit
+from l1jax.solvers.uncertified import Iterate
+
+
+class CoSaMP(Greedy):
+    """The method of Needell and Tropp (2009). With k = `sparsity`,
+
+        S = the support of x, and the 2k largest entries of Aᴴ(b − Ax)
+        x⁺ = the k largest entries of the least-squares fit of b on S
+
+    If A's restricted isometry constant for 4k is at most 0.1, each step halves the error, down to
+    the noise. As 3k nears m the fit is ill-conditioned, and the method fails.
+
+    It reads A and b of any model, and has no certificate. `solve` stops it once x settles.
+
+    Attributes:
+        sparsity: the most nonzeros. It may be traced, or one for each trial.
+    """
+
+    def _iterate(self, problem: Problem, state: State, old: Iterate) -> tuple[Iterate, Any]:
+        support = (old.x != 0) | self._largest(problem.adjoint(old.work), times=2)
+        # Among many fits, the paper's is the shortest.
+        start = jnp.where(jnp.sum(support) > problem.A.shape[0], 0, old.x)
+        x, products = fit(problem, state, support, start)
+        return at(problem, self._threshold(x)), products + 2

@@ -1,0 +1,41 @@
+"""Hard thresholding pursuit."""
+
+from typing import Any
+
+from jax import Array
+
+from l1jax._linalg.arithmetic import divide
+from l1jax.problems import Problem
+from l1jax.solvers.base import State
+from l1jax.solvers.greedy.base import Greedy, at, fit
+from l1jax.solvers.uncertified import Iterate
+
+
+class HTP(Greedy):
+    """The method of Foucart (2011):
+
+        S = the `sparsity` largest entries of x + μ·Aᴴ(b − Ax)
+        x⁺ = the least-squares fit of b on S
+
+    It ends when S repeats. With unit columns, μ = 1, and a restricted isometry constant of A under
+    1/√3 for three times the sparsity, it recovers x in finitely many steps.
+
+    It reads A and b of any model, and has no certificate.
+
+    Attributes:
+        sparsity: the most nonzeros. It may be traced, or one for each trial.
+        mu: μ, times the mean squared length of A's columns.
+    """
+
+    mu: float | Array = 1.0
+
+    requirement = "a whole sparsity from 0 to n, and mu > 0"
+
+    def _iterate(self, problem: Problem, state: State, old: Iterate) -> tuple[Iterate, Any]:
+        mu = divide(self.setting("mu", state), state.fixed["length"] ** 2)
+        support = self._largest(old.x + mu * problem.adjoint(old.work))
+        x, products = fit(problem, state, support, old.x)
+        return at(problem, x), products + 2
+
+    def admissible(self, problem: Problem, state: State) -> Array:
+        return super().admissible(problem, state) & (self.mu > 0)

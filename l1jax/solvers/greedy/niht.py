@@ -1,0 +1,53 @@
+"""Normalised iterative hard thresholding."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from l1jax._linalg.arithmetic import divide, norm
+from l1jax.problems import Problem
+from l1jax.solvers.base import State
+from l1jax.solvers.greedy.base import Greedy, at
+from l1jax.solvers.uncertified import Iterate
+
+C, KAPPA = 0.01, 2  # as in the paper
+MOST_BACKTRACKS = 60
+
+
+class NIHT(Greedy):
+    """The method of Blumensath and Davies (2010). With g = Aᴴ(b − Ax), and S the support of x,
+
+        x⁺ = H(x + μ·g),  μ = ‖g_S‖²/‖A·g_S‖²
+
+    H keeps the `sparsity` largest entries, and at x = 0, S is the support of H(g). If the support
+    changes, μ is divided by κ(1 − c) until μ ≤ (1 − c)·‖x⁺ − x‖²/‖A(x⁺ − x)‖², with c = 0.01 and
+    κ = 2. So ‖b − Ax‖ never rises, and x converges to a local minimum of it.
+
+    It reads A and b of any model, and has no certificate. `solve` stops it once x settles.
+
+    Attributes:
+        sparsity: the most nonzeros. It may be traced, or one for each trial.
+    """
+
+    def _iterate(self, problem: Problem, state: State, old: Iterate) -> tuple[Iterate, Any]:
+        g = problem.adjoint(old.work)
+        support = jnp.where(jnp.any(old.x), old.x != 0, self._largest(g))
+        # After an exact fit on the support, g has nothing there to measure a step by.
+        g_S = jnp.where(support | ~jnp.any(support & (g != 0)), g, 0)
+        g_S *= divide(1, state.fixed["length"])
+        mu = divide(norm(g_S), norm(problem.A @ g_S)) ** 2
+
+        def is_too_long(mu: Array, problem: Problem, x: Array, g: Array) -> Array:
+            new = self._threshold(x + mu * g)
+            moved = jnp.any((new != 0) != support)
+            return moved & (mu * norm(problem.A @ (new - x)) ** 2 > (1 - C) * norm(new - x) ** 2)
+
+        first, given = lax.stop_gradient((mu, (problem, old.x, g)))
+        shrink = jnp.asarray(1 / (KAPPA * (1 - C)), mu.dtype)
+        count = lax.while_loop(
+            lambda i: (i < MOST_BACKTRACKS) & is_too_long(first * shrink**i, *given),
+            lambda i: i + 1,
+            jnp.int32(0),
+        )
+        return at(problem, self._threshold(old.x + mu * shrink**count * g)), 4 + count
