@@ -78,9 +78,16 @@ class Pytree:
         ndims: list[int] = []
         for name in self._dynamic:
             value = vars(self)[name]
-            for child in jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Pytree)):
+            for child in _children(value):
                 ndims += child._leaf_ndims() if isinstance(child, Pytree) else [self._ndims[name]]
         return ndims
+
+
+def _children(value: Any) -> list[Any]:
+    """A field's leaves and `Pytree`s. Every eager call asks often, and most fields hold one."""
+    if value is None or isinstance(value, Pytree | np.ndarray | np.generic | jax.Array):
+        return [] if value is None else [value]
+    return jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Pytree))
 
 
 def _generated(cls: type) -> bool:

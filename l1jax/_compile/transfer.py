@@ -47,9 +47,14 @@ def padded(array: Any, shape: tuple[int, ...], fill: float) -> np.ndarray:
 
 def placed_like(tree: Any, values: Any) -> Any:
     """NumPy's `values` on the device to which some array of `tree` is committed, if one is."""
+    return jax.device_put(values, committed_device(tree))
+
+
+def committed_device(tree: Any) -> Any:
+    """The one device to which some array of `tree` is committed, or else None."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array) and leaf.committed)
     places = next((array.devices() for array in arrays), ())
-    return jax.device_put(values, next(iter(places)) if len(places) == 1 else None)
+    return next(iter(places)) if len(places) == 1 else None
 
 
 def release_spares() -> None:

@@ -1,4 +1,4 @@
-"""Cholesky factors of matrices that may be singular or badly scaled."""
+"""Gram matrices, and Cholesky factors of ones that may be singular or badly scaled."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from l1jax._linalg.arithmetic import roundoff
+from l1jax._linalg.arithmetic import einsum, roundoff
+
+SLAB_ROWS = 2048
 
 
 class Cholesky(NamedTuple):
@@ -18,6 +20,22 @@ class Cholesky(NamedTuple):
     def solve(self, rhs: Array) -> Array:
         """gram⁻¹·rhs."""
         return self.scale * cho_solve((self.factor.astype(rhs.dtype), True), self.scale * rhs)
+
+
+def gram_of(*blocks: Array) -> Array:
+    """AᴴA for the A that has these blocks side by side.
+
+    It goes by slabs of rows, whose transposes stay in the cache. XLA would copy all of A.
+    """
+    m, rows = len(blocks[0]), min(len(blocks[0]), SLAB_ROWS)
+
+    def of(start: Array | int, count: int) -> Array:
+        parts = [lax.dynamic_slice_in_dim(block, start, count).T for block in blocks]
+        columns = lax.optimization_barrier(jnp.concatenate(parts))
+        return einsum("im,jm->ij", columns.conj(), columns)
+
+    first = of(m - m % rows, m % rows)
+    return lax.fori_loop(0, m // rows, lambda i, gram: gram + of(i * rows, rows), first)
 
 
 def factorise(gram: Array) -> Cholesky:

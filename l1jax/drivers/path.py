@@ -1,6 +1,7 @@
 """Solves the trials of a request in turn, each from where the last one ended."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,19 +9,23 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax._compile.flow import report_progress
-from l1jax._compile.programs import is_staged, program
+from l1jax._compile.programs import SOLVER, is_staged, program
 from l1jax._compile.transfer import placed_like
-from l1jax._pytree import batch_axes, take_trial
+from l1jax._linalg.arithmetic import run_if
+from l1jax._pytree import batch_axes, put, take_trial
 from l1jax.drivers import loop
 from l1jax.drivers.cascade import solve_one
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
-from l1jax.drivers.stopping import before_checks, check
-from l1jax.problems import Problem
+from l1jax.drivers.stopping import before_checks, certify_found, check
+from l1jax.problems import Problem, tall
 from l1jax.solvers import Auto, State, auto
 from l1jax.solvers.stage import Limit
-from l1jax.solvers.status import PASSED_ON, RUNNING
-from l1jax.solvers.working_set import WorkingSetPath
+from l1jax.solvers.status import PASSED_ON
+from l1jax.solvers.working_set.solver import WorkingSetPath, with_members
+
+# A compiled loop takes this many points, so that it serves any path, and Ctrl-C is heeded.
+WINDOW = 16
 
 
 def solve_downwards(request: Request, values: Array) -> Solution:
@@ -28,14 +33,44 @@ def solve_downwards(request: Request, values: Array) -> Solution:
     if is_staged():
         return _traced(request, jnp.argsort(-lax.stop_gradient(values)))
     order = np.argsort(-np.asarray(values), kind="stable")
-    on_host = jax.tree.map(
+    request = jax.tree.map(
         lambda leaf, axis: leaf if axis is None else np.asarray(leaf), request, batch_axes(request)
     )
-    requests = [take_trial(on_host, index) for index in order]
-    solver = auto.path_solver(requests[0].problem) if type(request.solver) is Auto else None
-    found = list(_warm_started(requests) if solver is None else _carried(requests, solver))
-    rows = (found[place] for place in np.argsort(order))
-    return placed_like(request, jax.tree.map(lambda *parts: np.stack(parts), *rows))
+    first = take_trial(request.problem, 0)
+    if type(request.solver) is not Auto or auto.path_solver(first) is None:
+        return placed_like(request, _joined(_warm_started(request, order), order))
+    if not tall.is_tall(first, len(order)):
+        found = _joined(_carried(request, order), order)
+    else:
+        small = request._replace(problem=tall.compressed(request.problem))
+        found = _certified(request, _joined(_carried(small, order), order))
+        if (left := _unfinished(found, order)).size:
+            found = _with_rows(found, left, _carried(request, left))
+    if (left := _unfinished(found, order)).size:
+        rows = (solve_one(take_trial(request, i), take_trial(found, i)) for i in left)
+        found = _with_rows(found, left, map(_as_batch, rows))
+    return placed_like(request, found)
+
+
+def _unfinished(found: Solution, order: np.ndarray) -> np.ndarray:
+    return order[np.asarray(found.status)[order] == PASSED_ON]
+
+
+def _as_batch(point: Solution) -> Solution:
+    return jax.tree.map(lambda value: np.asarray(value)[None], point)
+
+
+def _joined(batches: Iterable[Solution], order: np.ndarray) -> Solution:
+    """Batches of the points in this order, as NumPy arrays in the order of their indices."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[np.argsort(order)], *batches)
+
+
+def _with_rows(found: Solution, order: np.ndarray, batches: Iterable[Solution]) -> Solution:
+    def merge(whole: Array, *parts: np.ndarray) -> np.ndarray:
+        (merged := np.array(whole))[order] = np.concatenate(parts)
+        return merged
+
+    return jax.tree.map(merge, found, *batches)
 
 
 @program
@@ -53,28 +88,88 @@ def _traced(request: Request, order: Array) -> Solution:
     return jax.tree.map(lambda rows: rows[jnp.argsort(order)], found)
 
 
-def _warm_started(requests: list[Request]) -> Iterator[Solution]:
-    x, y = _cold_start(requests[0].problem)
-    for request in requests:
-        yield (found := solve_one(request._replace(x=x, y=y)))
+def _warm_started(request: Request, order: np.ndarray) -> Iterator[Solution]:
+    x, y = _cold_start(take_trial(request.problem, 0))
+    for index in order:
+        yield _as_batch(found := solve_one(take_trial(request, index)._replace(x=x, y=y)))
         x, y = found.x, found.y
 
 
-def _carried(requests: list[Request], solver: WorkingSetPath) -> Iterator[Solution]:
-    """The solver keeps its state from point to point. What it cannot certify, the cascade does."""
-    turns = [request._replace(solver=solver, limit=Limit(), last=False) for request in requests]
-    constants, run = loop.begin(turns[0])
-    state, members = solver.without_members(run.state)
-    state = _next_point(turns[0], turns[0], constants, state)[1]
-    for request, turn, following in zip(requests, turns, [*turns[1:], turns[-1]], strict=True):
-        state = solver.with_members(turn.problem, state._replace(fixed=constants.fixed), members)
-        # A point often takes one round, which costs about as much as a check. So it has one check.
-        while np.asarray(state.halt) == RUNNING and np.asarray(state.steps) < turn.max_steps:
+@program(size=2)
+def _certified(request: Request, small: Solution) -> Solution:
+    """The points of a compressed problem, judged against A itself by two matrix products."""
+
+    def certify(request: Request, small: Solution) -> Solution:
+        y = tall.expanded_dual(request.problem, small.x, small.y)
+        return certify_found(request, small.x, y, small.steps, jnp.int32(0), True)
+
+    return jax.vmap(certify, (batch_axes(request), 0))(request, small)
+
+
+def _carried(request: Request, order: np.ndarray) -> Iterator[Solution]:
+    """The solver keeps its state from point to point. What it cannot certify is `PASSED_ON`."""
+    solver = auto.path_solver(take_trial(request.problem, 0))
+    assert solver is not None
+    path = request._replace(solver=solver, limit=Limit(), last=False)
+    turn, place = take_trial(path, order[0]), 0
+    constants, run = loop.begin(turn)
+    state = solver.with_tableau(turn.problem, _conclude(turn, turn, constants, run.state)[1])
+    while place < len(order):
+        window = order[np.minimum(place + np.arange(WINDOW + 1), len(order) - 1)]
+        turn, state, done = take_trial(path, window[0]), state._replace(fixed=constants.fixed), 0
+        if solver.has_ended(state):
+            row, state = _conclude(turn, take_trial(path, window[1]), constants, state)
+            done, found, state = 1, _as_batch(row), solver.with_tableau(turn.problem, state)
+        elif state.work.members.tableau is None:
             state = solver.step(turn.problem, state)
-        state, members = solver.without_members(state._replace(fixed=None))
-        found, state = _next_point(turn, following, constants, state)
-        report_progress(found.steps, found.gap)
-        yield solve_one(request, found) if np.asarray(found.status) == PASSED_ON else found
+        else:
+            state, count = solver.with_room(turn.problem, state), min(WINDOW, len(order) - place)
+            given = take_trial(path, window), constants, np.int32(count), _bare(state)
+            done, found, state = _points(*given, state.work.members)
+            done, found = int(done), jax.tree.map(np.asarray, found)
+            state = solver.unless_spoilt(state)
+        if done:
+            report_progress(found.steps[done - 1], found.gap[done - 1])
+            yield take_trial(found, slice(done))
+        place += done
+
+
+@program(size=SOLVER, donate=(4,))
+def _points(
+    window: Request, constants: loop.Constants, count: Array, state: State, members: Any
+) -> tuple[Array, Solution, State]:
+    """Exchange rounds, each as short as a dispatch, for `count` points or until the set changes."""
+    solver = window.solver
+    assert isinstance(solver, WorkingSetPath)
+
+    def store(carry: tuple[Array, Solution, State]) -> tuple[Array, Solution, State]:
+        done, found, state = carry
+        row, state = _next_point(*(take_trial(window, done + i) for i in (0, 1)), constants, state)
+        return done + 1, put(found, done, row), state
+
+    def advance(carry: tuple[Array, Solution, State]) -> tuple[Array, Solution, State]:
+        (done, found, state), problem = carry, take_trial(window.problem, carry[0])
+        state = solver.round(problem, state._replace(fixed=constants.fixed))
+        ended = solver.has_ended(state) & ~solver.is_spoilt(state)
+        done, found, onward = run_if(ended, store, (done, found, _bare(state)))
+        return done, found, with_members(onward, state.work.members)
+
+    turn = take_trial(window, 0)
+    row = jax.eval_shape(_next_point, turn, turn, constants, state)[0]
+    empty = jax.tree.map(lambda s: jnp.zeros((WINDOW, *s.shape), s.dtype), row)
+    first = jnp.int32(0), empty, with_members(state, members)
+    return lax.while_loop(lambda c: (c[0] < count) & solver.can_go_on(c[2]), advance, first)
+
+
+def _bare(state: State) -> State:
+    return with_members(state, None)._replace(fixed=None)
+
+
+def _conclude(
+    turn: Request, following: Request, constants: loop.Constants, state: State
+) -> tuple[Solution, State]:
+    found, onward = _next_point(turn, following, constants, _bare(state))
+    return found, with_members(onward, state.work.members)
 
 
 @program

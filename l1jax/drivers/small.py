@@ -8,7 +8,7 @@ from jax import Array
 
 from l1jax._compile import device
 from l1jax._compile.programs import COMPOSITE, is_staged, program
-from l1jax._compile.transfer import padded, placed_like
+from l1jax._compile.transfer import committed_device, padded, placed_like
 from l1jax.drivers import loop
 from l1jax.drivers.batching.plan import tree_bytes
 from l1jax.drivers.request import Request
@@ -51,9 +51,10 @@ def run_at_once(request: Request) -> Solution:
         return None if vector is None else padded(vector, (length,), fill)
 
     (m, n), (rows, columns) = A.shape, shape
+    b = pad(request.problem.b, rows)
     problem = request.problem._replace(
         A=A._replace(matrix=padded(A.matrix, shape, 0), frame=Frame.GENERAL),
-        b=placed_like(request, pad(request.problem.b, rows)),
+        b=b if committed_device(request) is None else placed_like(request, b),
         weights=pad(request.problem.weights, columns, np.inf),
     )
     found = _at_once(

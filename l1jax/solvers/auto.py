@@ -1,5 +1,6 @@
 """The default solver: a list of solvers, each of which takes over what the last one left."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -69,10 +70,10 @@ def _table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
     return [
         (it.piecewise_linear, Stage(Exchange(eps), Limit(6 * m), precision=it.path_precision)),
         (it.products_first, Stage(ProximalCG(), Limit(1000))),
-        *((it.large_sparse, stage) for stage in _working_sets(it, sparse=True)),
+        *_working_sets(it.large_sparse, it, sparse=True),
         (it.dear_to_factor and it.smooth, Stage(FISTA(restart=True), briefly)),
         (it.dear_to_factor and not it.smooth, Stage(PrimalDual(), briefly)),
-        *((it.has_columns, stage) for stage in _working_sets(it, sparse=False)),
+        *_working_sets(it.has_columns, it, sparse=False),
         (it.can_be_whitened, Stage(WhitenedCG(), Limit(1000), warm=False)),
         (it.factorable, Stage(InteriorPoint(), Limit(100), warm=False)),
         (it.small_with_groups, _INTERIOR),
@@ -87,22 +88,22 @@ def _penalty_table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
     briefly = Limit(200 if columns else None, patience=200)
     return [
         (smooth and (it.products_first or not columns), Stage(FISTA(restart=True), briefly)),
-        *((columns and it.large_sparse, stage) for stage in _working_sets(it, sparse=True)),
-        *((columns, stage) for stage in _working_sets(it, sparse=False)),
+        *_working_sets(columns and it.large_sparse, it, sparse=True),
+        *_working_sets(columns, it, sparse=False),
         (True, Stage(PrimalDual(), Limit(2000, share=0.8) if interior else Limit())),
         (interior, _INTERIOR),
     ]
 
 
-def _working_sets(it: Traits, sparse: bool) -> list[Stage]:
-    """One set that grows, or else a few of fixed sizes."""
+def _working_sets(applies: bool, it: Traits, sparse: bool) -> Iterator[tuple[bool, Stage]]:
+    """The rows for one set that grows, or else for a few of fixed sizes."""
+    if not applies:
+        return
     sizes = ladder.sparse_sizes(it.problem) if sparse else ladder.sizes(it.problem, it.grows)
-    first, *later = [sizes] if it.grows else [(size,) for size in ladder.thinned(sizes)]
     # An unfinished x of a linear program solves no lasso, so it shows no λ to go on from.
-    found = [
-        Stage(WorkingSet(first, sizes[-1], sparse), warm=not (it.linear and it.products_first))
-    ]
-    return found + [Stage(WorkingSet(size, sizes[-1], sparse)) for size in later]
+    warm = not (it.linear and it.products_first)
+    for index, own in enumerate([sizes] if it.grows else [(n,) for n in ladder.thinned(sizes)]):
+        yield True, Stage(WorkingSet(own, sizes[-1], sparse), warm=warm or index > 0)
 
 
 class Auto(Solver):

@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
+from l1jax._compile.programs import program
+from l1jax._linalg.arithmetic import einsum
 from l1jax._promotion import promoting
 from l1jax.drivers import Solution
-from l1jax.operators import Dense, Diagonal, Frame, Sparse
+from l1jax.operators import Dense, Diagonal, Frame, Operator, Sparse
 from l1jax.operators.repeated import one_signal, repeated_like
 from l1jax.problems import L1L1, Problem
 from l1jax.solvers import Solver
@@ -119,7 +121,7 @@ def cross_validate(
     folds = _read_folds(folds, key, A.shape[0])
     for kept, held in folds:
         x = along(_on_rows(problem, kept)).x.reshape(-1, A.shape[1])
-        misses = np.asarray(A @ x.T).T.reshape(-1, *b.shape)[..., held] - b[:, held]
+        misses = _predictions(A, x, held).reshape(-1, signals, len(held)) - b[:, held]
         errors.append(np.mean(np.abs(misses) ** (1 if name == "nu" else 2), (1, 2)))
     found = Validation(along(problem), np.array(errors))
     _warn_if_at_an_end(found, [held for _, held in folds])
@@ -151,6 +153,19 @@ def _warn_if_at_an_end(found: Validation, held_out: list[np.ndarray]) -> None:
         f"no value does clearly better than the {end}. {advice}",
         stacklevel=4,
     )
+
+
+def _predictions(A: Operator, x: Array, rows: np.ndarray) -> np.ndarray:
+    """These rows of Ax, for each row of x. A matrix's are padded, so that folds share a program."""
+    if not isinstance(A, Dense):
+        return np.asarray(A @ x.T).T[:, rows]
+    padded = np.resize(rows, 1 << (len(rows) - 1).bit_length())
+    return np.asarray(_times_rows(A, x, padded))[:, : len(rows)]
+
+
+@program
+def _times_rows(A: Dense, x: Array, rows: Array) -> Array:
+    return einsum("tn,mn->tm", x, A.matrix[rows])
 
 
 def _on_rows(problem: Problem, rows: np.ndarray) -> Problem:

@@ -32,13 +32,16 @@ class _Carry(NamedTuple):
 
 
 @program(size=2)
-def first_order(gram: Array | SparseGram, quadratic: Quadratic, *, brief: bool) -> Offset:
-    """Descend from the origin. It is `brief` if such steps have already proved slow."""
-    c, origin, penalty, level, _, budget, spread = quadratic
-    most = jnp.minimum(
-        budget, BRIEF_STEPS if brief else min(int(STEPS_PER_PLACE * c.size), MOST_STEPS)
-    )
+def first_order(
+    gram: Array | SparseGram, quadratic: Quadratic, sigma: Array, *, brief: bool
+) -> Offset:
+    """Descend from the origin. It is `brief` if such steps have already proved slow on all of A.
 
+    It takes half as many once a round has needed Newton's method, which leaves a positive `sigma`.
+    """
+    c, origin, penalty, level, _, budget, spread = quadratic
+    usual = min(int(STEPS_PER_PLACE * c.size), MOST_STEPS)
+    most = jnp.minimum(budget, BRIEF_STEPS if brief else jnp.where(sigma > 0, usual // 2, usual))
     most = jnp.where(spread < PARALLEL, jnp.minimum(most, PARALLEL_STEPS), most)
 
     def step(carry: _Carry) -> _Carry:

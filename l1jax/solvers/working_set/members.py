@@ -15,6 +15,7 @@ from l1jax._linalg.arithmetic import (
     real_product,
     run_if,
 )
+from l1jax._linalg.cholesky import gram_of
 from l1jax.operators.entries import gram_line, has_local_gram
 from l1jax.operators.structure import as_matrix
 from l1jax.solvers.exchange.tableau import Tableau
@@ -24,7 +25,6 @@ from l1jax.solvers.standard_form import Model
 NEARLY = 0.9
 # A round admits at most as many columns as the support has, or this many.
 FEW = 96
-SLAB_ROWS = 2048
 
 
 class Candidates(NamedTuple):
@@ -186,7 +186,7 @@ class Whole(NamedTuple):
     def grown(cls, model: Model, old: Members | None, size: int, x: Array) -> Self:
         matrix, rows = as_matrix(model.problem.A), model.units.rows
         matrix = matrix * rows[:, None] if rows.ndim else matrix
-        gram = _gram(matrix)
+        gram = gram_of(matrix)
         gram = jnp.pad((gram if is_complex(x) else gram.real).astype(x.dtype), (0, size - x.size))
         indices = jnp.arange(size, dtype=jnp.int32)
         scales = divide(1, jnp.sqrt(model.scale_squares(indices, gram.diagonal().real)), 1)
@@ -213,20 +213,6 @@ def gather(indices: Array, values: Array, fill: Any = 0) -> Array:
 def scatter(indices: Array, values: Any, onto: Array) -> Array:
     """`onto` with these values at the indices that are not past the end."""
     return onto.at[indices].set(values, mode="drop", wrap_negative_indices=False)
-
-
-def _gram(matrix: Array) -> Array:
-    """AᴴA by slabs of rows, whose transposes stay in the cache. XLA would copy all of A."""
-    (m, n), rows = matrix.shape, min(len(matrix), SLAB_ROWS)
-
-    def of(slab: Array) -> Array:
-        columns = lax.optimization_barrier(slab.T)
-        return einsum("im,jm->ij", columns.conj(), columns)
-
-    first = of(matrix[m - m % rows :]) if m % rows else jnp.zeros((n, n), matrix.dtype)
-    return lax.fori_loop(
-        0, m // rows, lambda i, gram: gram + of(_cut(matrix, i * rows, rows)), first
-    )
 
 
 def _take(values: Array, index: Any) -> Array:

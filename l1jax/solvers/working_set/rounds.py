@@ -50,7 +50,7 @@ def one_round(
         found, tableau = by_exchanges(members.gram, members.tableau, quadratic)
         members = members._replace(tableau=tableau)
     else:
-        found = first_order(members.gram, quadratic, brief=isinstance(members, Applied))
+        found = first_order(members.gram, quadratic, sigma, brief=isinstance(members, Applied))
         newton = functools.partial(second_order, members.gram, quadratic)
         if not isinstance(members, SparseMembers):
             slow = to_host(found.excess) > 1

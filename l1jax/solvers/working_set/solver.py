@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from l1jax._compile.programs import SOLVER, program
-from l1jax._linalg.arithmetic import divide, is_complex, norm
+from l1jax._compile.flow import to_host
+from l1jax._compile.programs import program
+from l1jax._linalg.arithmetic import divide, norm
 from l1jax._pytree import static
 from l1jax.operators import Sparse
 from l1jax.problems import Problem
@@ -75,7 +76,7 @@ class WorkingSet(Solver):
         return state._replace(halt=halt.astype(jnp.int32))
 
     def step(self, problem: Problem, state: State) -> State:
-        return self._round(one_round, problem, state, self._with_room(problem, state))
+        return self.round(problem, self.with_room(problem, state))
 
     def images(self, state: State) -> tuple[Array, Array]:
         return state.work.position.images
@@ -85,27 +86,31 @@ class WorkingSet(Solver):
             return super().workspace(problem) + 32 * self.sizes[-1] * problem.b.dtype.itemsize
         return super().workspace(problem) + ladder.workspace(problem, self.sizes[-1])
 
-    def _with_room(self, problem: Problem, state: State) -> AnySet:
+    def with_room(self, problem: Problem, state: State) -> State:
+        """The state with as many places as the next round wants."""
         position, members, _ = state.work
         if len(self.sizes) == 1:
-            return members
+            return state
         need = np.asarray(position.need)
         size = next((size for size in self.sizes if size >= need), self.sizes[-1])
         if size <= members.indices.size:
-            return members
-        return grow(problem, state.fixed["setting"], members, position.x, size=size)
+            return state
+        members = grow(problem, state.fixed["setting"], members, position.x, size=size)
+        return with_members(state, members)
 
-    def _round(self, method: Any, problem: Problem, state: State, members: AnySet) -> State:
-        (position, _, sigma), bare = state.work, state._replace(work=None, fixed=None)
-        new, *work = method(problem, state.fixed["setting"], bare, position, members, sigma)
-        return new._replace(work=_Work(*work), fixed=state.fixed)
+    def round(self, problem: Problem, state: State) -> State:
+        """A step on the set as it is."""
+        bare = state._replace(work=None, fixed=None)
+        setting = state.fixed["setting"]
+        new, position, members, sigma = one_round(problem, setting, bare, *state.work)
+        return new._replace(work=_Work(position, members, sigma), fixed=state.fixed)
 
 
 class WorkingSetPath(WorkingSet):
     """For a row of problems that differ in lam or epsilon, which share one set.
 
     Where the solution is piecewise linear, a `Tableau` passes from each to the next too, and
-    exchanges take the place of the other steps. Its steps are eager.
+    exchanges take the place of the other steps.
     """
 
     def onward(self, problem: Problem, state: State) -> State:
@@ -114,30 +119,40 @@ class WorkingSetPath(WorkingSet):
         work = state.work._replace(position=position)
         return State.start(state.x, state.y, work=work, fixed=state.fixed)
 
-    def without_members(self, state: State) -> tuple[State, AnySet]:
-        """The state apart from its large arrays, which a compiled function would copy."""
-        return state._replace(work=state.work._replace(members=None)), state.work.members
+    def with_tableau(self, problem: Problem, state: State) -> State:
+        """The state for the start of a problem, with a tableau if it can have one."""
+        members, is_real = state.work.members, problem.x_dtype.kind != "c"
+        linear = is_real and problem._is_plain and not (self.sparse or problem.groups)
+        if linear and members.tableau is None:
+            return with_members(state, members._replace(tableau=_tableau(members.gram)))
+        return state
 
-    def with_members(self, problem: Problem, state: State, members: AnySet) -> State:
-        """The inverse of `without_members`, for the start of a problem."""
-        linear = not (self.sparse or problem.groups or is_complex(state.work.position.x))
-        if linear and problem._is_plain and members.tableau is None:
-            members = members._replace(tableau=_tableau(members.gram))
-        return state._replace(work=state.work._replace(members=members))
+    def has_ended(self, state: State) -> Array:
+        """Whether this problem gets no further round."""
+        return (to_host(state.halt) != RUNNING) | (to_host(state.steps) >= to_host(state.max_steps))
 
-    def step(self, problem: Problem, state: State) -> State:
-        members = self._with_room(problem, state)
-        if members.tableau is None:
-            return self._round(one_round, problem, state, members)
-        state = self._round(_exchange_round, problem, state, members)
-        position, members, sigma = state.work
-        if np.asarray(position.idle) < FAILURE:
+    def is_spoilt(self, state: State) -> Array:
+        """Whether rounding has spoilt the tableau."""
+        return to_host(state.work.position.idle) >= FAILURE
+
+    def can_go_on(self, state: State) -> Array:
+        """Whether the next round can take this set and its tableau."""
+        size = state.work.members.indices.size
+        fits = (state.work.position.need <= size) | (size >= self.sizes[-1])
+        return fits & ~self.is_spoilt(state)
+
+    def unless_spoilt(self, state: State) -> State:
+        """The state without a tableau that is spoilt, which is no reason for a larger set."""
+        if not self.is_spoilt(state):
             return state
-        # Rounding has spoilt the tableau, which is no reason for a larger set.
+        position, members, sigma = state.work
         position = position._replace(need=np.int32(1), idle=np.int32(0))
         return state._replace(work=_Work(position, members._replace(tableau=None), sigma))
 
 
+def with_members(state: State, members: AnySet | None) -> State:
+    """The state with another set. A compiled function that only passed one on would copy it."""
+    return state._replace(work=state.work._replace(members=members))
+
+
 _tableau = program(Tableau.of)
-# As one program, since each part is about as short as a dispatch.
-_exchange_round = program(one_round, size=SOLVER, donate=(4,))

@@ -8,6 +8,7 @@ from sklearn.linear_model import lars_path
 
 import l1jax
 from benchmarks import data
+from l1jax.drivers import path as path_driver
 from l1jax.solvers.exchange.tableau import Tableau
 from l1jax.solvers.working_set import rounds
 from tests.crosses import usually
@@ -155,3 +156,42 @@ def test_free_and_held_columns_keep_a_batch_on_exchanges(model, rng, only_exchan
     found = l1jax.solve_batch(batch._replace(A=problems[0].A, weights=problems[0].weights))
     for trial, problem in enumerate(problems):
         assert max(certificate(problem, found.x[trial], found.y[trial])) <= 1e-9
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The rows of each matrix that a path is carried along."""
+    rows, carried = [], path_driver._carried
+
+    def counted(request, order):
+        rows.append(request.problem.A.shape[0])
+        return carried(request, order)
+
+    monkeypatch.setattr(path_driver, "_carried", counted)
+    return rows
+
+
+@pytest.mark.parametrize(
+    "kind", usually(["Lasso", "BPDN", "complex", "real", "nonneg", "dependent"], "Lasso")
+)
+def test_a_tall_path_is_compressed_and_certified_against_the_matrix_itself(rng, passes, kind):
+    matrix = draw(rng, (400, 20), kind in ("complex", "real")) * 10 ** rng.uniform(-2, 2, 20)
+    if kind == "dependent":
+        matrix[:, 1], matrix[:, 2] = 3 * matrix[:, 0], 0
+    b = matrix[:, :5] @ (1 / np.abs(matrix[:, :5]).mean(0).clip(0.01)) + draw(rng, 400)
+    model, options = l1jax.Lasso, {"real": kind == "real", "nonneg": kind == "nonneg"}
+    values = np.abs(b @ matrix).max() * np.geomspace(1e-4, 1.1, 20)
+    if kind == "BPDN":
+        model, values = l1jax.BPDN, np.linspace(22, 1.1 * np.linalg.norm(b), 20)
+    path = l1jax.solve_path(model(matrix, b, values, **options))
+    assert_certified(path, lambda value: model(matrix, b, value, **options))
+    assert passes == [21]
+
+
+def test_what_the_gram_matrix_loses_is_solved_on_the_tall_matrix(rng, passes):
+    matrix = draw(rng, (400, 20))
+    matrix[:, 1] = matrix[:, 0] + 1e-6 * matrix[:, 1]
+    b = 1e5 * (matrix[:, 1] - matrix[:, 0]) + matrix[:, 5] + 0.01 * draw(rng, 400)
+    path = l1jax.solve_path(l1jax.Lasso(matrix, b, np.geomspace(100, 1e-5, 20)), tol=1e-4)
+    assert_certified(path, lambda lam: l1jax.Lasso(matrix, b, lam), 1e-4)
+    assert passes == [21, 400]
