@@ -14,6 +14,7 @@ NAMES = (
     "real",
     "paths",
     "signals",
+    "coils",
     "groups",
     "penalties",
     "variation",

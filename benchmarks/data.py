@@ -73,6 +73,19 @@ def patch_dictionary(side: int = 16, atoms: int = 4000, seed: int = 0) -> Data:
     return np.ascontiguousarray(patches(side, atoms, seed).T), patches(side, 1, seed + 1)[0]
 
 
+def coil_scan(seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A photograph, 8 smooth sensitivities round it, and a mask that is denser near the centre."""
+    import pywt.data
+
+    image = pywt.data.camera()[:460:2, :360:2] / 255
+    u, v = np.meshgrid(*(np.linspace(-1, 1, side) for side in image.shape), indexing="ij")
+    angles = np.arange(8)[:, None, None] * np.pi / 4
+    distances = (u - np.cos(angles)) ** 2 + (v - np.sin(angles)) ** 2
+    maps = np.exp(-distances + 1j * (angles + u * np.sin(angles)))
+    mask = np.random.default_rng(seed).random(image.shape) < 0.12 / (np.hypot(u, v) + 0.05)
+    return image, maps / np.linalg.norm(maps, axis=0), mask
+
+
 def random_walk(n: int, seed: int = 0) -> np.ndarray:
     """A series like the logarithm of a price."""
     return 7 + np.cumsum(0.012 * np.random.default_rng(seed).standard_normal(n))

@@ -15,6 +15,7 @@ import numpy as np
 import pywt.data
 
 import l1jax
+from benchmarks import data
 from l1jax import operators as op
 
 RNG = np.random.default_rng(0)
@@ -37,14 +38,8 @@ def photograph(variation: bool) -> Callable[[], Any]:
 
 
 def coils() -> Callable[[], Any]:
-    """Smooth sensitivities round the image, and a mask that is denser near the centre."""
-    image = pywt.data.camera()[:460:2, :360:2] / 255
-    u, v = np.meshgrid(*(np.linspace(-1, 1, side) for side in image.shape), indexing="ij")
-    angles = np.arange(8)[:, None, None] * np.pi / 4
-    distances = (u - np.cos(angles)) ** 2 + (v - np.sin(angles)) ** 2
-    maps = np.exp(-distances + 1j * (angles + u * np.sin(angles)))
-    maps /= np.linalg.norm(maps, axis=0)
-    mask = RNG.random(image.shape) < 0.12 / (np.hypot(u, v) + 0.05)
+    """A scan without noise."""
+    image, maps, mask = data.coil_scan()
 
     def solve() -> l1jax.Solution:
         F, W = op.PartialFFT(image.shape, mask, centered=True), op.Wavelet(image.shape, "db4", 3)

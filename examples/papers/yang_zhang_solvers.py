@@ -104,6 +104,24 @@ def table(number: str, run: Run) -> list[Row]:
     return run.table(f"{model}, partial Walsh–Hadamard, mean of {count} trials", rows())
 
 
+def looser_stop(run: Run) -> list[Row]:
+    """Table 4.2's ADMs, stopped at four times the stated change."""
+    count = run.trials(5, 50)
+
+    def rows() -> Iterator[Row]:
+        for index, setting in enumerate(SETTINGS):
+            cases = [instance(run, "BPDN", setting, seed) for seed in range(count)]
+            for name in ("PADM", "DADM"):
+                options = {"tol": 4 * CHANGE[name], "stop": "change"}
+                mean = average([measure(*case, SOLVERS[name], **options) for case in cases])
+                products, error = PRINTED["4.2"][name][index]
+                row = {"m/n": setting[0], "k/m": setting[1], "method": name}
+                row["products"] = Beside(mean["products"], products)
+                yield row | {"relative error": Beside(mean["l2"], error)}
+
+    return run.table(f"BPDN, stopped at a change of 2e-3, mean of {count} trials", rows())
+
+
 def curves(
     run: Run, model: str, names: tuple[str, ...], steps: int, setting: Any, lam: float = 1e-4
 ) -> dict[str, Row]:
@@ -163,4 +181,5 @@ EXPERIMENTS = {
         history_figure, "BPDN", ("PADM", "DADM", "SPGL1", "NESTA"), "‖Ax − b‖"
     ),
     **{f"yang-zhang-table-{number}": functools.partial(table, number) for number in PRINTED},
+    "yang-zhang-looser-stop-table": looser_stop,
 }
