@@ -15,8 +15,9 @@ from l1jax.problems.fidelity import Ball
 # above the noise in the correlations, and it rises further as the support nears the number of rows.
 LOWEST_SHARE, CAUTIOUS_SHARE, HIGHEST_SHARE = 0.3, 0.5, 0.95
 NOISE_MULTIPLE = 2.4
-# A lasso with a lam needs no sparse path to it, so its share stays lower.
-HIGHEST_SOFT_SHARE = 0.7
+# A lasso with a lam needs no sparse path to it, so its share stays lower. And its λ falls by this
+# factor at least, since a few entries that swing would hold it up for tens of steps.
+HIGHEST_SOFT_SHARE, SLOWEST_SOFT_FALL = 0.7, 0.8
 # The fraction of a Newton step taken towards ‖r‖ = epsilon. x lags behind λ, so a full one rings.
 DAMPING = 0.7
 
@@ -49,4 +50,5 @@ def next_threshold(
     least = jnp.clip(divide(NOISE_MULTIPLE * noise, correlation), LOWEST_SHARE, CAUTIOUS_SHARE)
     highest = HIGHEST_SHARE if fidelity.lam is None else HIGHEST_SOFT_SHARE
     share = jnp.clip(1.2 * jnp.sqrt(load), least, highest)
-    return jnp.maximum(target, jnp.minimum(threshold, share * correlation))
+    ceiling = threshold if fidelity.lam is None else SLOWEST_SOFT_FALL * threshold
+    return jnp.maximum(target, jnp.minimum(ceiling, share * correlation))
