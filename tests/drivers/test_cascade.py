@@ -14,14 +14,12 @@ from l1jax._compile.programs import program
 from l1jax.drivers import cascade
 from l1jax.drivers.batching.plan import Plan
 from l1jax.drivers.request import read_request
-from tests.crosses import usually
 from tests.reference import certificate, draw, random_problem, sparse
 
 
 @pytest.mark.filterwarnings("ignore::l1jax.ConvergenceWarning")
-@pytest.mark.parametrize(
-    ("m", "batch"), usually([(150, True), (170, True), (170, False)], (170, False))
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("m", "batch"), [(150, True), (170, True), (170, False)])
 def test_more_steps_never_give_a_much_worse_answer(m, batch, rng):
     A = (draw(rng, (m, 400)) + 0.5 * draw(rng, (m, 1))).astype(np.float32)
     B = (np.stack([sparse(rng, 400, 60) for _ in range(8)]) @ A.T).astype(np.float32)

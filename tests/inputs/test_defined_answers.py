@@ -82,9 +82,7 @@ INFEASIBLE = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", usually(INFEASIBLE, "inconsistent", "epsilon too small", "zero matrix")
-)
+@pytest.mark.parametrize("name", usually(INFEASIBLE, "inconsistent", "zero matrix"))
 def test_infeasible_problems(name):
     model, matrix, b, scalars, nonneg = INFEASIBLE[name]
     with pytest.warns(ConvergenceWarning, match="BPDN with a larger epsilon"):

@@ -94,6 +94,7 @@ def test_sparse_formats():
     np.testing.assert_allclose(traced.x, X, atol=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_a_large_sparse_matrix_is_not_densified(rng):
     matrix = scipy.sparse.random_array((20_000, 50_000), density=4e-4, random_state=rng)
     problem = Lasso(matrix, matrix @ sparse(rng, 50_000, 20), 0.1)

@@ -70,6 +70,7 @@ def test_the_bound_is_true_for_any_dual_vectors(rng, structure):
     assert l1jax.certify(case.problem, solution.x).dual <= optimum
 
 
+@pytest.mark.exhaustive
 def test_a_defect_that_cannot_be_repaired_is_not_certified(rng, monkeypatch):
     monkeypatch.setattr(repair, "MOST_UNKNOWNS", 0)
     D, b = differences((5, 7)), draw(rng, 35)

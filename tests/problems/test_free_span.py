@@ -95,7 +95,7 @@ def test_certify_refuses_an_answer_that_ignores_the_difference(form, free, delta
     assert l1jax.certify(case.problem(form), *case.blind).infeasibility > 1e-4
 
 
-@pytest.mark.parametrize("form", [*FORMS, "analysis"])
+@pytest.mark.parametrize("form", usually([*FORMS, "analysis"], "operator"))
 def test_columns_a_few_roundings_from_dependent_are_told_apart(form):
     """Among columns of other lengths too, and with a common part that makes their norm large."""
 
@@ -195,7 +195,8 @@ def test_unroll_makes_no_false_claim_and_keeps_its_derivative():
     np.testing.assert_allclose(slope, (loss(1 + 1e-8)[0] - loss(1 - 1e-8)[0]) / 2e-8, rtol=1e-4)
 
 
-@pytest.mark.parametrize("index", usually([1, 13], 1), ids=["nonneg", "analysis"])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("index", [1, 13], ids=["nonneg", "analysis"])
 def test_a_share_of_the_stress_run(index):
     verdicts = [result.verdict for result in dependent_results(dependent.settings()[index], 8)]
     assert "wrong" not in verdicts
@@ -217,6 +218,7 @@ def test_ordinary_free_columns_converge(kind, dtype, rng):
     assert l1jax.solve(l1jax.Lasso(A, b, 5.0, weights=np.arange(N) >= free.shape[1])).converged
 
 
+@pytest.mark.exhaustive
 def test_a_thousand_free_wavelet_coefficients_converge(rng):
     W, signal = Wavelet(8192, "db2", 3), np.sin(np.arange(8192) / 99) + (np.arange(8192) > 999)
     kept = np.flatnonzero(rng.random(8192) < 0.7)

@@ -100,6 +100,7 @@ def test_joint_signals_come_back_exactly_from_a_transform(rng):
     assert solution.y.shape == (4, 128)
 
 
+@pytest.mark.exhaustive
 def test_a_coherent_operator_needs_no_matrix(rng):
     x = np.repeat(draw(rng, 20) * (np.arange(20) % 7 == 1), 3)
     A, b = FunctionOperator(jax.numpy.cumsum, (60, 60)), np.cumsum(x)

@@ -67,7 +67,7 @@ def test_each_takes_its_papers_steps(rng, method, complex_):
             np.testing.assert_allclose(ours, x := PAPERS[method](A, b, x, k), atol=1e-9)
 
 
-@EACH
+@pytest.mark.parametrize("method", usually(PAPERS, NIHT))
 @pytest.mark.parametrize("form", usually(["dense", "sparse", "DCT"], "DCT"))
 def test_each_recovers_x_in_any_units_in_single_precision(rng, method, form):
     x, matrix = sparse(rng, N, 5).astype(np.float32), draw(rng, (M, N)).astype(np.float32)

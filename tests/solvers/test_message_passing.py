@@ -17,6 +17,9 @@ from tests.reference import MODELS, build, draw, sparse
 
 M, N, K = 100, 200, 14
 BOTH = pytest.mark.parametrize("solver", [AMP(), VAMP()], ids=repr)
+USUALLY_VAMP = pytest.mark.parametrize(
+    "solver", [pytest.param(AMP(), marks=pytest.mark.exhaustive), VAMP()], ids=repr
+)
 
 
 def instance(rng, complex_=False):
@@ -96,7 +99,7 @@ def test_the_model_makes_no_difference_even_if_it_is_infeasible(rng, solver):
     assert trials.relative_error(found[0], x) < trials.relative_error(np.linalg.pinv(A) @ b, x)
 
 
-@BOTH
+@USUALLY_VAMP
 @pytest.mark.parametrize(
     "kind", usually(["DCT", "FFT", "FFT of real x", "real x", "function"], "FFT of real x")
 )
@@ -162,6 +165,7 @@ def test_a_parameter_out_of_range_is_refused(rng, solver):
         trials.state_evolution(solver, delta=0.5, density=0.1)
 
 
+@pytest.mark.exhaustive
 def test_vamp_nears_the_support_oracle_in_a_batch_in_single_precision(rng):
     problem, x = batch(rng, 250, 1000, 0.05, 40, 100)
     found = l1jax.solve_batch(problem, VAMP())
@@ -177,7 +181,7 @@ def test_vamp_recovers_where_basis_pursuit_cannot(rng):
     assert np.mean(trials.relative_error(l1jax.solve_batch(problem, VAMP()).x, x) < 1e-2) >= 0.9
 
 
-@BOTH
+@USUALLY_VAMP
 @pytest.mark.parametrize(("m", "snr"), usually([(1000, 30), (600, 20), (2400, 10)], (1000, 30)))
 def test_state_evolution_predicts_every_step(rng, solver, m, snr):
     problem, x = batch(rng, m, 2000, 0.08, snr, 24)

@@ -88,7 +88,6 @@ def test_bad_devices_are_refused():
         ["stacked_qr", "uneven", "sharded", "explicit_axes", "committed", "threads"],
         "sharded",
         "committed",
-        "threads",
     ),
 )
 def test_on_two_devices(check):

@@ -49,7 +49,7 @@ ENDINGS = {
         PartialDCT(64, rng.permutation(64)[:24]), draw(rng, 24)
     ),
     "ProximalCG, FISTA": lambda rng: _lasso(
-        Convolution([1.0, 1.6, 1.0], 600), draw(rng, 600), 0.01, rng
+        Convolution([1.0, 1.6, 1.0], 600), draw(rng, 600), 0.004, rng
     ),
     "ProximalCG, FISTA, WorkingSet": lambda rng: _lasso(
         Convolution(ricker(4), 600), sparse(rng, 600, 20), 0.005, rng

@@ -188,6 +188,7 @@ def test_a_tall_path_is_compressed_and_certified_against_the_matrix_itself(rng, 
     assert passes == [21]
 
 
+@pytest.mark.exhaustive
 def test_what_the_gram_matrix_loses_is_solved_on_the_tall_matrix(rng, passes):
     matrix = draw(rng, (400, 20))
     matrix[:, 1] = matrix[:, 0] + 1e-6 * matrix[:, 1]

@@ -24,7 +24,7 @@ def _mapped(problem, B):
     return jax.vmap(lambda b: l1jax.solve(problem._replace(b=b)))(B)
 
 
-@pytest.mark.parametrize("stages", ENDINGS)
+@pytest.mark.parametrize("stages", usually(ENDINGS, *list(ENDINGS)[:-1]))
 def test_each_route_is_taken(stages, rng):
     problem = ENDINGS[stages](rng)
     solution, route = solve_noting_stages(problem)
