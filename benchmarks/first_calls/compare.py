@@ -30,7 +30,7 @@ ROUNDS = 3
 
 
 def _run(package: Path | str, arguments: str, script: str = "process.py", **settings: str) -> Any:
-    environment = os.environ | {"PYTHONPATH": str(package)} | settings
+    environment = os.environ | {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}"} | settings
     command = [sys.executable, Path(__file__).with_name(script), *arguments.split()]
     return json.loads(subprocess.check_output(command, env=environment))
 

@@ -51,13 +51,24 @@ class Function(Pytree):
 
     def __call__(self, problem: Problem, point: Mapping[str, Any]) -> Any:
         values = {name: point[name] for name in self.names}
-        # Code that needs a concrete number complains in many ways.
-        errors = (TypeError, ValueError, IndexError) if _inputs.is_traced(values) else NEEDS_NUMPY
         try:
             return self.function(problem, **values)
-        except errors:
-            traced = jax.tree.map(jnp.asarray, (problem, values))
-            return on_host(self._untraced, traced, problem.A.shape[1], problem.x_dtype)
+        except (TypeError, ValueError, IndexError) as error:
+            if not (isinstance(error, NEEDS_NUMPY) or self._needs_numbers(problem, values, error)):
+                raise
+        traced = jax.tree.map(jnp.asarray, (problem, values))
+        return on_host(self._untraced, traced, problem.A.shape[1], problem.x_dtype)
+
+    def _needs_numbers(self, problem: Problem, values: dict[str, Any], error: Exception) -> bool:
+        """Whether tracing the values caused the error. Code objects to that in many ways."""
+        if not _inputs.is_traced(values):
+            return False
+        ones = {name: np.ones((), jnp.result_type(v)).item() for name, v in values.items()}
+        try:
+            jax.eval_shape(functools.partial(self.function, **ones), problem)
+        except (TypeError, ValueError, IndexError) as other:
+            return str(other) != str(error)
+        return True
 
     def _untraced(self, given: tuple[Problem, dict[str, np.ndarray]]) -> Any:
         """For a function that JAX cannot trace. It gets NumPy arrays, and Python's numbers."""

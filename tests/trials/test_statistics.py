@@ -109,6 +109,7 @@ def test_a_greedy_solver_beside_verdicts_and_a_name_that_only_an_estimator_takes
     ("change", "message"),
     [
         ({"solver": lambda problem, lam: problem.b}, "solver needs lam"),
+        ({"solver": lambda problem, k: l1jax.solve(problem, "HTP")}, "must be an instance"),
         ({"solver": trials.recovers}, "no x"),
         ({"statistics": [len]}, "dict of functions"),
         ({"statistics": {"rate": len}}, "has 'rate' already"),
