@@ -64,13 +64,14 @@ PEERS: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
+def _is_accurate(A: np.ndarray, b: np.ndarray, lams: np.ndarray, xs: np.ndarray) -> bool:
+    return all(lasso_gap(A, b, lam)(x) <= TARGET for lam, x in zip(lams, xs, strict=True))
+
+
 def _row(name: str) -> list[str]:
     A, b = MATRICES[name][0]()
     lams = np.abs(b @ A).max() * np.geomspace(1, RATIO, POINTS)
-
-    def is_accurate(xs: np.ndarray) -> bool:
-        return all(lasso_gap(A, b, lam)(x) <= TARGET for lam, x in zip(lams, xs, strict=True))
-
+    is_accurate = functools.partial(_is_accurate, A, b, lams)
     calls = {"l1jax": functools.partial(_ours, jax.device_put(A), b, lams, TARGET)}
     assert is_accurate(calls["l1jax"]())
     limit, shown = HOPELESS * seconds(calls["l1jax"]), {}
@@ -92,8 +93,29 @@ def _row(name: str) -> list[str]:
     return [name, *(shown.get(rival, "–") for rival in ("l1jax", *PEERS)), gain]
 
 
+def _validation(name: str) -> list[str]:
+    """Five folds. `LassoCV` gets the loosest tolerance at which its path is accurate."""
+    from sklearn.linear_model import LassoCV
+
+    A, b = MATRICES[name][0]()
+    lams, A = np.abs(b @ A).max() * np.geomspace(1, RATIO, POINTS), np.asfortranarray(A)
+    tol = next(
+        tol for tol in TOLERANCES if _is_accurate(A, b, lams, _scikit_learn(A, b, lams, tol))
+    )
+    theirs, matrix = LassoCV(alphas=lams / b.size, tol=tol, fit_intercept=False), jax.device_put(A)
+    calls = {
+        "l1jax": lambda: l1jax.cross_validate(l1jax.Lasso(matrix, b, lams), progress=False),
+        "LassoCV": lambda: theirs.fit(A, b),
+    }
+    times = race(calls, 3)
+    gain = times["LassoCV"] / times["l1jax"]
+    return [name, *(f"{1e3 * time:.0f}" for time in times.values()), f"{gain:.1f}"]
+
+
 def main() -> None:
-    """Print the table."""
+    """Print the tables."""
     with warnings.catch_warnings(action="ignore"):
         title = f"Lasso paths: {POINTS} values of lam, from ‖Aᵀb‖∞ to {RATIO} of that"
         print_table(title, ["matrix", "l1jax, ms", *PEERS, "speed-up"], map(_row, NAMES))
+        header = ["matrix", "l1jax, ms", "LassoCV", "speed-up"]
+        print_table("Cross-validation", header, [_validation("20000×200")])

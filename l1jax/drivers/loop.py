@@ -86,8 +86,13 @@ def begin(request: Request) -> tuple[Constants, Run]:
 
 def advance(request: Request, constants: Constants, run: Run) -> Run:
     """One block of steps and its check. The first block is empty, so that the start is judged."""
-    state, settled = _block(request, constants, run.state, (run.stopping.checks > 0) & run.going)
-    images = request.solver.images(state)
+    state, settled = block(request, constants, run.state, (run.stopping.checks > 0) & run.going)
+    return checked(request, constants, run._replace(state=state), settled)
+
+
+def checked(request: Request, constants: Constants, run: Run, settled: Array | bool) -> Run:
+    """The run after a check of its state."""
+    state, images = run.state, request.solver.images(run.state)
     stopping = check(request, constants.certifier, run.stopping, state, images, settled)
     return Run(state._replace(halt=jnp.int32(RUNNING)), stopping)
 
@@ -115,16 +120,16 @@ def finish(request: Request, constants: Constants, run: Run) -> Run:
     return Run(state, stopping)
 
 
-def _block(
+def block(
     request: Request, constants: Constants, state: State, blocks: Array
 ) -> tuple[State, Array]:
     """The state after that many blocks, and whether `stop="change"` is satisfied."""
     solver, by_change, most = request.solver, stops_by_change(request), state.max_steps
-    block = 1 if solver.staged else CHANGE_CHECK_EVERY if by_change else solver.check_every
+    length = 1 if solver.staged else CHANGE_CHECK_EVERY if by_change else solver.check_every
 
     def unfinished(carry: tuple[State, Array, Array]) -> Array:
         state, taken, settled = carry
-        return (state.halt == RUNNING) & (state.steps < most) & (taken < blocks * block) & ~settled
+        return (state.halt == RUNNING) & (state.steps < most) & (taken < blocks * length) & ~settled
 
     def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, taken, settled = carry
@@ -142,7 +147,7 @@ def _is_mostly_transforms(request: Request) -> bool:
     return not isinstance(request.problem, Stacked) and not holds_a_matrix(request.problem.A)
 
 
-_host_block = program(_block, size=SOLVER, quick=_is_mostly_transforms)
+_host_block = program(block, size=SOLVER, quick=_is_mostly_transforms)
 
 
 def _step(request: Request, constants: Constants, state: State) -> State:

@@ -18,7 +18,7 @@ from jax import Array, lax
 from l1jax import _inputs
 from l1jax._linalg.arithmetic import IN_BOUNDS
 from l1jax._pytree import leaf
-from l1jax.operators.partial import PartialTransform, place
+from l1jax.operators.partial import PartialTransform
 
 
 class PartialDCT(PartialTransform):
@@ -50,11 +50,12 @@ class PartialDCT(PartialTransform):
         else:
             positions, real, imag = _traced_tables(rows, *layout, self.precision, jnp)
             real = jnp.where(rows[..., None, :] < 0, np.nan, real)  # rows that are marked as bad
-        return {
-            "positions": place(positions, np.int32),
-            "real_factors": place(real, self.precision),
-            "imag_factors": place(imag, self.precision),
+        tables = {
+            "positions": positions.astype(np.int32),
+            "real_factors": real.astype(self.precision),
+            "imag_factors": imag.astype(self.precision),
         }
+        return jax.device_put(tables) if isinstance(rows, np.ndarray) else tables
 
     def _in_precision(self, precision: Any) -> Self:
         A = super()._in_precision(precision)

@@ -35,6 +35,10 @@ class Limit(NamedTuple):
             left = jnp.ceil(self.share * left).astype(jnp.int32)
         return left if self.steps is None else jnp.minimum(left, self.steps)
 
+    def is_one_block(self, solver: Solver) -> bool:
+        """Whether the turn ends at the first check after its start, whatever that finds."""
+        return self.claim and self.steps is not None and self.steps <= solver.check_every
+
     def is_reached(self, state: State, error: Array, halved_at: Array) -> Array:
         """From the least error so far, and the step at which it last halved."""
         reached = state.steps >= state.max_steps

@@ -1,5 +1,6 @@
 """When each of `Auto`'s solvers applies. Shapes, types and patterns of zeros decide."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -90,7 +91,7 @@ class Traits:
     def large_sparse(self) -> bool:
         return isinstance(self.problem.A, Sparse) and not self.cached and not self.linear
 
-    @property
+    @functools.cached_property
     def cheap_gram(self) -> bool:
         """A large or narrow matrix, of which a Gram matrix costs less than a run of products."""
         narrow = ladder.is_whole(self.problem, ladder.SIZES[0])
@@ -103,7 +104,7 @@ class Traits:
     def products_first(self) -> bool:
         return self.call.wide or not self.cheap_gram
 
-    @property
+    @functools.cached_property
     def dear_to_factor(self) -> bool:
         """An operator on which first-order steps may save the dearer solver that follows them."""
         m, n = self.problem.A.shape
@@ -123,8 +124,8 @@ class Traits:
 
     @property
     def largest_support(self) -> int | None:
-        """That which a working set could take over."""
-        if not self.has_columns:
+        """That which a working set could take over from first-order steps."""
+        if not (self.dear_to_factor and self.has_columns):
             return None
         return int(ladder.sizes(self.problem, self.grows)[-1] / ladder.HEADROOM)
 

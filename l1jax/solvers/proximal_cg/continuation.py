@@ -17,7 +17,7 @@ LOWEST_SHARE, CAUTIOUS_SHARE, HIGHEST_SHARE = 0.3, 0.5, 0.95
 NOISE_MULTIPLE = 2.4
 # A lasso with a lam needs no sparse path to it, so its share stays lower. And its λ falls by this
 # factor at least, since a few entries that swing would hold it up for tens of steps.
-HIGHEST_SOFT_SHARE, SLOWEST_SOFT_FALL = 0.7, 0.8
+HIGHEST_SOFT_SHARE, SLOWEST_SOFT_FALL = 0.7, 0.9
 # The fraction of a Newton step taken towards ‖r‖ = epsilon. x lags behind λ, so a full one rings.
 DAMPING = 0.7
 
