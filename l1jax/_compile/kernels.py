@@ -17,28 +17,33 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from l1jax._compile import device
 
 
-def scalar_loops(function: Callable[..., Array]) -> Callable[..., Array]:
+def scalar_loops(function: Callable[..., Any]) -> Callable[..., Any]:
     """For loops with tiny bodies. A CPU runs a batch of them in turn. They have no derivative."""
     in_turn = sequential_vmap(function)  # side by side, slices would become gathers and scatters
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Array:
+    def call(*arguments: Any) -> Any:
         return (in_turn if device.describe().host else function)(*lax.stop_gradient(arguments))
 
     return call
 
 
-def one_kernel(function: Callable[[Array], Array], array: Array) -> Array:
-    """Apply a loop with a longer body. XLA aborts if it can drop an argument, so there is one."""
+def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Apply a loop with a longer body. It must be given all its arrays, and close over none.
 
-    def marked_loop(array: Array) -> Array:  # XLA also fails if a caller has the same name
-        return function(array)
+    XLA fails if the body sorts, scatters, transforms, multiplies two matrices or sums 4,096 entries.
+    """
 
-    def call(array: Array) -> Array:
-        result = jax.jit(marked_loop)(lax.optimization_barrier(array))  # not as a constant
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    # XLA aborts if an argument goes unused. So none is a constant, and an entry of each comes back.
+    def marked_loop(arguments: Any) -> Any:  # it also fails if a caller has the same name
+        return function(*arguments), [a[(0,) * a.ndim] for a in jax.tree.leaves(arguments)]
 
-    return scalar_loops(call if device.describe().host else function)(array)
+    def call(*arguments: Any) -> Any:
+        result = jax.jit(marked_loop)(lax.optimization_barrier(arguments))
+        result = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(result)[0]
+
+    return scalar_loops(call if device.describe().host else function)(*arguments)
 
 
 def at(vector: Array, index: Array) -> Array:

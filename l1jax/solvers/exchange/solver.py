@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from l1jax._compile.kernels import at, one_kernel
 from l1jax._linalg.arithmetic import (
     IN_BOUNDS,
     divide,
@@ -30,6 +31,7 @@ from l1jax.solvers.status import RUNNING, Status
 DEPTH, ROUNDINGS = 0.45, 8
 # The exchanges in a step.
 BLOCK = 24
+ROWS_A_TRIP = 4
 
 
 class _Setting(NamedTuple):
@@ -49,7 +51,6 @@ class _Work(NamedTuple):
     walk: Walk
     members: Array  # the column in each slot of the support S, or n
     slots: Array  # of each column of S
-    lines: Array  # G's rows on S
     inverse: Any  # H, slot by slot
 
 
@@ -93,7 +94,6 @@ class Exchange(Solver):
             set_out(to, None, c, zero, 0, jnp.int32(0)),
             jnp.full(size, c.size, jnp.int32),
             jnp.zeros(c.size, jnp.int32),
-            jnp.zeros((size, c.size), c.dtype),
             jnp.zeros((size, size), c.dtype),
         )
         start = starting_point(problem, None, None)
@@ -101,7 +101,7 @@ class Exchange(Solver):
 
     def step(self, problem: Problem, state: State) -> State:
         setting, ball = state.fixed["setting"], problem.fidelity.ball
-        work = _exchanges(setting, ball, state.work, state.max_steps)
+        work = _block(setting, ball, state.work, state.max_steps)
         ended = _has_ended(setting, ball, work) | (work.walk.steps >= state.max_steps)
         rounding = max(64 * roundoff(state.x), ROUNDINGS / 2 * self.rounding)
         x, y, halt = run_if(
@@ -129,34 +129,10 @@ def _has_ended(setting: _Setting, ball: Ball, work: _Work) -> Array:
     return ended | ball.is_past(width * setting.level, misfit, jnp.zeros_like(misfit))
 
 
-def _exchanges(setting: _Setting, ball: Ball, work: _Work, most: Array) -> _Work:
-    """A block of them. Each changes H by ±vvᵀ, and H takes those in one matmul."""
-    inverse, start, n = work.inverse, work.walk.steps, setting.c.size
-    places = jnp.arange(len(inverse), dtype=jnp.int32)
-
-    def going(carry: tuple[_Work, Array, Array]) -> Array:
-        return ~_has_ended(setting, ball, carry[0]) & (carry[0].walk.steps < most)
-
-    def change(carry: tuple[_Work, Array, Array]) -> tuple[_Work, Array, Array]:
-        (walk, members, slots, lines, _), vectors, ways = carry
-        joins, line = walk.joins, walk.at(setting.gram)
-        slot = jnp.max(jnp.where(members == jnp.where(joins, n, walk.place), places, 0))
-        # Written before they are read, so that XLA need not copy them.
-        lines, slots = _put(lines, line, slot), _put(slots, slot, walk.place)
-        overlaps = jnp.where(joins, _take(line, members), -1.0 * (places == slot))
-        h = matmul(inverse, overlaps) + matmul(ways * matmul(vectors, overlaps), vectors)
-        h = jnp.where(members < n, h, 0)
-        row = jnp.where(walk.signs != 0, _take(h, slots), joins * line - matmul(h, lines))
-        pivot, turn = walk.at(row), walk.steps - start
-        v = jnp.where((places == slot) & joins, -1, h) / jnp.sqrt(jnp.abs(pivot))
-        members = jnp.where(places == slot, jnp.where(joins, walk.place, n), members)
-        work = _Work(exchange(setting.to, walk, row, pivot), members, slots, lines, None)
-        return work, _put(vectors, v, turn), _put(ways, jnp.sign(pivot), turn)
-
-    most, empty = jnp.minimum(most, start + BLOCK), jnp.zeros((BLOCK, len(inverse)), inverse.dtype)
-    work, vectors, ways = lax.while_loop(
-        going, change, (work._replace(inverse=None), empty, empty[:, 0])
-    )
+def _block(setting: _Setting, ball: Ball, work: _Work, most: Array) -> _Work:
+    """Each exchange changes H by ±vvᵀ, and H takes a block of those in one matmul."""
+    inverse = work.inverse
+    work, vectors, ways = one_kernel(_exchanges, setting, ball, work, most)
     # A lasso ends without H.
     needed = ~_has_ended(setting, ball, work) | (ball.lam is None or ball.epsilon is not None)
     inverse = run_if(
@@ -165,11 +141,55 @@ def _exchanges(setting: _Setting, ball: Ball, work: _Work, most: Array) -> _Work
     return work._replace(inverse=inverse)
 
 
+def _exchanges(
+    setting: _Setting, ball: Ball, work: _Work, most: Array
+) -> tuple[_Work, Array, Array]:
+    """The work without H, and each exchange's v and its sign."""
+    inverse, start, n = work.inverse, work.walk.steps, setting.c.size
+    places = jnp.arange(len(inverse), dtype=jnp.int32)
+
+    def going(carry: tuple[_Work, Array, Array]) -> Array:
+        return ~_has_ended(setting, ball, carry[0]) & (carry[0].walk.steps < most)
+
+    def change(carry: tuple[_Work, Array, Array]) -> tuple[_Work, Array, Array]:
+        (walk, members, slots, _), vectors, ways = carry
+        joins, line = walk.joins, walk.at(setting.gram)
+        slot = jnp.min(jnp.where(members == jnp.where(joins, n, walk.place), places, n))
+        slots, turn = _put(slots, slot, walk.place), walk.steps - start
+        used = jnp.max(jnp.where(members < n, places + 1, 0))
+        overlaps = jnp.where(joins, _take(line, members) * (members < n), -1.0 * (places == slot))
+        h = _sum_of_rows(overlaps, inverse, places, used)
+        h += matmul(ways * matmul(vectors, overlaps), vectors)
+        h = jnp.where(members < n, h, 0)
+        outside = joins * line - _sum_of_rows(h, setting.gram, members, used)
+        row = jnp.where(walk.signs != 0, _take(h, slots), outside)
+        pivot = walk.at(row)
+        v = jnp.where((places == slot) & joins, -1, h) / jnp.sqrt(jnp.abs(pivot))
+        members = jnp.where(places == slot, jnp.where(joins, walk.place, n), members)
+        work = _Work(exchange(setting.to, walk, row, pivot), members, slots, None)
+        return work, _put(vectors, v, turn), _put(ways, jnp.sign(pivot), turn)
+
+    most, empty = jnp.minimum(most, start + BLOCK), jnp.zeros((BLOCK, len(inverse)), inverse.dtype)
+    return lax.while_loop(going, change, (work._replace(inverse=None), empty, empty[:, 0]))
+
+
+def _sum_of_rows(weights: Array, table: Array, rows: Array, count: Array) -> Array:
+    """Σ weightsᵢ·table[rowsᵢ] over i < count. Unlike a matmul, it costs only what S needs."""
+
+    def add(trip: Array, total: Array) -> Array:
+        for i in (ROWS_A_TRIP * trip + offset for offset in range(ROWS_A_TRIP)):
+            total += jnp.where(i < count, at(weights, i), 0) * at(table, at(rows, i))
+        return total
+
+    trips = lax.div(count + (ROWS_A_TRIP - 1), jnp.int32(ROWS_A_TRIP))
+    return lax.fori_loop(jnp.int32(0), trips, add, jnp.zeros_like(table[0]))
+
+
 def _finish(
     setting: _Setting, ball: Ball, work: _Work, rounding: float
 ) -> tuple[Array, Array, Array]:
     """x, y and how to halt. On the support x = u − λv, and b − Ax = r + λ·A_S·v."""
-    (walk, members, slots, _, inverse), columns, b = work, setting.columns, setting.b
+    (walk, members, slots, inverse), columns, b = work, setting.columns, setting.b
     bounds, zero = walk.signs * setting.to.penalty.finite_w, jnp.zeros_like(setting.c)
 
     def refined(x: Array, data: Array, pull: Array, times: int) -> tuple[Array, Array]:
