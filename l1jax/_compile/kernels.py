@@ -31,7 +31,8 @@ def scalar_loops(function: Callable[..., Any]) -> Callable[..., Any]:
 def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """Apply a loop with a longer body. It must be given all its arrays, and close over none.
 
-    XLA fails if the body sorts, scatters, transforms, multiplies two matrices or sums 4,096 entries.
+    XLA cannot put a sort, a scatter, an FFT, a product of two matrices or a sum of 4,096 entries
+    into it.
     """
 
     # XLA aborts if an argument goes unused. So none is a constant, and an entry of each comes back.
