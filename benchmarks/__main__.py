@@ -9,6 +9,7 @@ from importlib.metadata import version
 import jax
 
 NAMES = (
+    "defaults",
     "operators",
     "peers",
     "real",

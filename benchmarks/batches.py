@@ -23,7 +23,7 @@ SPARSITIES = np.arange(28, 46)
 PRECISIONS = {"double": np.float64, "single": np.float32}
 
 
-def _draw(count: int, shared: bool, shape: tuple[int, int] = (M, N)) -> tuple[Any, Any]:
+def draw(count: int, shared: bool, shape: tuple[int, int] = (M, N)) -> tuple[Any, Any]:
     """A and the right-hand sides, with the sparsities scaled to the rows."""
     rng, (m, n) = np.random.default_rng(0), shape
     A = rng.standard_normal(shape if shared else (count, m, n))
@@ -31,7 +31,7 @@ def _draw(count: int, shared: bool, shape: tuple[int, int] = (M, N)) -> tuple[An
     return A, (A @ X[..., None])[..., 0]
 
 
-def _lars_loop(A: np.ndarray, B: np.ndarray) -> Callable[[], Any]:
+def lars_loop(A: np.ndarray, B: np.ndarray) -> Callable[[], Any]:
     A = np.broadcast_to(A, (len(B), M, N))
 
     def run(gram: bool, threads: int, part: slice) -> np.ndarray:
@@ -61,12 +61,12 @@ def _sweep(count: int, precision: str) -> Callable[[], Any]:
 def beside_lars(count: int, rounds: int) -> None:
     def rows() -> Iterator[list[str]]:
         for layout in ("shared", "stacked"):
-            A, B = _draw(count, layout == "shared")
+            A, B = draw(count, layout == "shared")
             ours = {f"{layout}, {each}": _pursuit(A, B, each) for each in PRECISIONS}
             if layout == "stacked":
                 ours |= {f"a sweep, {each}": _sweep(count, each) for each in PRECISIONS}
             found = {name: call() for name, call in ours.items()}
-            times = race({"LARS": _lars_loop(A, B), **ours}, rounds)
+            times = race({"LARS": lars_loop(A, B), **ours}, rounds)
             for name, result in found.items():
                 missed = result.unconverged if "sweep" in name else ~np.asarray(result.converged)
                 figures = 1e3 * times[name] / count, times["LARS"] / times[name]
@@ -93,7 +93,7 @@ def _lasso(
     count: int, shape: tuple[int, int], precision: str, weights: Any = None
 ) -> Callable[[], Any]:
     """One solve, or a batch on a shared matrix."""
-    A, B = (array.astype(PRECISIONS[precision]) for array in _draw(count, True, shape))
+    A, B = (array.astype(PRECISIONS[precision]) for array in draw(count, True, shape))
     lam = 0.05 * np.abs(B[0] @ A).max()
     solve, B = (l1jax.solve_batch, B) if count > 1 else (l1jax.solve, B[0])
     problem = _in(precision, lambda: l1jax.Lasso(A, B, lam, weights=weights))()
@@ -102,7 +102,7 @@ def _lasso(
 
 def _hard_pursuit(precision: str) -> Callable[[], Any]:
     """One solve past the transition, which needs the interior point."""
-    A, b = _draw(len(SPARSITIES), True, (300, 800))
+    A, b = draw(len(SPARSITIES), True, (300, 800))
     problem = _in(precision, lambda: l1jax.BasisPursuit(A, b[-1]))()
     return _in(precision, lambda: l1jax.solve(problem))
 
@@ -120,8 +120,8 @@ def slowdowns(count: int, rounds: int) -> None:
         for each in PRECISIONS:
             yield row(f"lasso 1000×4000, {each}", _lasso(1, (1000, 4000), each), False)
             yield row(f"BP 300×800, {each}", _hard_pursuit(each), False)
-            yield row(f"{count} BP {M}×{N}, {each}", _pursuit(*_draw(count, False), each), True)
-            many = _pursuit(*_draw(count // 8, True, (200, 500)), each)
+            yield row(f"{count} BP {M}×{N}, {each}", _pursuit(*draw(count, False), each), True)
+            many = _pursuit(*draw(count // 8, True, (200, 500)), each)
             yield row(f"{count // 8} BP 200×500, {each}", many, True)
             many = _lasso(count // 4, (1000, 4000), each)
             yield row(f"{count // 4} lassos 1000×4000, {each}", many, True)

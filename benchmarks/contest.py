@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.summary import record
-from benchmarks.timing import race
+from benchmarks.timing import race, seconds
 
 COUNTS = np.unique(np.geomspace(5, 20_000, 60).astype(int)).tolist()
 TOLERANCES = [float(tol) for tol in 10 ** np.arange(-0.5, -14, -0.25)]
@@ -24,6 +24,20 @@ def cheapest(rival: Rival, settings: Iterable[Any], good: Callable[[np.ndarray],
         middle = (low + high) // 2
         low, high = (low, middle) if good(rival(settings[middle])) else (middle, high)
     return functools.partial(rival, settings[high])
+
+
+def first_good(
+    rival: Rival, settings: Iterable[Any], good: Callable[[np.ndarray], bool], limit: float
+) -> tuple[Any, float]:
+    """The call at the first good setting, or None once one takes `limit`; and the last seconds."""
+    for setting in settings:
+        call, found = functools.partial(rival, setting), []
+        spent = seconds(lambda: found.append(call()))  # noqa: B023
+        if good(found[0]):
+            return call, spent
+        if spent >= limit:
+            break
+    return None, spent
 
 
 def row(family: str, name: str, calls: dict[str, Any]) -> list[str]:

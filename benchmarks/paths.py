@@ -1,13 +1,16 @@
 """Lasso paths of 50 values, beside the peers at their fastest setting for gaps of 1e-6."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
 import l1jax
+from benchmarks import adelie_path
+from benchmarks.contest import Rival, first_good
 from benchmarks.peers.cases import lasso_gap
 from benchmarks.peers.real import MATRICES, TARGET
 from benchmarks.summary import record
@@ -64,33 +67,49 @@ PEERS: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-def _is_accurate(A: np.ndarray, b: np.ndarray, lams: np.ndarray, xs: np.ndarray) -> bool:
-    return all(lasso_gap(A, b, lam)(x) <= TARGET for lam, x in zip(lams, xs, strict=True))
+@contextlib.contextmanager
+def peers(A: np.ndarray, b: np.ndarray, lams: np.ndarray) -> Iterator[dict[str, Rival]]:
+    """Each as a function of its tolerance. adelie's is on a square, and it has several methods."""
+    A = np.asfortranarray(A)
+    found: dict[str, Rival] = {k: functools.partial(f, A, b, lams) for k, f in PEERS.items()}
+    if not adelie_path.PYTHON:
+        yield found
+        return
+    with adelie_path.adelie_path(A, b, lams) as solve:
+        ways = [(way, n) for way in ("naive", "Gram")[: 1 + (len(A) > len(A.T))] for n in (1, 2)]
+        times = race({way: functools.partial(solve, *way, 1e-10) for way in ways}, 1)
+        yield found | {"adelie": lambda tol: solve(*min(ways, key=times.get), 100 * tol**2)}
+
+
+def worst_gap(A: np.ndarray, b: np.ndarray, lams: np.ndarray, xs: np.ndarray) -> float:
+    """Of a path, measured in double precision."""
+    return max(lasso_gap(A, b, lam)(x) for lam, x in zip(lams, xs, strict=True))
 
 
 def _row(name: str) -> list[str]:
     A, b = MATRICES[name][0]()
     lams = np.abs(b @ A).max() * np.geomspace(1, RATIO, POINTS)
-    is_accurate = functools.partial(_is_accurate, A, b, lams)
+
+    def good(xs: np.ndarray) -> bool:
+        return worst_gap(A, b, lams, xs) <= TARGET
+
     calls = {"l1jax": functools.partial(_ours, jax.device_put(A), b, lams, TARGET)}
-    assert is_accurate(calls["l1jax"]())
+    assert good(calls["l1jax"]())
     limit, shown = HOPELESS * seconds(calls["l1jax"]), {}
-    for peer, function in PEERS.items():
-        for tol in TOLERANCES:
-            call, found = functools.partial(function, np.asfortranarray(A), b, lams, tol), []
-            spent = seconds(lambda: found.append(call()))  # noqa: B023
-            if (good := is_accurate(found[0])) and spent < limit:
+    with peers(A, b, lams) as rivals:
+        for peer, rival in rivals.items():
+            call, spent = first_good(rival, TOLERANCES, good, limit)
+            if spent >= limit:
+                shown[peer] = "over " * (call is None) + f"{1e3 * spent:.0f}"
+            elif call:
                 calls[peer] = call
-            elif spent >= limit:
-                shown[peer] = "over " * (not good) + f"{1e3 * spent:.0f}"
-            if good or spent >= limit:
-                break
-    times = race(calls, 3)
-    record("lasso paths", name, times["l1jax"], {p: times[p] for p in PEERS if p in times})
+        times = race(calls, 3)
+    others = {peer: times[peer] for peer in rivals if peer in times}
+    record("lasso paths", name, times["l1jax"], others)
     shown |= {rival: f"{1e3 * time:.0f}" for rival, time in times.items()}
-    best = min((times[peer] for peer in PEERS if peer in times), default=None)
+    best = min(others.values(), default=None)
     gain = f"over {HOPELESS}" if best is None else f"{best / times['l1jax']:.1f}"
-    return [name, *(shown.get(rival, "–") for rival in ("l1jax", *PEERS)), gain]
+    return [name, *(shown.get(rival, "–") for rival in ("l1jax", *PEERS, "adelie")), gain]
 
 
 def _validation(name: str) -> list[str]:
@@ -100,7 +119,7 @@ def _validation(name: str) -> list[str]:
     A, b = MATRICES[name][0]()
     lams, A = np.abs(b @ A).max() * np.geomspace(1, RATIO, POINTS), np.asfortranarray(A)
     tol = next(
-        tol for tol in TOLERANCES if _is_accurate(A, b, lams, _scikit_learn(A, b, lams, tol))
+        t for t in TOLERANCES if worst_gap(A, b, lams, _scikit_learn(A, b, lams, t)) <= TARGET
     )
     theirs, matrix = LassoCV(alphas=lams / b.size, tol=tol, fit_intercept=False), jax.device_put(A)
     calls = {
@@ -116,6 +135,8 @@ def main() -> None:
     """Print the tables."""
     with warnings.catch_warnings(action="ignore"):
         title = f"Lasso paths: {POINTS} values of lam, from ‖Aᵀb‖∞ to {RATIO} of that"
-        print_table(title, ["matrix", "l1jax, ms", *PEERS, "speed-up"], map(_row, NAMES))
+        print_table(title, ["matrix", "l1jax, ms", *PEERS, "adelie", "speed-up"], map(_row, NAMES))
+        if not adelie_path.PYTHON:
+            print("\nadelie is left out, since ADELIE_PYTHON names no Python that has it.")
         header = ["matrix", "l1jax, ms", "LassoCV", "speed-up"]
         print_table("Cross-validation", header, [_validation("20000×200")])

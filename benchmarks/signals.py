@@ -21,7 +21,7 @@ from benchmarks.timing import print_table
 IMAGING = "images, by wavelets"
 
 
-def _scipy(signal: Signal) -> LinearOperator:
+def as_scipy(signal: Signal) -> LinearOperator:
     shape = signal.b.size, signal.adjoint(signal.b).size
     return LinearOperator(shape, signal.forward, signal.adjoint, dtype=signal.b.dtype)
 
@@ -33,7 +33,7 @@ def _photograph() -> list[str]:
         return np.asarray(l1jax.solve(l1jax.BasisPursuit(signal.operator(), signal.b), tol=tol).x)
 
     def theirs(count: int) -> np.ndarray:
-        return spgl1.spg_bp(_scipy(signal), signal.b, iter_lim=count)[0]
+        return spgl1.spg_bp(as_scipy(signal), signal.b, iter_lim=count)[0]
 
     def good(x: np.ndarray) -> bool:
         residual = np.linalg.norm(signal.forward(x) - signal.b) / np.linalg.norm(signal.b)
@@ -46,8 +46,10 @@ def _photograph() -> list[str]:
 
 def _pylops(signal: Signal, lam: float) -> Rival:
     """It is given its step size, and the quickest operator that we could build for it."""
-    A = pylops.aslinearoperator(_scipy(signal))
-    top = svds(_scipy(signal), 1, tol=1e-3, return_singular_vectors=False)[0] if signal.parts else 1
+    A = pylops.aslinearoperator(as_scipy(signal))
+    top = (
+        svds(as_scipy(signal), 1, tol=1e-3, return_singular_vectors=False)[0] if signal.parts else 1
+    )
 
     def run(count: int) -> np.ndarray:
         solver = FISTA(A)
