@@ -5,6 +5,7 @@
 
 import contextlib
 import functools
+import logging
 import os
 import subprocess
 import sys
@@ -42,6 +43,7 @@ def adelie_path(A: np.ndarray, b: np.ndarray, lams: np.ndarray) -> Iterator[Call
 def _serve(folder: Path) -> None:
     import adelie
 
+    logging.disable()  # a run that fails is found inaccurate
     data = np.load(folder / "data.npz")
     A, b, lams = np.asfortranarray(data["A"]), data["b"], data["lams"]
     x = np.memmap(folder / "x", float, "r+", shape=(lams.size, A.shape[1]))

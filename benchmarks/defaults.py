@@ -67,19 +67,19 @@ def _transform() -> Task:
 
 
 def _photograph() -> Task:
-    """spgl1 has to match our objective and residual, within 1e-3."""
+    """The objective and the residual have to be within 1e-3."""
     signal = signals.photograph()
 
-    def ours() -> l1jax.Solution:
-        return l1jax.solve(l1jax.BasisPursuit(signal.operator(), signal.b), tol=1e-2)
+    def ours(tol: float = 1e-2) -> l1jax.Solution:
+        return l1jax.solve(l1jax.BasisPursuit(signal.operator(), signal.b), tol=tol)
 
     @functools.cache
-    def objective() -> float:
-        return float(np.abs(ours().x).sum())
+    def optimum() -> float:
+        return float(np.abs(ours(1e-3).x).sum())
 
     def good(x: np.ndarray) -> bool:
         residual = np.linalg.norm(signal.forward(x) - signal.b) / np.linalg.norm(signal.b)
-        return max(np.abs(x).sum() / objective() - 1, residual) <= 1e-3
+        return max(abs(np.abs(x).sum() / optimum() - 1), residual) <= 1e-3
 
     def peers(_: Any) -> Calls:
         from spgl1 import spg_bp
@@ -182,7 +182,7 @@ def _row(name: str) -> list[str]:
         peers = sorted(peers, key=lambda pair: min(seconds(pair[1]), seconds(pair[1])))[:3]
         ours, *theirs = race(dict(enumerate([task.ours, *(call for _, call in peers)])), 5).values()
     first, best = np.median(list(_first_calls(name))), int(np.argmin(theirs))
-    shown = f"{peers[best][0]} {1e3 * theirs[best]:.3g}"
+    shown = f"{peers[best][0]} {1e3 * theirs[best]:.0f}"
     return [name, f"{first:.1f}", f"{1e3 * ours:.3g}", shown, f"{theirs[best] / ours:.2g}"]
 
 

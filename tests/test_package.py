@@ -8,19 +8,10 @@ import sys
 import pytest
 
 import l1jax
-
-PUBLIC = [
-    l1jax,
-    l1jax.operators,
-    l1jax.penalties,
-    l1jax.solvers,
-    l1jax.trials,
-    l1jax.learned,
-    l1jax.plot,
-]
+from tests.compatibility.surface import MODULES
 
 
-@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
 def test_every_public_name_has_a_docstring(module):
     for name in module.__all__:
         value = getattr(module, name)

@@ -26,9 +26,11 @@ from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.exchange.step import Goal, Walk, exchange, set_out
 from l1jax.solvers.status import RUNNING, Status
 
-# λ ends at this power of the roundoff, over where it starts, or at that many roundings of the data.
+# λ ends at this power of the roundoff, over where it starts, or at the rounding of the data.
 # Smaller entries of x stay out, but a lower λ leaves the correlations fewer digits.
-DEPTH, ROUNDINGS = 0.45, 8
+DEPTH = 0.45
+# A fit is exact if it leaves this many roundings of b.
+ROUNDINGS = 4
 # The exchanges in a step.
 BLOCK = 24
 ROWS_A_TRIP = 4
@@ -82,7 +84,7 @@ class Exchange(Solver):
         columns, b = lax.optimization_barrier(matrix.T * rows * scales[:, None]), rows * problem.b
         penalty = problem.penalty._replace(weights=scales * problem.penalty.w)
         c, w = matmul(columns, b), penalty.finite_w
-        level = max(eps**DEPTH, ROUNDINGS * self.rounding) * penalty.gauge(c)
+        level = max(eps**DEPTH, self.rounding) * penalty.gauge(c)
         level = jnp.maximum(level, ball.softness)
         # With a tiny weight, free columns join first, and every point on the way solves a lasso.
         bounds = level * jnp.where(penalty.w == 0, eps**0.75 * penalty.typical_weight(), w)
@@ -103,7 +105,7 @@ class Exchange(Solver):
         setting, ball = state.fixed["setting"], problem.fidelity.ball
         work = _block(setting, ball, state.work, state.max_steps)
         ended = _has_ended(setting, ball, work) | (work.walk.steps >= state.max_steps)
-        rounding = max(64 * roundoff(state.x), ROUNDINGS / 2 * self.rounding)
+        rounding = max(64 * roundoff(state.x), ROUNDINGS * self.rounding)
         x, y, halt = run_if(
             ended,
             lambda _: _finish(setting, ball, work, rounding),

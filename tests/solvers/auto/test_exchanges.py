@@ -8,8 +8,11 @@ from sklearn.linear_model import lars_path
 
 import l1jax
 from benchmarks import data
+from l1jax._compile.kernels import one_kernel
+from l1jax.drivers import cascade
 from l1jax.drivers import path as path_driver
 from l1jax.solvers.exchange.tableau import Tableau
+from l1jax.solvers.traits import EXCHANGE_COLUMNS
 from l1jax.solvers.working_set import rounds
 from tests.crosses import usually
 from tests.reference import MODELS, build, certificate, draw, highs, optimum, sparse
@@ -128,6 +131,28 @@ def test_stacked_basis_pursuit_is_exact_on_both_sides_of_the_transition(
             assert np.array_equal(x != 0, np.abs(expected) > 1e-8)
 
 
+@pytest.mark.exhaustive
+def test_the_widest_batch_compiles_with_a_users_own_options(rng, monkeypatch):
+    """XLA's default options hand long sums to a library, which one kernel cannot call."""
+    monkeypatch.setattr(cascade, "_with_last", lambda stages: [(stages[0], True)])
+    A = draw(rng, (64, EXCHANGE_COLUMNS[0]))
+    B = np.stack([A @ sparse(rng, A.shape[1], 3) for _ in range(2)])
+    found = jax.jit(lambda B: l1jax.solve_batch(l1jax.Lasso(A, B, 0.5)))(B)
+    for b, x, y in zip(B, found.x, found.y, strict=True):
+        assert max(certificate(l1jax.Lasso(A, b, 0.5), x, y)) <= 1e-6
+
+
+def test_one_kernel_takes_constants_and_arguments_that_it_does_not_use():
+    def powers(pair, count):
+        return jax.lax.fori_loop(0, count, lambda _, v: v * pair[0], np.ones(3)), pair[0] + 1
+
+    def first(v):
+        return one_kernel(powers, (v, np.zeros(2)), np.int32(4))[0]
+
+    V = np.arange(6.0).reshape(2, 3)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(first))(V), V**4)
+
+
 def test_a_small_residual_on_an_ill_conditioned_stack_is_not_taken_for_the_answer(rng):
     left, _, right = np.linalg.svd(draw(rng, (4, 20, 48)), full_matrices=False)
     As = left * np.geomspace(1, [1e-2, 1e-4, 1e-6, 1e-8], 20).T[:, None] @ right
@@ -146,6 +171,17 @@ def test_single_precision_is_exact_too_and_changes_no_setting(rng, only_exchange
     assert (found.x.dtype, found.y.dtype, found.gap.dtype) == (np.float32,) * 3
     np.testing.assert_allclose(found.x, expected, atol=1e-4)
     np.testing.assert_array_equal(found.x != 0, np.abs(expected) > 1e-8)
+
+
+def test_entries_near_the_rounding_of_b_need_no_second_stage(rng, monkeypatch):
+    """One such trial in a batch would cost seconds of compiling."""
+    monkeypatch.setattr(cascade, "revise", lambda *_, **__: pytest.fail("A trial was passed on"))
+    matrix, X = draw(rng, (20, 48)), np.zeros((12, 48))
+    X[:, 0], X[:, 1] = 1, np.geomspace(1e-7, 1e-5, 12)
+    with jax.enable_x64(False):
+        found = l1jax.solve_batch(l1jax.BasisPursuit(matrix, X @ matrix.T))
+    assert found.converged.all()
+    np.testing.assert_allclose(found.x, X, atol=5e-7)
 
 
 @pytest.mark.parametrize("model", usually(MODELS[:3] + MODELS[4:], "BPDN", "Lasso"))
