@@ -177,7 +177,7 @@ def test_entries_near_the_rounding_of_b_need_no_second_stage(rng, monkeypatch):
     """One such trial in a batch would cost seconds of compiling."""
     monkeypatch.setattr(cascade, "revise", lambda *_, **__: pytest.fail("A trial was passed on"))
     matrix, X = draw(rng, (20, 48)), np.zeros((12, 48))
-    X[:, 0], X[:, 1] = 1, np.geomspace(1e-7, 1e-5, 12)
+    X[:, 0], X[:, 1:4] = 1, np.linspace(1e-7, 1e-6, 12)[:, None]
     with jax.enable_x64(False):
         found = l1jax.solve_batch(l1jax.BasisPursuit(matrix, X @ matrix.T))
     assert found.converged.all()
