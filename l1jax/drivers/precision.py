@@ -14,7 +14,7 @@ from l1jax import _inputs
 from l1jax._compile import device
 from l1jax._compile.flow import to_host, when
 from l1jax._compile.programs import is_staged, program
-from l1jax._linalg.arithmetic import roundoff
+from l1jax._linalg.arithmetic import divide, roundoff
 from l1jax._pytree import batch_axes, batch_shape, select
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
@@ -115,6 +115,11 @@ def _rounded(request: Request, problem: Any, found: Solution) -> Solution:
         if problem.fidelity.is_constraint:
             better = found.converged | (_error(judged) <= _error(old))
         judged = select(judged.converged | (better & jnp.isfinite(_error(judged))), judged, old)
+    if not problem.fidelity.is_constraint:
+        # Times a large x, the rounding of y can hide part of a stall's gap. The finish shows it.
+        own, least = (loss(problem, v, problem.b - problem.A @ v) for v in (judged.x, found.x))
+        gap = jnp.fmax(judged.gap, divide(own - least, jnp.abs(own)))
+        judged = judged._replace(gap=jnp.where(judged.converged, judged.gap, gap))
     status = jnp.where(judged.converged, Status.CONVERGED, status).astype(jnp.int32)
     return _inputs.cast(judged._replace(status=status), np.float32)
 

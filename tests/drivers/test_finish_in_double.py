@@ -45,11 +45,14 @@ def test_a_stalled_solve_converges_and_leaves_the_settings_alone(monkeypatch):
 
 
 def test_it_is_the_rounded_x_that_is_judged():
+    """Rounding y moves ⟨b, y⟩ up for some seeds, and down for others."""
     with jax.enable_x64(False):
-        problem, excess = table(1e7)
-        solution = l1jax.solve(problem)
-    assert solution.status == Status.STALLED
-    assert 1e-4 < excess(solution.x) <= float(solution.gap) * 1.01
+        tables = [table(1e7, seed) for seed in range(12)]
+        found = [(l1jax.solve(problem), excess) for problem, excess in tables]
+    assert found[0][0].status == Status.STALLED
+    assert found[0][1](found[0][0].x) > 1e-4
+    for solution, excess in found:
+        assert excess(solution.x) / (1 + excess(solution.x)) <= float(solution.gap) * 1.01
 
 
 @pytest.mark.exhaustive
