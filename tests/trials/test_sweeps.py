@@ -1,4 +1,5 @@
 import functools
+import gc
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -66,11 +67,21 @@ def test_verdicts_do_not_depend_on_the_schedule():
 
 
 @pytest.mark.exhaustive
-def test_memory_does_not_grow_with_the_trials(monkeypatch):
+def test_memory_does_not_grow_with_the_trials(monkeypatch, request):
     monkeypatch.setattr(device, "cores", lambda: 2)
     monkeypatch.setattr(devices, "QUEUE", 4)
+    with_outcomes = checkpoint.with_outcomes
+
+    def collected(*arguments):
+        # Python keeps up to 600 kB of freed tuples for reuse, until a full collection.
+        gc.collect()
+        return with_outcomes(*arguments)
+
     run()
+    monkeypatch.setattr(checkpoint, "with_outcomes", collected)
     peaks = []
+    gc.freeze()  # so that a collection skips what other tests left
+    request.addfinalizer(gc.unfreeze)
     for count in (3000, 30_000):
         tracemalloc.start()
         sweep({"n": 24, "m": 12, "k": 0}, count)
