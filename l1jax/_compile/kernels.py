@@ -47,12 +47,12 @@ def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     return scalar_loops(call if device.describe().host else function)(*arguments)
 
 
-def at(vector: Array, index: Array) -> Array:
-    """One entry, with no test for a negative index."""
-    return lax.dynamic_index_in_dim(vector, index, keepdims=False, allow_negative_indices=False)
+def at(values: Array, index: Array) -> Array:
+    """One entry or row, with no test for a negative index."""
+    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
-def put(vector: Array, index: Array, value: Any) -> Array:
-    """The vector with one entry changed. Inside a loop, that happens in place."""
-    value = jnp.asarray(value, vector.dtype)
-    return lax.dynamic_update_index_in_dim(vector, value, index, 0, allow_negative_indices=False)
+def put(values: Array, index: Array, value: Any) -> Array:
+    """The array with one entry or row changed. Inside a loop, that happens in place."""
+    value = jnp.asarray(value, values.dtype)
+    return lax.dynamic_update_index_in_dim(values, value, index, 0, allow_negative_indices=False)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._compile.kernels import at, one_kernel
+from l1jax._compile.kernels import at, one_kernel, put
 from l1jax._linalg.arithmetic import (
     IN_BOUNDS,
     divide,
@@ -157,7 +157,7 @@ def _exchanges(
         (walk, members, slots, _), vectors, ways = carry
         joins, line = walk.joins, walk.at(setting.gram)
         slot = jnp.min(jnp.where(members == jnp.where(joins, n, walk.place), places, n))
-        slots, turn = _put(slots, slot, walk.place), walk.steps - start
+        slots, turn = put(slots, walk.place, slot), walk.steps - start
         used = jnp.max(jnp.where(members < n, places + 1, 0))
         overlaps = jnp.where(joins, _take(line, members) * (members < n), -1.0 * (places == slot))
         h = _sum_of_rows(overlaps, inverse, places, used)
@@ -169,7 +169,7 @@ def _exchanges(
         v = jnp.where((places == slot) & joins, -1, h) / jnp.sqrt(jnp.abs(pivot))
         members = jnp.where(places == slot, jnp.where(joins, walk.place, n), members)
         work = _Work(exchange(setting.to, walk, row, pivot), members, slots, None)
-        return work, _put(vectors, v, turn), _put(ways, jnp.sign(pivot), turn)
+        return work, put(vectors, turn, v), put(ways, turn, jnp.sign(pivot))
 
     most, empty = jnp.minimum(most, start + BLOCK), jnp.zeros((BLOCK, len(inverse)), inverse.dtype)
     return lax.while_loop(going, change, (work._replace(inverse=None), empty, empty[:, 0]))
@@ -224,7 +224,3 @@ def _finish(
 def _take(values: Array, indices: Array) -> Array:
     """An index past the end gets the last value."""
     return values.at[jnp.minimum(indices, values.size - 1)].get(**IN_BOUNDS)
-
-
-def _put(values: Array, entry: Array, index: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(values, entry, index, 0, allow_negative_indices=False)

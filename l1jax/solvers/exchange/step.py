@@ -15,8 +15,9 @@ only H.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from l1jax._compile import kernels
 from l1jax._linalg.arithmetic import divide, largest
 from l1jax._pytree import select
 from l1jax.problems.penalties.norms import WeightedNorms
@@ -43,11 +44,9 @@ class Walk(NamedTuple):
     place: Array  # of the next change
     urgency: Array  # the share of the way that is left after it: 0 if there is none
 
-    def at(self, values: Array, axis: int = 0) -> Array:
+    def at(self, values: Array) -> Array:
         """The entry, or the row, of the next change."""
-        return lax.dynamic_index_in_dim(
-            values, self.place, axis, False, allow_negative_indices=False
-        )
+        return kernels.at(values, self.place)
 
     @property
     def joins(self) -> Array:
