@@ -47,9 +47,9 @@ def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     return scalar_loops(call if device.describe().host else function)(*arguments)
 
 
-def at(values: Array, index: Array) -> Array:
-    """One entry or row, with no test for a negative index."""
-    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+def at(values: Array, index: Array, axis: int = 0) -> Array:
+    """One entry, row or column, with no test for a negative index."""
+    return lax.dynamic_index_in_dim(values, index, axis, False, allow_negative_indices=False)
 
 
 def put(values: Array, index: Array, value: Any) -> Array:

@@ -44,9 +44,9 @@ class Walk(NamedTuple):
     place: Array  # of the next change
     urgency: Array  # the share of the way that is left after it: 0 if there is none
 
-    def at(self, values: Array) -> Array:
-        """The entry, or the row, of the next change."""
-        return kernels.at(values, self.place)
+    def at(self, values: Array, axis: int = 0) -> Array:
+        """The entry, row or column of the next change."""
+        return kernels.at(values, self.place, axis)
 
     @property
     def joins(self) -> Array:
