@@ -8,7 +8,7 @@ from jax.scipy.linalg import cho_solve
 
 from l1jax._linalg.arithmetic import einsum, roundoff
 
-SLAB_ROWS = 2048
+SLAB_ROWS = 1024
 
 
 class Cholesky(NamedTuple):
@@ -25,17 +25,21 @@ class Cholesky(NamedTuple):
 def gram_of(*blocks: Array) -> Array:
     """AᴴA for the A that has these blocks side by side.
 
-    It goes by slabs of rows, whose transposes stay in the cache. XLA would copy all of A.
+    It goes by slabs of rows, whose transposes stay in the cache. XLA would copy all of A. Of the
+    four quarters, one is the adjoint of another.
     """
     m, rows = len(blocks[0]), min(len(blocks[0]), SLAB_ROWS)
 
-    def of(start: Array | int, count: int) -> Array:
+    def quarters(start: Array | int, count: int) -> list[Array]:
         parts = [lax.dynamic_slice_in_dim(block, start, count).T for block in blocks]
-        columns = lax.optimization_barrier(jnp.concatenate(parts))
-        return einsum("im,jm->ij", columns.conj(), columns)
+        u, v = lax.optimization_barrier(jnp.array_split(jnp.concatenate(parts), 2))
+        return [einsum("im,jm->ij", p.conj(), q) for p, q in ((u, u), (u, v), (v, v))]
 
-    first = of(m - m % rows, m % rows)
-    return lax.fori_loop(0, m // rows, lambda i, gram: gram + of(i * rows, rows), first)
+    def add(slab: Array, sums: list[Array]) -> list[Array]:
+        return list(map(jnp.add, sums, quarters(slab * rows, rows)))
+
+    uu, uv, vv = lax.fori_loop(0, m // rows, add, quarters(m - m % rows, m % rows))
+    return jnp.block([[uu, uv], [uv.T.conj(), vv]])
 
 
 def factorise(gram: Array) -> Cholesky:

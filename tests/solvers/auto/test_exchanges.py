@@ -9,6 +9,7 @@ from sklearn.linear_model import lars_path
 import l1jax
 from benchmarks import data
 from l1jax._compile.kernels import one_kernel
+from l1jax._linalg import cholesky
 from l1jax.drivers import cascade
 from l1jax.drivers import path as path_driver
 from l1jax.solvers.exchange.tableau import Tableau
@@ -222,6 +223,13 @@ def test_a_tall_path_is_compressed_and_certified_against_the_matrix_itself(rng, 
     path = l1jax.solve_path(model(matrix, b, values, **options))
     assert_certified(path, lambda value: model(matrix, b, value, **options))
     assert passes == [21]
+
+
+@pytest.mark.parametrize("widths", [(1,), (4, 1)])
+def test_a_gram_matrix_is_summed_over_whole_slabs_and_a_part_of_one(rng, widths):
+    blocks = [draw(rng, (2 * cholesky.SLAB_ROWS + 7, width), True) for width in widths]
+    whole = np.hstack(blocks)
+    np.testing.assert_allclose(jax.jit(cholesky.gram_of)(*blocks), whole.conj().T @ whole, 1e-11)
 
 
 @pytest.mark.exhaustive
