@@ -45,7 +45,7 @@ def test_converged_is_the_certificate_and_is_never_wrong(model):
     assert set(outcomes) == {True, False}
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", usually(MODELS, "BPDN", "Lasso"))
 def test_scaling_permutation_and_sign_changes_carry_through(model):
     for seed in range(15):
         rng = np.random.default_rng(seed)

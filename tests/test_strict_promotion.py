@@ -7,6 +7,7 @@ import pytest
 
 import l1jax
 from l1jax import learned, solvers, trials
+from tests.crosses import usually
 from tests.reference import random_problem
 
 RNG = np.random.default_rng(0)
@@ -63,7 +64,7 @@ USES = {
 }
 
 
-@pytest.mark.parametrize("name", USES)
+@pytest.mark.parametrize("name", usually(USES, "solve", "mixed types", "solve_batch", "own loop"))
 def test_strict_promotion_changes_nothing(name):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         found = USES[name]()

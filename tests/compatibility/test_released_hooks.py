@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 import l1jax
 from l1jax import Status
 from l1jax.solvers import Auto, Solver, State
+from tests.crosses import usually
 
 MARK, LAM, TOL = 10_000, 0.1, 1e-9
 # Enough for every core to get several.
@@ -254,6 +255,6 @@ class Counted(Auto):
         return jax.tree.map(lambda a: a + MARK if a is new.products else a, new)
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", usually(WAYS, "solve"))
 def test_a_subclass_of_auto_takes_its_own_steps(way):
     assert np.all(marks(solved(Counted(), way)) > 0)

@@ -31,7 +31,8 @@ def pursuit(**options):
     return lambda A, B: l1jax.solve_batch(l1jax.BasisPursuit(A, B), **options)
 
 
-@pytest.mark.parametrize(("m", "n"), usually([(1024, 4096), (400, 1024)], (400, 1024)))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("m", "n"), [(1024, 4096), (400, 1024)])
 def test_4096_trials_plan_little_memory(m, n):
     assert planned(pursuit(), (m, n), (4096, m)) < 1.5 * GIB
 

@@ -14,6 +14,7 @@ import l1jax
 from l1jax import operators as op
 from l1jax.operators.convert import as_operator
 from l1jax.operators.structure import as_matrix
+from tests.crosses import usually
 from tests.reference import certificate, draw
 
 RNG = np.random.default_rng(0)
@@ -97,7 +98,7 @@ def written_out(function):
     return np.r_[columns.real, columns.imag]
 
 
-@pytest.mark.parametrize("name", COMPLEX_X)
+@pytest.mark.parametrize("name", usually(COMPLEX_X, "wrong dtype", "pylops conj", "function"))
 def test_complex_operators_give_the_clean_answer(name, rng):
     A, function = COMPLEX_X[name]()
     matrix = written_out(function)

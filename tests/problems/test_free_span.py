@@ -203,7 +203,7 @@ def test_a_share_of_the_stress_run(index):
     assert any(verdicts)  # some converge
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("dtype", usually(["float64", "float32"], "float64"))
 @pytest.mark.parametrize("kind", ["duplicates", "one-hot", "years", "cubic"])
 def test_ordinary_free_columns_converge(kind, dtype, rng):
     u, one = rng.standard_normal(M), np.ones(M)

@@ -26,7 +26,7 @@ def trial(seed, ratio, theta, sigma, tol):
     return solution.steps, trials.relative_error(solution.x, x)
 
 
-@pytest.mark.parametrize("theta", [1, 3, 5])
+@pytest.mark.parametrize("theta", usually([1, 3, 5], 3))
 @pytest.mark.parametrize("ratio", usually([4, 8], 4))
 def test_tables(ratio, theta):
     steps, errors = np.transpose([trial(s, ratio, theta, 0.0, 1e-15) for s in range(TRIALS)])
