@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from l1jax._compile.kernels import put
 from l1jax._linalg.arithmetic import einsum, matmul
 from l1jax.solvers.exchange.step import Goal, Walk, exchange, set_out
 from l1jax.solvers.exchange.tableau import Tableau
@@ -65,7 +66,7 @@ def _change(
     diagonal = walk.at(row) - walk.at(_on_diagonal(tableau, walk))
     pivot = way * jnp.maximum(way * diagonal, tableau.ridge)
     here = jnp.arange(row.size, dtype=jnp.int32) == walk.place
-    vectors = lax.dynamic_update_index_in_dim(vectors, jnp.where(here, pivot - way, row), turn, 0)
+    vectors = put(vectors, turn, jnp.where(here, pivot - way, row))
     factors = jnp.where(jnp.arange(BLOCK) == turn, 1 / pivot, factors)
     return exchange(to, walk, row, pivot), vectors, factors, turn + 1
 
