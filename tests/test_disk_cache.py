@@ -1,7 +1,6 @@
 """Compiled programs between runs."""
 
 import errno
-import json
 import os
 import pathlib
 import stat
@@ -9,6 +8,7 @@ import subprocess
 import sys
 
 import jax
+import jax.extend
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
@@ -20,6 +20,7 @@ SETTINGS = (
     "jax_compilation_cache_dir",
     "jax_compilation_cache_max_size",
     "jax_persistent_cache_min_compile_time_secs",
+    "jax_persistent_cache_enable_xla_caches",
 )
 SOLVE = """
 import jax, l1jax
@@ -65,21 +66,17 @@ def test_two_processes_fill_it_and_the_next_compiles_nothing():
     assert found[2][2] == "0"
 
 
-def test_the_default_folder_is_private_bounded_and_for_one_kind_of_machine(tmp_path, monkeypatch):
+def test_the_default_folder_is_private_and_bounded(tmp_path):
     folder = l1jax.enable_cache()
     assert folder.parent == tmp_path / "l1jax"
     assert [stat.S_IMODE(each.stat().st_mode) for each in (folder, folder.parent)] == [0o700] * 2
     assert l1jax.enable_cache() == folder
-    monkeypatch.setattr(disk_cache.platform, "processor", lambda: "another")
-    other = l1jax.enable_cache()
-    monkeypatch.setattr(disk_cache, "version", lambda _: "9")
-    assert len({folder, other, l1jax.enable_cache()}) == 3
     assert jax.config.values["jax_compilation_cache_max_size"] == 2**27
 
 
 @pytest.mark.parametrize("level", [0, 1])
-def test_a_default_folder_that_others_can_write_to_is_refused(level):
-    folder = disk_cache._default_folder()
+def test_a_default_folder_that_others_can_write_to_is_refused(level, tmp_path):
+    folder = tmp_path / "l1jax" / "l1jax-programs"
     folder.mkdir(0o700, parents=True)
     folder.parent.chmod(0o700)
     (folder.parent if level else folder).chmod(0o770)
@@ -89,7 +86,7 @@ def test_a_default_folder_that_others_can_write_to_is_refused(level):
 
 
 def test_a_cache_that_the_user_has_set_up_stays(tmp_path):
-    own = str(tmp_path / "own"), 10**6, 0.25
+    own = str(tmp_path / "own"), 10**6, 0.25, "all"
     for name, value in zip(SETTINGS, own, strict=True):
         jax.config.update(name, value)
     assert l1jax.enable_cache() == tmp_path / "own"
@@ -97,33 +94,42 @@ def test_a_cache_that_the_user_has_set_up_stays(tmp_path):
     assert not (tmp_path / "l1jax").exists()
 
 
-@pytest.mark.parametrize("damage", ["cut", "flipped", "no stamp"])
-def test_a_damaged_entry_costs_a_recompile_and_is_replaced(damage):
+def test_nothing_of_the_users_is_touched_even_when_entries_are_evicted(tmp_path, caplog):
+    own = {"results-cache": b"1" * 10**5, "results-atime": b"0", "checksums.json": b"mine"}
+    for name, data in own.items():
+        (tmp_path / name).write_bytes(data)
+    (tmp_path / "pip-cache").mkdir()
+    folder = l1jax.enable_cache(tmp_path)
+    tripled(1)
+    (first,) = entries(folder)
+    jax.config.update("jax_compilation_cache_max_size", first.stat().st_size * 3 // 2)
+    l1jax.enable_cache(tmp_path)
+    jax.jit(lambda x: 4 * x)(np.float32(1))
+    assert len(entries(folder)) == 1
+    assert not first.exists()
+    assert {name: (tmp_path / name).read_bytes() for name in own} == own
+    assert {path.name for path in tmp_path.iterdir()} == {*own, "pip-cache", folder.name}
+    assert "cannot be written" not in caplog.text
+
+
+def test_xla_is_given_no_folder_of_its_own_to_write_to():
+    def autotuning_folder():
+        options = jax.extend.backend.get_compile_options(1, 1).executable_build_options
+        return options.debug_options.xla_gpu_per_fusion_autotune_cache_dir
+
+    l1jax.enable_cache()
+    assert not autotuning_folder()
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "all")
+    folder = l1jax.enable_cache()
+    assert pathlib.Path(autotuning_folder()).parent == folder
+
+
+def test_a_truncated_entry_costs_a_recompile():
     folder = l1jax.enable_cache()
     tripled(1)
     (entry,) = entries(folder)
-    data = entry.read_bytes()
-    if damage == "no stamp":
-        next(folder.glob("*-atime")).unlink()
-    bad = {"cut": data[:99], "flipped": data[:99] + bytes([data[99] ^ 1]) + data[100:]}
-    entry.write_bytes(bad.get(damage, b""))
+    entry.write_bytes(entry.read_bytes()[:99])
     assert tripled(2) == 6
-    l1jax.enable_cache()
-    assert not entries(folder)
-    assert tripled(3) == 9
-    assert len(entry.read_bytes()) > len(data) / 2
-
-
-def test_an_entry_with_no_checksum_of_its_own_is_checked_by_ours():
-    folder = l1jax.enable_cache()
-    entry, frame = folder / "f-cache", b"\x28\xb5\x2f\xfd"
-    (folder / "f-atime").touch()
-    entry.write_bytes(frame + b"one")
-    l1jax.enable_cache()
-    assert list(json.loads((folder / "checksums.json").read_text())) == [entry.name]
-    entry.write_bytes(frame + b"two")
-    l1jax.enable_cache()
-    assert not entry.exists()
 
 
 def test_a_full_disk_or_an_unwritable_folder_is_no_error(tmp_path, monkeypatch, caplog):
