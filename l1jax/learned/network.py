@@ -51,11 +51,7 @@ class Network(Unpacking):
 
         Each row must be treated on its own. Callers use `net(b)` or `iterates`, which check b.
         """
-        raise NotImplementedError
-
-    def _iterates(self, b: Array) -> Array:
-        """The hook's earlier name, which subclasses may still define."""
-        return self.forward(b)
+        raise NotImplementedError(f"{type(self).__name__} must define forward(b).")
 
     def __call__(self, b: Any) -> Array:
         """The last layer's x, of shape (n,) or (batch, n)."""
@@ -148,7 +144,7 @@ def by_parts(net: Network, b: Array, summary: Callable[[Array], Array]) -> Array
 @program
 def _iterates(net: Network, b: Array) -> Array:
     rows = b if b.ndim == 2 else b[None]
-    x, expected = net._iterates(rows), (net.layers, len(rows), net.shape[1])
+    x, expected = net.forward(rows), (net.layers, len(rows), net.shape[1])
     if jnp.shape(x) != expected:
         raise ValueError(
             f"{type(net).__name__}.forward must give shape (layers, batch, n) = {expected}, "

@@ -53,10 +53,6 @@ class Operator(Pytree):
     __iter__ = None  # `A[rows]` does not make an operator a sequence
     _algebra: ClassVar[Algebra]
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        _mirror_hooks(cls)
-
     @property
     def shape(self) -> tuple[int, int]:
         """(m, n), without any batch axis."""
@@ -69,11 +65,11 @@ class Operator(Pytree):
 
     def forward(self, x: Array) -> Array:
         """Ax, for one flat vector of type `dtype`. Callers use `A @ x`, which converts x."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x).")
 
     def adjoint(self, y: Array) -> Array:
         """Aᴴy, for one flat vector of type `dtype`. Callers use `A.H @ y`, which converts y."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define adjoint(y).")
 
     @property
     def row_frame(self) -> Frame:
@@ -278,31 +274,6 @@ class Operator(Pytree):
         stack = "".join(f"stack of {size}, " for size in batch_shape(self))
         rows = ", orthonormal rows" if self.orthonormal_rows else ""
         return f"<{self._describe()}: {stack}{self.shape[0]}×{self.shape[1]} {self.dtype}{rows}>"
-
-
-_HOOK_ALIASES = {
-    "forward": "_forward",
-    "adjoint": "_adjoint",
-    "row_frame": "_rows",
-    "column_frame": "_columns",
-    "exact_norm": "_exact_norm",
-    "parts": "_parts",
-}
-
-
-def _mirror_hooks(cls: type) -> None:
-    """Give each hook both its names, so that a subclass may define, and call, either.
-
-    Both name one function. An alias that delegated instead would recurse through `super()`.
-    """
-    for names in _HOOK_ALIASES.items():
-        owner = next(vars(base) for base in cls.mro() if vars(base).keys() & names)
-        for defined, other in (names, names[::-1]):
-            if other not in owner:
-                setattr(cls, other, owner[defined])
-
-
-_mirror_hooks(Operator)
 
 
 @program

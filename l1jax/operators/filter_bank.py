@@ -97,31 +97,19 @@ def deepest_level(side: int, taps: int) -> int:
     return max(1, (side // (taps - 1)).bit_length() - 1)
 
 
-def read_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The axes to transform. By default all but those of length 1, which have nothing to split."""
-    longer = tuple(axis for axis, side in enumerate(shape) if side > 1)
-    return longer if axes is None and longer else _inputs.axes(axes, shape)
+def read_axes(axes: Any, shape: tuple[int, ...], taps: int, level: int | None) -> tuple[int, ...]:
+    """The axes to transform. By default all but those that look like colours or coils.
 
+    Such an axis would keep the default level low. A given level includes it if it is long enough.
+    """
 
-def warn_of_short_axes(
-    shape: tuple[int, ...], axes: tuple[int, ...], taps: int, level: int
-) -> bool:
-    """Warn if an axis that looks like colours or coils decides the default level. True if so."""
-    longest = max(shape[axis] for axis in axes)
+    def is_left_alone(side: int) -> bool:
+        few = side <= CHANNELS or deepest_level(side, taps) == 1
+        short = few and CHANNELS * side <= max(shape)
+        return side == 1 or (short and (level is None or side < 2**level))
 
-    def is_short(side: int) -> bool:
-        return CHANNELS * side <= longest and (side <= CHANNELS or deepest_level(side, taps) == 1)
-
-    short = [axis for axis in axes if is_short(shape[axis])]
-    if short:
-        others = tuple(axis for axis in axes if axis not in short)
-        warnings.warn(
-            f"Axis {short[0]} of n = {shape} is transformed too, and is so short that the default "
-            f"level is {level}. If it holds colours, coils or the like, give axes={others}. To "
-            f"keep this transform, give level={level}.",
-            stacklevel=3,
-        )
-    return bool(short)
+    chosen = tuple(axis for axis, side in enumerate(shape) if not is_left_alone(side))
+    return chosen if axes is None and chosen else _inputs.axes(axes, shape)
 
 
 def split(filters: Array, signal: Array, axis: int) -> Array:

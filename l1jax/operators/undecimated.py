@@ -15,7 +15,6 @@ from l1jax.operators.filter_bank import (
     filters_in_precision,
     read_axes,
     read_bank,
-    warn_of_short_axes,
 )
 from l1jax.operators.layout import Layout
 from l1jax.operators.shifts import along, total, window, wrap
@@ -33,7 +32,7 @@ class UndecimatedWavelet(Operator):
 
     `wavelet` names an orthogonal family of PyWavelets (extra `wavelets`). `level` defaults to 3,
     or less if the filter would outgrow the signal. Only `axes` are transformed; by default, all
-    that are longer than 1. A warning says if a short axis decides the level.
+    but a short one such as colour.
     """
 
     filters: Array = leaf(2)
@@ -50,21 +49,21 @@ class UndecimatedWavelet(Operator):
         axes: Any = None,
     ) -> None:
         shape = _inputs.signal_shape(n)
-        axes = read_axes(axes, shape)
         filters, duals = read_bank(wavelet)
         if duals is not None:
             raise ValueError(
                 "wavelet is not orthogonal, so its undecimated transform is no tight frame. "
                 "Choose a haar, db, sym or coif wavelet."
             )
+        level = None if level is None else _inputs.count(level, "level")
+        axes = read_axes(axes, shape, filters.shape[1], level)
         if level is None:
             shortest = min(shape[axis] for axis in axes)
             level = min(DEFAULT_LEVEL, deepest_level(shortest, filters.shape[1]))
-            warn_of_short_axes(shape, axes, filters.shape[1], level)
         self._set(
             filters=_inputs.finite_array(filters / np.sqrt(2), "wavelet"),
             signal_shape=shape,
-            level=_inputs.count(level, "level"),
+            level=level,
             axes=axes,
         )
 

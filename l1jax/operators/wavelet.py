@@ -1,7 +1,6 @@
 """Orthogonal and biorthogonal wavelet transforms with periodic boundaries."""
 
 import math
-import warnings
 from typing import Any, Self
 
 import jax
@@ -19,11 +18,10 @@ from l1jax.operators.filter_bank import (
     read_axes,
     read_bank,
     split,
-    warn_of_short_axes,
 )
 from l1jax.operators.layout import Layout
 
-# Where a side is odd, the default level pads each side by at most this share of it.
+# A default level that pads goes as deep as it can while it adds at most this share to each side.
 MOST_PADDING = 1 / 8
 # Up to this level most of an image stays in the low-pass band, where it is not sparse.
 SHALLOW = 2
@@ -38,10 +36,10 @@ class Wavelet(Operator):
     `pywt.coeffs_to_array(pywt.wavedecn(signal, wavelet, "periodization", level, axes), axes=axes)`.
 
     `wavelet` names one of PyWavelets' orthogonal or biorthogonal families (extra `wavelets`).
-    Only `axes` are transformed; by default, all that are longer than 1. A side that is no multiple
-    of 2**level is first padded with zeros at its end, so there are then more coefficients than
-    samples. `level` defaults to the deepest that the filter allows with no padding, or with little
-    if a side is odd. A warning says if a short axis or an awkward side makes that shallow.
+    Only `axes` are transformed; by default, all but a short one such as colour. A side that is no
+    multiple of 2**level is first padded with zeros at its end, so there are then more coefficients
+    than samples. `level` defaults to the deepest that the filter allows with no padding. Where that
+    would be shallow, as for a side of 250, it is the deepest that needs little padding.
     """
 
     filters: Array = leaf(2)
@@ -59,14 +57,11 @@ class Wavelet(Operator):
         axes: Any = None,
     ) -> None:
         shape = _inputs.signal_shape(n)
-        axes = tuple(sorted(read_axes(axes, shape)))
         filters, duals = read_bank(wavelet)
+        level = None if level is None else _inputs.count(level, "level")
+        axes = tuple(sorted(read_axes(axes, shape, filters.shape[1], level)))
         if level is None:
-            sides, taps = [shape[axis] for axis in axes], filters.shape[1]
-            level = _default_level(sides, taps)
-            if not warn_of_short_axes(shape, axes, taps, level):
-                _warn_if_shallow(shape, level, deepest_level(min(sides), taps))
-        level = _inputs.count(level, "level")
+            level = _default_level([shape[axis] for axis in axes], filters.shape[1])
         if level > max(1, (max(shape[axis] for axis in axes) - 1).bit_length()):
             raise ValueError(f"level {level} is too deep for n = {n}. Lower the level.")
         self._set(
@@ -153,17 +148,11 @@ def _with_corner(block: Array, corner: Array) -> Array:
 
 
 def _default_level(sides: list[int], taps: int) -> int:
-    allowed = MOST_PADDING if any(side % 2 for side in sides) else 0
-    levels = range(1, deepest_level(min(sides), taps) + 1)
-    fitting = (k for k in levels if all(-side % 2**k <= allowed * side for side in sides))
-    return max(fitting, default=1)
-
-
-def _warn_if_shallow(shape: tuple[int, ...], level: int, deepest: int) -> None:
-    if level <= SHALLOW and deepest > level + 1:
-        warnings.warn(
-            f"The default level for n = {shape} is only {level}, because a deeper one needs "
-            f"padding, and few signals are sparse at that level. Give a level up to "
-            f"level={deepest}, which pads with zeros, or level={level} to keep this transform.",
-            stacklevel=3,
-        )
+    """Without padding if that is deep enough, since the transform is then square."""
+    deepest = deepest_level(min(sides), taps)
+    least = max(1, min(SHALLOW + 1, deepest - 1))
+    for allowed in (0, MOST_PADDING):
+        for level in range(deepest, least - 1, -1):
+            if all(-side % 2**level <= allowed * side for side in sides):
+                return level
+    return least

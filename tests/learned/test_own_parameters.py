@@ -154,11 +154,11 @@ def test_a_network_of_ones_own(tmp_path):
     assert np.array_equal(load(tmp_path / "net")(B), net(B))
 
 
-def test_a_network_with_the_earlier_hook_and_a_module_for_parameters():
+def test_a_network_with_a_module_for_parameters():
     class Direct(l1jax.learned.Network):
         shape = (M, N)
 
-        def _iterates(self, b):
+        def forward(self, b):
             return jax.vmap(self.parameters)(b)[None]
 
     net, log = train(Direct(eqx.nn.MLP(M, N, 8, 1, key=KEY), 1), (B, X), key=KEY, steps=20)

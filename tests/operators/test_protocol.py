@@ -7,7 +7,6 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import l1jax
 from l1jax import operators as op
@@ -39,36 +38,12 @@ class Public(Roll):
         return jnp.abs(self.gain)
 
 
-class Underscored(Roll):
-    @property
-    def _rows(self):
-        return max(super()._rows, op.Frame.TIGHT)
-
-    def _forward(self, x):
-        return self.gain * jnp.roll(op.Identity(self.n)._forward(x), 1)
-
-    def _adjoint(self, y):
-        return self.gain * jnp.roll(y, -1)
-
-    def _exact_norm(self):
-        return super()._exact_norm() or jnp.abs(self.gain)
-
-
-@pytest.mark.parametrize("kind", [Public, Underscored])
-def test_a_subclass_is_solved_and_its_declarations_are_used(kind):
-    A, b = kind(jnp.array(2.0), 4), np.array([4.0, -6.0, 0.5, 0.0])
+def test_a_subclass_is_solved_and_its_declarations_are_used():
+    A, b = Public(jnp.array(2.0), 4), np.array([4.0, -6.0, 0.5, 0.0])
     np.testing.assert_allclose(A.to_dense(), 2 * np.roll(np.eye(4), 1, 0))
     assert (A.row_frame, A.H.row_frame, A.norm()) == (op.Frame.TIGHT, op.Frame.TIGHT, 2)
     solution = l1jax.solve(l1jax.Lasso(A, b, 2.0), l1jax.solvers.FISTA())
     np.testing.assert_allclose(solution.x, [-2.5, 0, 0, 1.5], atol=1e-6)
-
-
-def test_an_underscore_hook_overrides_a_library_operator():
-    class Doubled(op.Dense):
-        def _forward(self, x):
-            return 2 * super()._forward(x)
-
-    np.testing.assert_allclose(Doubled(np.eye(2)) @ np.ones(2), [2, 2])
 
 
 def test_the_operator_modules_import_in_no_circle():

@@ -29,33 +29,53 @@ def test_an_axis_that_is_named_is_transformed_whatever_its_length():
     assert Wavelet(1, "haar").shape == (2, 1)
 
 
-@pytest.mark.parametrize("kind", [Wavelet, UndecimatedWavelet])
 @pytest.mark.parametrize(
     ("shape", "name", "axes", "level"),
     [
-        ((64, 64, 3), "db4", "0, 1", 1),
-        ((8, 64, 64), "db4", "1, 2", 1),
-        ((64, 64, 4), "haar", "0, 1", 2),
+        ((64, 64, 3), "db4", (0, 1), 3),
+        ((8, 64, 64), "db4", (1, 2), 3),
+        ((16, 16, 4), "haar", (0, 1), 4),
     ],
 )
-def test_a_short_axis_that_decides_the_level_is_named(kind, shape, name, axes, level):
-    with pytest.warns(UserWarning, match=rf"axes=\({axes}\).*level={level}") as caught:
-        W = kind(shape, name)
-    assert [warning.filename for warning in caught] == [__file__]
-    assert (W.level, W.axes) == (level, (0, 1, 2))
-    assert W.shape == kind(shape, name, level).shape
-    assert kind(shape, name, axes=tuple(map(int, axes.split(",")))).level >= 3
+def test_a_short_axis_is_left_alone(shape, name, axes, level, rng):
+    image = draw(rng, shape)
+    bands = pywt.wavedecn(image, name, "periodization", axes=axes)
+    assert len(bands) == level + 1
+    expected = pywt.coeffs_to_array(bands, axes=axes)[0]
+    np.testing.assert_allclose(Wavelet(shape, name) @ image, expected.ravel(), atol=1e-12)
+    undecimated = UndecimatedWavelet(shape, name)
+    assert (undecimated.axes, undecimated.level) == (axes, 3)
 
 
-@pytest.mark.parametrize(("shape", "level"), [((250, 250), 1), ((500, 256), 2), (250, 1)])
-def test_a_side_that_halves_too_seldom_is_named(shape, level):
-    with pytest.warns(UserWarning, match=f"level=5.*level={level}") as caught:
-        W = Wavelet(shape)
-    assert [warning.filename for warning in caught] == [__file__]
-    assert (W.level, W.shape[0]) == (level, W.shape[1])
+@pytest.mark.parametrize("kind", [Wavelet, UndecimatedWavelet])
+def test_a_given_level_takes_a_short_axis_only_if_that_is_long_enough(kind):
+    assert kind((64, 64, 3), level=3).axes == (0, 1)
+    assert kind((64, 64, 3), level=1).axes == (0, 1, 2)
+    assert kind((64, 64, 3), level=3, axes=(0, 1, 2)).axes == (0, 1, 2)
 
 
-@pytest.mark.parametrize("shape", [4, (8, 8), (28, 28), (100, 100), (251, 251), (32, 512), 1000])
-def test_a_level_that_suits_the_size_is_silent(shape):
-    Wavelet(shape)
-    UndecimatedWavelet(shape)
+def test_an_awkward_side_is_padded_to_the_usual_depth(rng):
+    signal, W = draw(rng, 250), Wavelet(250)
+    expected = pywt.wavedec(np.pad(signal, (0, 6)), "db4", "periodization")
+    np.testing.assert_allclose(W @ signal, np.concatenate(expected), atol=1e-12)
+    np.testing.assert_allclose(W.inverse @ (W @ signal), signal, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("shape", "name", "level", "padded"),
+    [
+        ((250, 250), "db4", 5, (256, 256)),
+        ((500, 256), "db4", 5, (512, 256)),
+        ((250, 300, 3), "db4", 5, (256, 320, 3)),
+        ((251, 251), "db4", 5, (256, 256)),
+        ((130, 130), "haar", 4, (144, 144)),
+        ((17, 17), "haar", 3, (24, 24)),
+        ((100, 100), "db4", 2, (100, 100)),
+        ((1000,), "db4", 3, (1000,)),
+        ((32, 512), "db4", 2, (32, 512)),
+        ((8, 8), "db4", 1, (8, 8)),
+    ],
+)
+def test_the_default_level_pads_only_for_depth(shape, name, level, padded):
+    W = Wavelet(shape, name)
+    assert (W.level, W.coefficient_shape) == (level, padded)
