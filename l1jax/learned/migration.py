@@ -12,8 +12,11 @@ _MODELS = ("BasisPursuit", "BPDN", "Lasso", "L1L1", "RelaxedBPDN")
 
 def upgrade(description: Any, arrays: Arrays, version: int) -> Any:
     """The description in the newest format. Any arrays that it needs are added to `arrays`."""
-    for step in _STEPS[version - 1 :]:
-        description = _walk(description, arrays, step)
+    if version in (2, 3):
+        raise ValueError(f"it has format version {version}, which no release wrote.")
+    for start, step in _STEPS.items():
+        if version <= start:
+            description = _walk(description, arrays, step)
     return description
 
 
@@ -29,7 +32,11 @@ def _walk(node: Any, arrays: Arrays, step: Callable[[str, dict[str, Any], Arrays
 
 
 def _from_version_1(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
-    """Version 1 transformed every axis, and held the DCT's factors as one complex table."""
+    """To version 4.
+
+    Version 1 transformed every axis, held the DCT's factors as one complex table, and had no
+    groups, joint sparsity or analysis.
+    """
     added: dict[str, dict[str, Any]] = {
         "Convolution": {"separable": False},
         "PartialDCT": {},
@@ -40,6 +47,8 @@ def _from_version_1(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
     if name in added:
         ndim = len(fields["signal_shape"]["tuple"])
         fields.update(added[name], axes={"tuple": list(range(ndim))})
+    if name in _MODELS:
+        fields.update(groups=None, analysis=None, joint=False)
     if name == "Sparse":
         fields["by_column"] = None
     if name == "PartialDCT":
@@ -49,20 +58,10 @@ def _from_version_1(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
             fields[f"{part}_factors"] = {"array": f"{path}.{part}"}
 
 
-def _from_version_2(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
-    """Version 2 had no groups, joint sparsity or analysis."""
-    if name in _MODELS:
-        fields.update(groups=None, analysis=None, joint=False)
-
-
-def _from_version_3(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
-    """Version 4 adds users' pytrees, and changes nothing that was there."""
-
-
 def _from_version_4(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
     """Version 4 had no bounds and no other penalties. A model may be of a user's own subclass."""
     if fields.keys() >= {"A", "b", "weights", "nonneg", "real", "groups", "analysis", "joint"}:
         fields.update(bounds=None, own_penalty=None)
 
 
-_STEPS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)
+_STEPS = {1: _from_version_1, 4: _from_version_4}

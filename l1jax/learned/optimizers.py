@@ -77,15 +77,20 @@ def step(optimizer: Any, objective: Callable[[Any], Array], old: Iterate) -> tup
 
 def _propose(optimizer: Any, objective: Callable[[Any], Array], old: Iterate) -> tuple[Any, ...]:
     """The change to the parameters, the optimiser's next state, and the objective."""
-    value, gradient = jax.value_and_grad(objective)(getattr(old.parameters, "fast", old.parameters))
+
+    def with_gradient(parameters: Any) -> tuple[Array, Any]:
+        """JAX's gradient in a complex parameter is the conjugate of the direction of ascent."""
+        value, gradient = jax.value_and_grad(objective)(parameters)
+        return value, jax.tree.map(jnp.conj, gradient)
+
+    value, gradient = with_gradient(getattr(old.parameters, "fast", old.parameters))
     finite = jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves(gradient)]).all()
-    gradient = jax.tree.map(jnp.conj, gradient)
     # Line searches and schedules that watch the loss take these extras; most others ignore them.
     extras: dict[str, Any] = {"value": value, "grad": gradient, "value_fn": objective}
     if _find(old.state, optax.contrib.SophiaState):
         extras["obj_fn"] = objective
     if _find(old.state, optax.contrib.SAMState):
-        extras = {"grad_fn": lambda parameters, _: jax.grad(objective)(parameters)}
+        extras = {"grad_fn": lambda parameters, _: with_gradient(parameters)[1]}
     update = optax.with_extra_args_support(optimizer).update
     updates, state = update(gradient, old.state, old.parameters, **extras)
     return updates, state, jnp.where(finite, value, jnp.nan)

@@ -66,8 +66,6 @@ def test_version_1_files_keep_their_meaning(name):
     [
         (1, "real_operators", "operator_outputs"),
         (1, "complex_operators", "operator_outputs"),
-        (2, "operators", "outputs"),
-        (3, "variation", "outputs"),
         (4, "pytree", "outputs"),
         (5, "penalty", "outputs"),
     ],
@@ -95,6 +93,7 @@ def test_bad_files_are_refused(tmp_path):
     _, header, arrays = _files.read(good, "network", 1)
     for contents, message in [
         (("network", 99, header, arrays), "Upgrade l1jax"),
+        (("network", 2, header, arrays), "version 2, which no release wrote"),
         (("sweep", 1, header, arrays), "not a network"),
         (("network", 1, header, {}), "no network"),
         (("network", 1, header | {"class": "os.system"}, arrays), "needs the class os.system"),

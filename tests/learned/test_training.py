@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -211,3 +212,21 @@ def test_the_parameters_returned_are_those_that_the_optimiser_means(kind):
 )
 def test_optimisers_that_need_more_than_a_gradient(optimizer):
     assert error(fit(optimizer())[0].parameters) < 0.8 * error(SQUARE.parameters)
+
+
+def test_sam_in_opaque_mode_descends_on_complex_parameters():
+    class Gain(l1jax.learned.Network):
+        shape = (1, 1)
+
+        def forward(self, b):
+            return (self.parameters["gain"] * b)[None]
+
+    def loss(estimate, x):
+        return (jnp.abs(estimate - x) ** 2).mean()
+
+    data = np.ones((2, 1), complex), np.full((2, 1), 1 + 2j)
+    optimizer = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=True)
+    options = {"optimizer": optimizer, "loss": loss, "validation": data}
+    net, _ = train(Gain({"gain": np.array(0j)}, 1), data, key=KEY, steps=6, **options)
+    # The step up multiplies the error by 1.02, and the step down takes a fifth of that away.
+    np.testing.assert_allclose(net.parameters["gain"], (1 + 2j) * (1 - (1 - 0.2 * 1.02) ** 6))
