@@ -72,6 +72,11 @@ def divide(numerator: Any, denominator: Any, otherwise: Any = 0) -> Array:
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
+def scaled_to_one(v: Array) -> Array:
+    """v over its largest entry, which counts as a constant, so that no square overflows."""
+    return v * divide(1, jnp.max(jnp.abs(lax.stop_gradient(v))))
+
+
 def inverse_lengths(squares: Array) -> Array:
     """1/√squares, to scale rows or columns by. A zero one is scaled like the longest."""
     lengths = sqrt(squares)

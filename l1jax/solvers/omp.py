@@ -6,7 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._linalg.arithmetic import divide, matmul, modulus, norm, phase, roundoff, run_if
+from l1jax._linalg.arithmetic import (
+    divide,
+    matmul,
+    modulus,
+    norm,
+    phase,
+    roundoff,
+    run_if,
+    scaled_to_one,
+)
 from l1jax._pytree import static
 from l1jax.operators import Dense
 from l1jax.problems import BPDN, BasisPursuit, Problem
@@ -76,7 +85,7 @@ class OMP(Solver):
     def step(self, problem: Problem, state: State) -> State:
         (basis, r), columns, penalty = state.work, Columns(problem), problem.penalty
         n, noise = state.x.size, NOISE * roundoff(r)
-        pull = divide(penalty.pull(columns.adjoint(r)), state.fixed["lengths"])
+        pull = divide(penalty.pull(scaled_to_one(columns.adjoint(r))), state.fixed["lengths"])
         pull = jnp.where(basis.scatter(basis.used, n) | (pull <= noise * pull.max()), 0, pull)
         index = jnp.argmax(divide(pull, penalty.finite_w, jnp.where(pull > 0, jnp.inf, 0)))
         column = jnp.where(pull[index] > 0, columns.column(index), 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide, inner, norm, roundoff
+from l1jax._linalg.arithmetic import divide, inner, norm, roundoff, scaled_to_one
 from l1jax.problems import BPDN, BasisPursuit, Problem
 from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.solvers import line_search
@@ -59,9 +59,9 @@ class SPGL1(Solver):
         x, y = starting_point(problem, x, y)
         r = problem.b - problem.A @ x
         g = problem.adjoint(r)
-        direction = g * divide(1, norm(g))
+        direction = scaled_to_one(g)
         image = problem.A @ direction
-        tau, size = problem.penalty.value(x), divide(1, inner(image, image), 1)
+        tau, size = problem.penalty.value(x), divide(norm(direction), norm(image), 1) ** 2
         zero, recent = jnp.zeros_like(tau), jnp.full(MEMORY, norm(r))
         work = _Work(x, r, g, tau, size, zero, recent, jnp.int32(MEMORY), zero - 1, y)
         return State.start(x, y, work=work, products=3)
@@ -79,12 +79,18 @@ class SPGL1(Solver):
         return state.advance(x, jnp.where(proven, work.y, y), work=work, products=tries + 1)
 
 
+def _gauge(problem: Problem, g: Array) -> Array:
+    """‖g‖∞, or the penalty's like of it. g has the units of A times b, too large to square."""
+    size = jnp.max(jnp.abs(lax.stop_gradient(g)))
+    return size * problem.penalty.gauge(g * divide(1, size))
+
+
 def _dual(problem: Problem, work: _Work) -> tuple[Array, Array, Array]:
     """y, its lower bound on ‖x‖₁, and its pull on the entries of weight zero."""
-    scale = divide(1, problem.penalty.gauge(work.g))
+    scale = divide(1, _gauge(problem, work.g))
     y = jnp.where(scale > 0, scale, 1) * work.r
     dual = scale * (inner(problem.b, work.r) - problem.fidelity.conjugate(work.r))
-    return y, dual, scale * problem.penalty.free_violation(work.g)
+    return y, dual, problem.penalty.free_violation(scale * work.g)
 
 
 def _is_feasible(problem: Problem, work: _Work, tol: Array) -> Array:
@@ -95,7 +101,7 @@ def _move_tau(problem: Problem, work: _Work, tol: Array) -> _Work:
     """Take a Newton step on τ if the subproblem is solved well enough, or else draw τ back."""
     tau, misfit, careful = work.tau, work.recent[0], work.bound >= 0
     epsilon = problem.fidelity.ball.radius
-    pull = problem.penalty.gauge(work.g)
+    pull = _gauge(problem, work.g)
     _, dual, free = _dual(problem, work)
     newton = divide(misfit * (misfit - epsilon), pull)
     share = jnp.where(misfit < 2 * epsilon, NEAR_STAGNATION, STAGNATION)

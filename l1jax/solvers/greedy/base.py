@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._linalg.arithmetic import divide, modulus, norm, roundoff, sqrt
+from l1jax._linalg.arithmetic import divide, norm, roundoff, sqrt
 from l1jax._linalg.krylov import conjugate_residuals, minimum_norm
 from l1jax._linalg.selection import are_largest
 from l1jax.operators.entries import column_squares
@@ -48,7 +48,7 @@ class Greedy(Uncertified):
 
     def _largest(self, v: Array, times: int = 1) -> Array:
         """A mask of v's largest entries, `times` as many as the sparsity."""
-        return are_largest(modulus(v), times * jnp.round(self.sparsity).astype(jnp.int32))
+        return are_largest(jnp.abs(v), times * jnp.round(self.sparsity).astype(jnp.int32))
 
     def _threshold(self, v: Array) -> Array:
         return jnp.where(self._largest(v), v, 0)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide, norm
+from l1jax._linalg.arithmetic import divide, norm, scaled_to_one
 from l1jax.problems import Problem
 from l1jax.solvers.base import State
 from l1jax.solvers.greedy.base import Greedy, at
@@ -35,13 +35,12 @@ class NIHT(Greedy):
         support = jnp.where(jnp.any(old.x), old.x != 0, self._largest(g))
         # After an exact fit on the support, g has nothing there to measure a step by.
         g_S = jnp.where(support | ~jnp.any(support & (g != 0)), g, 0)
-        g_S *= divide(1, state.fixed["length"])
-        mu = divide(norm(g_S), norm(problem.A @ g_S)) ** 2
+        mu = _step_along(problem, g_S)
 
         def is_too_long(mu: Array, problem: Problem, x: Array, g: Array) -> Array:
             new = self._threshold(x + mu * g)
-            moved = jnp.any((new != 0) != support)
-            return moved & (mu * norm(problem.A @ (new - x)) ** 2 > (1 - C) * norm(new - x) ** 2)
+            moved = jnp.any((new != 0) != support) & jnp.any(new != x)
+            return moved & (mu > (1 - C) * _step_along(problem, new - x))
 
         first, given = lax.stop_gradient((mu, (problem, old.x, g)))
         shrink = jnp.asarray(1 / (KAPPA * (1 - C)), mu.dtype)
@@ -51,3 +50,9 @@ class NIHT(Greedy):
             jnp.int32(0),
         )
         return at(problem, self._threshold(old.x + mu * shrink**count * g)), 4 + count
+
+
+def _step_along(problem: Problem, direction: Array) -> Array:
+    """‖d‖²/‖Ad‖²."""
+    d = scaled_to_one(direction)
+    return divide(norm(d), norm(problem.A @ d)) ** 2
