@@ -17,6 +17,7 @@ from l1jax.solvers.fista import FISTA
 from l1jax.solvers.interior_point import AnalysisInteriorPoint, InteriorPoint
 from l1jax.solvers.primal_dual import PrimalDual
 from l1jax.solvers.proximal_cg import ProximalCG, WhitenedCG
+from l1jax.solvers.refit import Refit
 from l1jax.solvers.splitting import RoughSplitting, Splitting
 from l1jax.solvers.stage import Limit, Stage
 from l1jax.solvers.status import Status
@@ -68,8 +69,10 @@ def _table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
     # As many steps as rows cost about a third of what the interior point does.
     briefly = Limit(m if it.factorable else None, support=it.largest_support)
     return [
+        (it.refit is True, Stage(Refit(), precision=it.refit_precision)),
         (it.piecewise_linear, Stage(Exchange(eps), Limit(6 * m), precision=it.path_precision)),
         (it.products_first, Stage(ProximalCG(), Limit(1000))),
+        (it.refit is None, Stage(Refit(), precision=it.refit_precision)),
         *_working_sets(it.large_sparse, it, sparse=True),
         (it.dear_to_factor and it.smooth, Stage(FISTA(restart=True), briefly)),
         (it.dear_to_factor and not it.smooth, Stage(PrimalDual(), briefly)),

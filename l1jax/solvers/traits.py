@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from l1jax import _inputs
 from l1jax._linalg.arithmetic import is_complex, roundoff
 from l1jax._pytree import batch_shape
 from l1jax.operators import Dense, Operator, Sparse
@@ -86,6 +87,25 @@ class Traits:
             if single and self.call.double and self.problem.fidelity.is_constraint
             else None
         )
+
+    @functools.cached_property
+    def refit(self) -> bool | None:
+        """Least squares on a support, with no factorisation to fall back on.
+
+        None if the weights are traced, and may be those of one.
+        """
+        problem, weights = self.problem, self.problem.weights
+        if weights is None or self.factorable or problem.nonneg or not isinstance(problem, Lasso):
+            return False
+        if _inputs.is_traced(weights):
+            return None if self.grouped else False
+        return bool(np.isin(np.asarray(weights), (0, np.inf)).all())
+
+    @property
+    def refit_precision(self) -> Any:
+        """Neighbouring columns of a fine grid are too nearly parallel for single precision."""
+        single = roundoff(self.problem.b) > 1e-10
+        return np.float64 if single and self.call.double and self.explicit else None
 
     @property
     def large_sparse(self) -> bool:
