@@ -9,8 +9,10 @@ from sklearn.model_selection import KFold
 
 import l1jax
 from l1jax import plot, trials
-from l1jax.operators import Gradient, PartialDCT
+from l1jax.operators import Difference, Gradient, Identity, PartialDCT
 from l1jax.solvers import FISTA
+from l1jax.tuning.grid import read_grid
+from tests.crosses import usually
 from tests.reference import draw, sparse
 
 M, N = 40, 100
@@ -61,6 +63,50 @@ def test_its_own_grid_starts_where_the_penalty_vanishes(model, options):
     assert sizes[0].max() < 1e-3 * sizes[1].max()
 
 
+def test_a_path_on_its_own_grid_can_be_jitted_and_has_eager_gradients():
+    def path(b, lam, points):
+        return l1jax.solve_path(l1jax.Lasso(np.eye(3), b, lam), FISTA(), points=points, tol=1e-12).x
+
+    b, lams = np.array([3.0, -2.0, 1.0]), np.array([0.5, 1.5])
+    expected = np.sign(b) * np.maximum(np.abs(b) - [[3], [0.3], [0.03]], 0)
+    np.testing.assert_allclose(jax.jit(path, static_argnums=2)(b, 1.0, 3), expected, atol=1e-9)
+    np.testing.assert_allclose(jax.grad(lambda v: path(b, v, None).sum())(lams), [-1, 0], atol=1e-9)
+    # The grid is b₀ times 1, 0.1 and 0.01, and the signs of the entries add up to 1.
+    np.testing.assert_allclose(jax.grad(lambda b: path(b, 1.0, 3)[1:].sum())(b), [1.89, 2, 2])
+
+
+@pytest.mark.parametrize("kind", usually(["weights", "Difference", "Gradient"], "weights"))
+def test_the_gradient_of_a_grid_follows_the_fit_of_what_is_free(kind, rng):
+    matrix, b = draw(rng, (12, 6)) + 1, draw(rng, 12)
+    options = {
+        "weights": {"weights": [0, 1, 1, 1, 2, 2]},
+        "Difference": {"analysis": Difference(6, 2)},
+        "Gradient": {"analysis": Gradient(6)},
+    }[kind]
+
+    def top(b):
+        return read_grid(l1jax.Lasso(matrix, b, 1.0, **options), 2, 0.5)[0].lam[0]
+
+    expected = [(top(b + step) - top(b - step)) / 2e-3 for step in 1e-3 * np.eye(12)]
+    np.testing.assert_allclose(jax.grad(top)(b), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", usually([np.float32, np.float64], np.float32))
+def test_columns_that_repeat_a_free_one_give_no_grid_of_rounding_noise(dtype, rng):
+    for offset, spread in [(0, 1), (3, 1), (100, 1), (0.3, 0)]:
+        b = (offset + spread * draw(rng, 40)).astype(dtype)
+        problem = l1jax.Lasso(np.ones((40, 9), dtype), b, 1.0, weights=[0] + 8 * [1])
+        path = l1jax.solve_path(problem, points=6)
+        assert path.converged.all()
+        np.testing.assert_allclose(path.x, [[b.mean()] + 8 * [0]] * 6, rtol=1e-3)
+
+
+def test_data_that_the_penalty_does_not_see_gives_no_such_grid_either():
+    line = np.linspace(0.1, 0.8, 40, dtype=np.float32)
+    problem = l1jax.Lasso(Identity(40), line, 1.0, analysis=Difference(40, 2))
+    assert read_grid(problem, 3, 0.01)[0].lam.min() > 1e-3
+
+
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
 def test_cross_validation_is_lasso_cvs(kind):
     folds = KFold(4, shuffle=True, random_state=0)
@@ -89,7 +135,7 @@ def test_an_operator_is_validated_as_its_matrix_is(rng):
 def test_joint_signals_are_validated_as_multi_task_lasso_cv_does(rng):
     Bs, lams = np.stack([B, B + 0.1 * draw(rng, M)]), LAMS[2:8:2]
     peer = MultiTaskLassoCV(alphas=lams / M, cv=2, fit_intercept=False, tol=1e-12, max_iter=10**5)
-    found = l1jax.cross_validate(l1jax.Lasso(A, Bs, lams, joint=True), folds=2, tol=1e-9)
+    found = l1jax.cross_validate(l1jax.Lasso(A, Bs, lams, joint=True), folds=KFold(2), tol=1e-9)
     np.testing.assert_allclose(found.errors, peer.fit(A, Bs.T).mse_path_.T, rtol=1e-4)
     np.testing.assert_allclose(found.solution.x, peer.coef_, atol=1e-5)
 

@@ -1,5 +1,6 @@
 """The values along a path: those given, or a grid from where x becomes zero."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -10,11 +11,13 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._compile.programs import program
-from l1jax._linalg.arithmetic import norm, roundoff
+from l1jax._linalg.arithmetic import matmul, norm, roundoff, sqrt
 from l1jax._pytree import batch_shape
 from l1jax.drivers import ConvergenceWarning, Solution, solve
 from l1jax.drivers.precision import allowing, has_double
+from l1jax.operators import Difference
 from l1jax.operators.convert import can_take_precision
+from l1jax.operators.entries import column_squares
 from l1jax.operators.stack import VStack
 from l1jax.problems import BPDN, Lasso, Problem
 from l1jax.problems.penalties.base import gives
@@ -24,6 +27,10 @@ from l1jax.solvers.status import Status
 
 # A fit with this gap puts the start of the grid within about a percent.
 USABLE = 1e-4
+# That fit's tolerance is the precision's epsilon to this power.
+FIT_POWER = 0.625
+# A correlation under this many times the errors of rounding and of that fit counts as zero.
+NOISE = 4
 
 
 def read_grid(problem: Any, points: Any, ratio: Any) -> tuple[Problem, str]:
@@ -46,9 +53,10 @@ def read_grid(problem: Any, points: Any, ratio: Any) -> tuple[Problem, str]:
         return problem._replace(**{name: jnp.atleast_1d(getattr(problem, name))}), name
     if given:
         raise ValueError(f"Give either a vector of {name}, or points for a grid of its own.")
-    ratio = _inputs.parameter(ratio, "ratio", problem.b.real.dtype)
-    if ratio.ndim or (not _inputs.is_traced(ratio) and ratio >= 1):
+    ratio = _inputs.read_real(ratio, "ratio")
+    if ratio.size != 1 or (not _inputs.is_traced(ratio) and np.asarray(ratio) >= 1):
         raise ValueError(f"ratio must be one number under 1, such as 0.01, but is {ratio}.")
+    ratio = _inputs.parameter(ratio, "ratio", problem.b.real.dtype)
     powers = np.linspace(0, 1, _inputs.count(points, "points"), dtype=ratio.dtype)
     return problem._replace(**{name: _where_zero(problem, name) * ratio**powers}), name
 
@@ -61,41 +69,86 @@ def _where_zero(problem: Problem, name: str) -> Array:
             f"A grid starts from the penalty's gauge, which {type(own).__name__} lacks. Give a "
             f"vector of {name} in place of points."
         )
-    model = problem._replace(**{name: jnp.ones_like(getattr(problem, name))})
-    if isinstance(problem, BPDN):  # whose limit is the residual of least squares
-        fields = {k: v for k, v in vars(problem).items() if k != "epsilon"}
-        (model := object.__new__(Lasso))._set(**fields, lam=jnp.ones_like(problem.epsilon))
-    if problem.weights is None and problem.analysis is None:
-        return _level(problem, model.fidelity.gradient(model.b), None)
-    # Fit what costs nothing, and hold the rest at zero.
+    if problem.analysis is not None:
+        return _level(problem, *_precise_duals(problem, name), name=name)
+    model = _unpenalised(problem, name)
+    residual = model.b
+    if problem.weights is not None:
+        residual = residual - model.A @ _fit(model, name).x.ravel()
+    return _level(problem, model.fidelity.gradient(residual), None, name=name)
+
+
+def _unit_model(problem: Problem, name: str) -> Problem:
+    """The problem with a parameter of 1. For BPDN a lasso, whose y is then the residual."""
+    if not isinstance(problem, BPDN):
+        return problem._replace(**{name: jnp.ones_like(getattr(problem, name))})
+    fields = {k: v for k, v in vars(problem).items() if k != "epsilon"}
+    (model := object.__new__(Lasso))._set(**fields, lam=jnp.ones_like(problem.epsilon))
+    return model
+
+
+def _unpenalised(problem: Problem, name: str) -> Problem:
+    """The problem that fits what costs nothing, and holds the rest at zero."""
+    model = _unit_model(problem, name)
     count = (
         (problem.analysis or problem.A.H).shape[0]
         if problem.groups is None
         else problem.groups.count
     )
     free = np.zeros(count, bool) if problem.weights is None else problem.weights == 0
-    weights = jnp.where(free, 0, jnp.inf).astype(problem.b.real.dtype)
     if problem.bounds is not None and problem.analysis is None:  # the others must reach zero
         low, high = problem.bounds
         model = model._replace(bounds=(jnp.minimum(low, 0), jnp.maximum(high, 0)))
-    model, precision = model._replace(weights=weights), problem.b.real.dtype
-    if problem.analysis is None:
-        x = _fit(model, name).x.ravel()
-        return _level(problem, model.fidelity.gradient(model.b - model.A @ x), None)
-    # z sums the residual up as often as D differences x, which single precision cannot follow.
-    double = np.float64 if has_double() else None
+    return model._replace(weights=jnp.where(free, 0, jnp.inf).astype(problem.b.real.dtype))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _precise_duals(problem: Problem, name: str) -> tuple[Array, Array]:
+    """z sums the residual up as often as D differences x, which single precision cannot follow."""
+    assert problem.analysis is not None
+    double, precision = np.float64 if has_double() else None, problem.b.real.dtype
     with allowing(double):
         if double and can_take_precision(VStack((problem.A, problem.analysis)), double):
-            model = jax.lax.stop_gradient(model)._in_precision(double)
-        fit = _fit(model, name)
-        y, z = _inputs.cast((fit.y.ravel(), fit.z.ravel()), precision)  # type: ignore[union-attr]
-    return _level(problem, y, z)
+            return _inputs.cast(_duals(problem._in_precision(double), name), precision)
+    return _duals(problem, name)
+
+
+@_precise_duals.defjvp
+def _precise_duals_jvp(name: str, primals: Any, tangents: Any) -> Any:
+    """In the problem's own precision, since a backward pass runs outside `allowing`."""
+    changes = jax.jvp(functools.partial(_duals, name=name), primals, tangents)[1]
+    return _precise_duals(primals[0], name), changes
+
+
+def _duals(problem: Problem, name: str) -> tuple[Array, Array]:
+    """y and z where the penalty on Dx is zero."""
+    model, D, weights = _unpenalised(problem, name), problem.analysis, problem.weights
+    positive = weights is None or (not _inputs.is_traced(weights) and np.asarray(weights).all())
+    plain = positive and type(model) is Lasso and not model.real
+    if plain and isinstance(D, Difference) and D.order:
+        return _polynomial_duals(model, order=D.order)
+    fit = _fit(model, name)
+    return fit.y.ravel(), fit.z.ravel()  # type: ignore[union-attr]
+
+
+@program
+def _polynomial_duals(model: Lasso, *, order: int) -> tuple[Array, Array]:
+    """For a trend filter x is then a polynomial. No solver finds one from its high differences."""
+    t = np.linspace(-1, 1, model.A.shape[1])
+    columns = model.A @ np.polynomial.legendre.legvander(t, order - 1).astype(model.b.real.dtype)
+    inverse, y = jnp.linalg.pinv(columns, rtol=NOISE * order * roundoff(model.b)), model.b
+    for _ in range(2):  # the second pass removes the first one's rounding errors
+        y = y - matmul(columns, matmul(inverse, y))
+    z = model.adjoint(y)
+    for _ in range(order):
+        z = -jnp.cumsum(z)[:-1]
+    return y, z
 
 
 def _fit(model: Problem, name: str) -> Solution:
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        fit = solve(jax.lax.stop_gradient(model), tol=roundoff(model.b) ** 0.625)
-    if _inputs.is_traced(fit):
+        fit = solve(model, tol=roundoff(model.b) ** FIT_POWER)
+    if _inputs.is_traced(fit.gap):
         return fit
     error = max(float(fit.gap), float(fit.infeasibility))
     if not error <= USABLE:
@@ -110,9 +163,26 @@ def _fit(model: Problem, name: str) -> Solution:
 
 
 @program
-def _level(problem: Problem, y: Array, z: Array | None) -> Array:
+def _level(problem: Problem, y: Array, z: Array | None, *, name: str) -> Array:
+    """If no penalised column is correlated with y, every value gives the same x.
+
+    The grid then starts from b's own size, since solves at the level of rounding would fail.
+    """
+    model, eps = _unit_model(problem, name), roundoff(y)
+    whole = norm(model.fidelity.gradient(model.b))
     if isinstance(problem, BPDN):
-        level = norm(y)
+        level, fallback = norm(y), whole
+        is_noise = level <= NOISE * eps * whole
     else:
-        level = problem.penalty.gauge(problem.adjoint(y) if z is None else z)
+        noise = NOISE * (eps * whole + eps**FIT_POWER * norm(y))
+        g, lengths = problem.adjoint(y), sqrt(column_squares(problem.A)[0])
+        level = problem.penalty.gauge(g if z is None else z)
+        if z is None:
+            unit = problem.penalty.gauge(lengths)
+            fallback, is_noise = whole * unit, level <= noise * unit
+        else:
+            assert problem.analysis is not None
+            unit = problem.penalty.gauge(jnp.full(z.shape, lengths.max() / problem.analysis.norm()))
+            fallback, is_noise = whole * unit, norm(g) <= noise * lengths.max()
+    level = jnp.where(is_noise, jax.lax.stop_gradient(fallback), level)
     return jnp.where(level > 0, level, 1)

@@ -68,7 +68,8 @@ def solve_path(
     problem, name = read_grid(problem, points, ratio)
     values = getattr(problem, name)
     request = read_request(problem, solver, tol, max_steps, "gap", None)
+    fixed = jax.lax.stop_gradient(values)  # they give only the order of the solves
     with showing(progress, type(request.solver).__name__):
-        solution = differentiably(lambda frozen: solve_downwards(frozen, values), request)
+        solution = differentiably(lambda frozen: solve_downwards(frozen, fixed), request)
     report(request, solution)
     return Path(**vars(presented(request.problem, solution)), values=values, name=name)

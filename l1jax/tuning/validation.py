@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,6 +20,7 @@ from l1jax.drivers import Solution
 from l1jax.operators import Dense, Diagonal, Frame, Operator, Sparse
 from l1jax.operators.repeated import one_signal, repeated_like
 from l1jax.problems import L1L1, Problem
+from l1jax.problems.certificate import default_tol
 from l1jax.solvers import Solver
 from l1jax.solvers.base import MAX_STEPS
 from l1jax.tuning.grid import read_grid
@@ -28,6 +31,8 @@ from l1jax.tuning.path import Path, solve_path
 POWERS = {"lam": 1.0, "nu": 1.0, "epsilon": 0.5}
 # Mean errors this close are a tie. Where the penalty is zero they differ by the solver's error.
 TIE = 1e-3
+# A grid of its own grows by about this factor at a time, and at most this often at each end.
+EXTENSION, MOST_EXTENSIONS = 10, 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -101,14 +106,16 @@ def cross_validate(
     """Solve a path without each fold of the measurements, and score it on that fold.
 
     A fold that keeps a share s of the rows uses s·lam, s·nu or √s·epsilon, so the values are those
-    for the whole problem. Other arguments are `solve_path`'s. A warning says if the best value is
-    at an end of the grid.
+    for the whole problem. Other arguments are `solve_path`'s. A grid from `points` is extended
+    until the best value is inside it, or the error no longer falls. A vector of values is taken as
+    it is, and a warning says if the best is at an end.
 
     Args:
         folds: how many; or a label for each row of A; or pairs of indices (kept, held out), or
             an object whose `split` gives them, as in scikit-learn. A row that is listed twice
             counts twice.
-        key: a JAX random key that shuffles the rows. Without it, folds are consecutive rows.
+        key: the JAX random key that shuffles the rows for a number of folds. By default
+            `jax.random.key(0)`.
     """
     problem, name = read_grid(problem, points, ratio)
     if _inputs.is_traced(problem):
@@ -117,18 +124,52 @@ def cross_validate(
     along = functools.partial(
         solve_path, solver=solver, tol=tol, max_steps=max_steps, progress=progress
     )
-    b, errors = np.asarray(problem.b).reshape(signals, -1), []
+    b, power = np.asarray(problem.b).reshape(signals, -1), 1 if name == "nu" else 2
     folds = _read_folds(folds, key, A.shape[0])
-    for kept, held in folds:
-        x = along(_on_rows(problem, kept)).x.reshape(-1, A.shape[1])
-        misses = _predictions(A, x, held).reshape(-1, signals, len(held)) - b[:, held]
-        errors.append(np.mean(np.abs(misses) ** (1 if name == "nu" else 2), (1, 2)))
-    found = Validation(along(problem), np.array(errors))
-    _warn_if_at_an_end(found, [held for _, held in folds])
+
+    def errors_at(values: np.ndarray) -> np.ndarray:
+        whole, errors = problem._replace(**{name: jnp.asarray(values)}), []
+        for kept, held in folds:
+            x = along(_on_rows(whole, kept)).x.reshape(-1, A.shape[1])
+            misses = _predictions(A, x, held).reshape(-1, signals, len(held)) - b[:, held]
+            errors.append(np.mean(np.abs(misses).astype(float) ** power, (1, 2)))
+        return np.array(errors)
+
+    values = np.asarray(getattr(problem, name))
+    errors = errors_at(values)
+    if points is not None and len(values) > 1:
+        # Without noise the error falls for ever. The solves are only this accurate.
+        accuracy = float(default_tol(values.dtype) if tol is None else np.max(tol))
+        least = np.mean((accuracy * np.abs(b).astype(float)) ** power)
+        values, errors = _extended(values, errors, errors_at, least)
+        values, errors = _extended(values[::-1], errors[:, ::-1], errors_at, least)
+        values, errors = values[::-1], errors[:, ::-1]
+    found = Validation(along(problem._replace(**{name: jnp.asarray(values)})), errors)
+    _warn_if_at_an_end(found, [held for _, held in folds], given=points is None or points == 1)
     return found
 
 
-def _warn_if_at_an_end(found: Validation, held_out: list[np.ndarray]) -> None:
+def _extended(
+    values: np.ndarray,
+    errors: np.ndarray,
+    errors_at: Callable[[np.ndarray], np.ndarray],
+    least: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A geometric grid and its errors, carried on past its last value while that is the best."""
+    step = (float(values[-1]) / float(values[0])) ** (1 / (len(values) - 1))
+    count = min(len(values), math.ceil(math.log(EXTENSION) / max(abs(math.log(step)), TIE)))
+    for _ in range(MOST_EXTENSIONS):
+        mean = errors.mean(0)
+        if not least < mean[-1] <= (1 + TIE) * mean.min():
+            break
+        further = (values[-1] * step ** np.arange(1, count + 1)).astype(values.dtype)
+        values, errors = np.append(values, further), np.hstack([errors, errors_at(further)])
+        if errors.mean(0)[-1] > (1 - TIE) * mean[-1]:
+            break
+    return values, errors
+
+
+def _warn_if_at_an_end(found: Validation, held_out: list[np.ndarray], given: bool) -> None:
     values, errors, name = found.values, found.mean_error, found.path.name
     if len(np.unique(values)) < 3:  # a comparison of two values has nothing but ends
         return
@@ -137,16 +178,18 @@ def _warn_if_at_an_end(found: Validation, held_out: list[np.ndarray]) -> None:
         advice = (
             f"Give a vector of {name} that reaches higher. If the penalty is zero there already, "
             "no fit predicts the rows held out."
+            if given
+            else "The penalty is zero there, so no fit predicts the rows held out."
         )
-    elif found.best == values.min():
+    elif given and found.best == values.min():
         end = "smallest"
-        advice = f"Give a vector of {name} that reaches lower, or with points, a smaller ratio."
+        advice = f"Give a vector of {name} that reaches lower, or points for a grid that does."
     else:
         return
     if all(len(held) > 1 and np.all(np.diff(held) == 1) for held in held_out):
         advice += (
             " The folds are consecutive rows, which the others may not predict, as in a signal or "
-            "a sorted table. Shuffle them: give folds a number, and key=jax.random.key(0)."
+            "a sorted table. Give folds a number, which shuffles them."
         )
     warnings.warn(
         f"The best {name} is at an end of the grid from {values.min():.4g} to {values.max():.4g}: "
@@ -198,7 +241,7 @@ def _read_folds(folds: Any, key: Array | None, m: int) -> list[tuple[np.ndarray,
     else:
         if (count := _inputs.count(folds, "folds", least=2)) > m:
             raise ValueError(f"folds is {count}, but A has only {m} rows. Use fewer.")
-        order = everyone if key is None else np.asarray(jax.random.permutation(key, m))
+        order = np.asarray(jax.random.permutation(jax.random.key(0) if key is None else key, m))
         folds = [(np.setdiff1d(order, held), held) for held in np.array_split(order, count)]
     if len(folds) == m and all(map(np.isscalar, folds)):
         labels = np.array(folds)

@@ -218,20 +218,16 @@ def test_a_path_starts_where_the_trend_becomes_a_line():
     np.testing.assert_allclose(path.x[0], line, atol=1e-4)
 
 
-@pytest.mark.exhaustive
-def test_the_grid_is_right_in_single_precision_or_says_that_it_is_not():
-    def start(n, order):
-        y, D = random_walk(n).astype(np.float32), Difference(n, order)
-        return y, read_grid(l1jax.Lasso(Identity(n), y, 1.0, analysis=D), 2, 0.5)[0].lam[0]
-
+@pytest.mark.parametrize(("n", "order"), usually([(N, 4), (5000, 6), (20_000, 3)], (5000, 6)))
+def test_the_grid_is_right_for_high_differences_in_single_precision(n, order):
+    y, t = random_walk(n).astype(np.float32), np.linspace(-1, 1, n)
     with jax.enable_x64(False):
-        (y, found), t = start(N, 4), np.linspace(-1, 1, N)
-    z = y - np.polyval(np.polyfit(t, y.astype(float), 3), t)
-    for _ in range(4):
+        problem = l1jax.Lasso(Identity(n), y, 1.0, analysis=Difference(n, order))
+        found = read_grid(problem, 2, 0.5)[0].lam[0]
+    z = y - np.polyval(np.polyfit(t, y.astype(float), order - 1), t)
+    for _ in range(order):
         z = np.cumsum(z)[:-1]
     assert float(found) == pytest.approx(np.abs(z).max(), 1e-4)
-    with pytest.warns(l1jax.ConvergenceWarning, match="grid may not start"):
-        start(5000, 6)
 
 
 @pytest.mark.exhaustive
