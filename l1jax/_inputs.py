@@ -27,6 +27,23 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def cpu_device() -> Any:
+    """This process's CPU, or None if JAX was started without that backend."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def require_cpu(what: str) -> None:
+    """Refuse what has to be called back on the host, if JAX cannot do that."""
+    if cpu_device() is None:
+        raise ValueError(
+            f"{what} runs on the host, which needs JAX's CPU backend. Add cpu to JAX_PLATFORMS, "
+            "as in JAX_PLATFORMS=cuda,cpu."
+        )
+
+
 def default_float() -> np.dtype:
     """float64 in JAX's 64-bit mode, otherwise float32."""
     return jax.dtypes.canonicalize_dtype(np.float64)

@@ -12,7 +12,7 @@ import numpy as np
 from l1jax import _inputs
 from l1jax.drivers import Solution
 from l1jax.trials import SweepResult, donoho_tanner
-from l1jax.trials.evolution import bayes_threshold
+from l1jax.trials.evolution import vamp_threshold
 from l1jax.trials.grid import free_names, longest_name
 from l1jax.tuning import Path, Validation
 
@@ -175,19 +175,58 @@ def success_curves(
 
 
 def phase_diagram(
-    result: SweepResult,
+    result: SweepResult | Mapping[str, SweepResult],
     *,
     theory: str | None = "real",
     bayes: bool = False,
     fit: bool = False,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Any = None,
+) -> Any:
     """Success rates over δ = m/n and ρ = k/m, under the Donoho–Tanner curve.
 
     `theory` picks the curve: for "real", "nonneg" or "complex" signals, or None. `bayes` adds the
-    threshold of `solvers.VAMP` for real signals with Gaussian nonzeros. `fit` adds each column's
-    50% point from `SweepResult.transition`, with its 95% interval.
+    limit of message passing with the true prior, which is `solvers.VAMP`'s, for real signals with
+    Gaussian nonzeros. `fit` adds each column's 50% point from `SweepResult.transition`, with its
+    95% interval.
+
+    Labelled results, as from a sweep of several estimators, get a panel each. `ax` then holds one
+    axes for each, and so does the array that is returned.
     """
+    results = _labelled(result)
+    if not all(isinstance(each, SweepResult) for each in results.values()):
+        raise TypeError("result must come from trials.sweep, or be a dict of such results.")
+    if not isinstance(result, Mapping):
+        ax = _axes(ax, "δ = m/n", "ρ = k/m")
+        ax.figure.colorbar(
+            _phase_panel(result, ax, theory, bayes, fit), ax=ax, label="success rate"
+        )
+        return _with_legend(ax, loc="upper left")
+    axes = _panels(len(results)) if ax is None else np.ravel(ax)
+    if len(axes) != len(results):
+        raise ValueError(
+            f"There are {len(results)} results, but ax has {len(axes)} axes. Give one for each."
+        )
+    for panel, (label, each) in zip(axes, results.items(), strict=True):
+        panel.set(xlabel="δ = m/n", ylabel="ρ = k/m", title=label)
+        mesh = _phase_panel(each, panel, theory, bayes, fit)
+    panel.figure.colorbar(mesh, ax=list(axes), label="success rate")
+    _with_legend(axes[0], loc="upper left", fontsize="x-small")
+    return axes
+
+
+def _panels(count: int) -> np.ndarray:
+    """New axes in rows of at most three."""
+    rows = -(-count // 3)
+    columns = -(-count // rows)
+    pyplot = _inputs.import_extra("matplotlib.pyplot", "plot")
+    figure = pyplot.figure(figsize=(4 * columns + 1, 3.8 * rows), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, 1 + index) for index in range(count)])
+
+
+def _phase_panel(
+    result: SweepResult, ax: "Axes", theory: str | None, bayes: bool, fit: bool
+) -> Any:
+    """Draw one sweep, and return cells for a colour bar."""
     grid = result.grid
     if "k" not in grid:
         raise ValueError("A phase diagram needs k or rho in the sweep's grid.")
@@ -197,7 +236,6 @@ def phase_diagram(
             "Several points of the sweep share m/n and k/m. Sweep over those two alone, or use "
             "success_curves."
         )
-    ax = _axes(ax, "δ = m/n", "ρ = k/m")
     columns = np.unique(delta)
     sides = _edges(columns)
     for index, value in enumerate(columns):  # a grid of m and k has other ρ in each column
@@ -206,10 +244,10 @@ def phase_diagram(
         cells = sides[index : index + 2], _edges(rho[points]), result.rate[points, None]
         mesh = ax.pcolormesh(*cells, vmin=0, vmax=1, cmap="Blues")
     ax.set_facecolor("0.75")  # shows where nothing was run or decided
-    ax.figure.colorbar(mesh, ax=ax, label="success rate")
     ratios = np.linspace(max(sides[0], 1e-3), min(sides[-1], 1), 200)
     if bayes:
-        ax.plot(ratios, bayes_threshold(ratios), color="tab:pink", linewidth=2, label="Bayes")
+        label = "message passing, true prior"
+        ax.plot(ratios, vamp_threshold(ratios), color="tab:pink", linewidth=2, label=label)
     if theory is not None:
         curve = donoho_tanner(ratios, theory)
         ax.plot(ratios, curve, color="tab:orange", linewidth=2, label="Donoho–Tanner")
@@ -218,9 +256,7 @@ def phase_diagram(
         margins = np.abs(np.array(found.midpoint_interval) - found.midpoint)
         style: dict[str, Any] = {"fmt": "o", "color": "tab:red", "markersize": 3}
         ax.errorbar(found.grid["delta"], found.midpoint, margins, label="fitted 50%", **style)
-    if fit or bayes or theory is not None:
-        ax.legend(loc="upper left")
-    return ax
+    return mesh
 
 
 def _axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
@@ -238,9 +274,9 @@ def _labelled(items: Any) -> Mapping[str, Any]:
     return {str(label): item for label, item in items.items()}
 
 
-def _with_legend(ax: "Axes") -> "Axes":
+def _with_legend(ax: "Axes", **style: Any) -> "Axes":
     if ax.get_legend_handles_labels()[0]:
-        ax.legend()
+        ax.legend(**style)
     return ax
 
 

@@ -91,5 +91,18 @@ def test_theory_is_drawn_beside_what_it_predicts():
     assert curves(ax)["b, state evolution"] == [[1, 2], [-3, -5]]
     assert ax.lines[2].get_color() == ax.lines[1].get_color() != ax.lines[0].get_color()
     result = swept([1, 9, 10, 7], n=40, m=[10, 10, 20, 20], k=[6, 2, 2, 6])
-    delta, rho = curves(plot.phase_diagram(result, bayes=True))["Bayes"]
+    delta, rho = curves(plot.phase_diagram(result, bayes=True))["message passing, true prior"]
     assert np.interp(0.356, delta, rho) == pytest.approx(0.2 / 0.356, abs=0.005)
+
+
+def test_a_sweep_of_several_estimators_gets_a_panel_for_each():
+    counts = {"ℓ1": [9, 1], "HTP": [10, 4], "AMP": [7, 0], "VAMP": [10, 8]}
+    results = {name: swept(values, n=40, m=10, k=[2, 6]) for name, values in counts.items()}
+    axes = plot.phase_diagram(results)
+    drawn = {ax.get_title(): (10 * ax.collections[0].get_array()).ravel().tolist() for ax in axes}
+    assert drawn == counts
+    assert len(axes[0].figure.axes) == 5  # with one colour bar
+    _, given = plt.subplots(2, 2)
+    assert list(plot.phase_diagram(results, ax=given)) == list(given.flat)
+    with pytest.raises(ValueError, match="4 results, but ax has 1"):
+        plot.phase_diagram(results, ax=given[0, 0])

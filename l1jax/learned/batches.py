@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
+from l1jax._repeatable import REPEATS, require_repeatable
 
 Batch = tuple[Any, Any]
 
@@ -35,6 +36,9 @@ def read_batches(
         return _from_data(_read(source, shape, "sample, if it is not a function,"), held, key, size)
     if size is not None:
         raise ValueError("batch_size is for a data set. A function decides its own: drop it.")
+    if isinstance(source, jax.stages.Wrapped):
+        remedy = "Draw them with jax.random from its key, or do not jit it."
+        require_repeatable(source, lambda f: f(key), "sample", remedy, REPEATS)
     training_key, validation_key = jax.random.split(key)
     keys = jax.random.split(training_key, steps)
     if held is None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from l1jax import _files
+from l1jax._fingerprint import changed_sample, changed_settings
 from l1jax._linalg.arithmetic import noise_like
 from l1jax.learned.optimizers import Iterate
 
@@ -85,15 +86,15 @@ def resume(path: _files.PathLike, settings: Settings, fresh: Progress) -> Progre
 
 
 def _difference(old: Settings, new: Settings) -> str:
-    for name, value in new.named.items():
-        if old.named.get(name) != value:
-            return f"{name} was {old.named.get(name)} and is now {value}"
-    for name in sorted(old.samples.keys() & new.samples.keys()):
-        was, now = np.array(old.samples[name]), np.array(new.samples[name])
-        scale = np.maximum(now, FLOOR * now.max()) if name == SCHEDULE else np.abs(now).max()
-        if np.any(np.abs(was - now) > ROOM * scale):
-            return f"the {name} has changed"
-    return ""
+    def room(name: str, now: np.ndarray) -> Any:
+        return ROOM * (
+            np.maximum(now, FLOOR * now.max()) if name == SCHEDULE else np.abs(now).max()
+        )
+
+    if changes := changed_settings(old.named, new.named):
+        return changes
+    name = changed_sample(old.samples, dict(sorted(new.samples.items())), room)
+    return name and f"the {name} has changed"
 
 
 def _is_key(leaf: Any) -> bool:

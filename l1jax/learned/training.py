@@ -14,6 +14,7 @@ from tqdm import tqdm
 from l1jax import _files, _inputs
 from l1jax._linalg.arithmetic import noise_like
 from l1jax._promotion import promoting
+from l1jax._repeatable import require_repeatable
 from l1jax.learned import optimizers
 from l1jax.learned.batches import Batches, read_batches
 from l1jax.learned.network import Network, require_network
@@ -94,6 +95,7 @@ def train(
         optimizer, nmse_db if loss is None else loss, bool(every_layer), read_mesh(mesh)
     )
     batches = read_batches(sample, validation, net.shape, key, steps, batch_size)
+    _require_no_draws(net, method.loss, batches)
     run = _Run(net, method, batches, steps, stages)
 
     now, saved = run.start(), time.monotonic()
@@ -118,6 +120,15 @@ def train(
             save(checkpoint, settings, now)
     log = now.losses, list(now.scores.values()), list(now.scores)
     return with_values(net, now.best), TrainingLog(*map(np.array, log))
+
+
+def _require_no_draws(net: Network, loss: Callable[..., Array], batches: Batches) -> None:
+    """Dropout or noise from NumPy, in what a step traces, would be the same at every step."""
+    b, x = (jnp.asarray(rows) for rows in batches.validation)
+    remedy = "Draw them in sample, which is called afresh at each step."
+    require_repeatable(loss, lambda f: f(x, x), "loss", remedy, 2)
+    b = b.astype(_inputs.floating_dtype(b, *net._arrays()))
+    require_repeatable(type(net).forward, lambda f: f(net, b), "The network's forward", remedy, 2)
 
 
 class _Run(NamedTuple):

@@ -14,6 +14,7 @@ from jax import Array
 from l1jax import _inputs
 from l1jax._linalg.arithmetic import real_dtype
 from l1jax._pytree import static
+from l1jax._repeatable import require_repeatable
 from l1jax.operators.base import Frame, Operator
 from l1jax.operators.probe import Response, classify, random_vector
 
@@ -64,6 +65,11 @@ class FunctionOperator(Operator):
         entry_type = _inputs.with_precision(output.dtype, _inputs.default_float())
         response = _response(function, args, size[1], entry_type)
         x_type = real_dtype(entry_type) if response is Response.REAL_ONLY else entry_type
+        with _our_rules():
+            remedy = "Draw them once, outside the function, and pass them in args."
+            require_repeatable(
+                function, lambda f: f(jnp.zeros(size[1], x_type), *args), "function", remedy, 1
+            )
         function, args = _expose_traced_closure(function, args, size[1], x_type)
         self._set(
             args=args,

@@ -31,6 +31,7 @@ class HostOperator(Operator):
     def __init__(self, wrapped: Any, check_adjoint: bool = True) -> None:
         if 0 in wrapped.shape:
             raise ValueError(f"A is empty: its shape is {wrapped.shape}. Give at least one entry.")
+        _inputs.require_cpu("A SciPy or PyLops LinearOperator")
         entry_type, behaviour = examine(wrapped)
         if check_adjoint:
             require_adjoint(wrapped, entry_type, behaviour)

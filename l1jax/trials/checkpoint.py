@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from l1jax import _files
+from l1jax._fingerprint import changed_sample, changed_settings
 from l1jax._linalg.arithmetic import matmul, noise_like, roundoff
-from l1jax._packed import Packed, is_inexact
+from l1jax._packed import Packed, is_inexact, is_packed
 from l1jax._pytree import Pytree
 from l1jax.solvers import Solver
 from l1jax.trials.estimators import Function, Outcome, estimate
@@ -21,8 +23,12 @@ from l1jax.trials.experiment import ROLES, Experiment
 from l1jax.trials.grid import Point, as_columns
 from l1jax.trials.statistics import measure, moments
 
-KIND, VERSION = "sweep checkpoint", 3
+KIND, VERSION = "sweep checkpoint", 4
 COUNTS = ("trials", "successes", "undecided", "unconverged", "steps")
+# The sample of the arrays in the solvers' fields, and what stands for them in a solver's name.
+WEIGHTS, ARRAYS = "weights", "<arrays>"
+# Up to version 3 their sample was part of that name, with this absolute error.
+WRITTEN_ERROR = 2e-4
 
 Tallies = dict[str, np.ndarray]
 
@@ -47,7 +53,7 @@ def with_outcomes(tallies: Tallies, point: int, found: Outcome) -> Tallies:
     return tallies
 
 
-def settings(experiment: Experiment, points: list[Point]) -> dict[str, Any]:
+def settings(experiment: Experiment, points: list[Point], threshold: Any) -> dict[str, Any]:
     """Everything that decides the outcomes, as JSON.
 
     A name cannot tell two lambdas apart, or show what a function has captured. So each function
@@ -58,24 +64,25 @@ def settings(experiment: Experiment, points: list[Point]) -> dict[str, Any]:
         **{f"grid's {name}": values.tolist() for name, values in as_columns(points).items()},
         **{name: _describe(getattr(experiment, name)) for name in ROLES},
         "solver": _describe_estimators(experiment),
-        **{
-            name: _describe(getattr(experiment, name))
-            for name in ("threshold", "tol", "max_steps", "stop")
-        },
+        "threshold": threshold,
+        **{name: _describe(getattr(experiment, name)) for name in ("tol", "max_steps", "stop")},
     }
     if experiment.statistics:
         named["list of statistics"] = [name for name, _ in experiment.statistics]
     ends = [experiment.at(points[0]), experiment.at(points[-1])]
-    A, x, problem = jax.eval_shape(Experiment.draw, ends[0], np.int32(0))
+    A, x, problem = ends[0].shapes()
     named["data type"] = f"{A.dtype} A and {x.dtype} x"
     if problem is not None:
         named["model"] = f"{type(problem).__name__}(nonneg={problem.nonneg}, real={problem.real})"
-    first, last = (jax.device_get(_sample(end)) for end in ends)
+    with jax.default_matmul_precision("highest"):  # so that a GPU rounds as a CPU does
+        first, last = (jax.device_get(_sample(end)) for end in ends)
     samples = {
         role: [*first[role].tolist(), *last[role].tolist()]
         for role in (*ROLES, "solver", "statistic")
         if role in first
     }
+    if weights := _sample_weights(experiment):
+        samples[WEIGHTS] = weights
     # Another machine may round differently.
     room = max(roundoff(A), roundoff(x) if x.dtype.kind in "fc" else 0) ** 0.625
     return json.loads(
@@ -85,21 +92,14 @@ def settings(experiment: Experiment, points: list[Point]) -> dict[str, Any]:
 
 def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
     """In words, how two results of `settings` differ; empty if they agree."""
-    was, now = old["named"], new["named"]
-    changes = [
-        f"the {name} was {_brief(was.get(name), now.get(name))} "
-        f"and is now {_brief(now.get(name), was.get(name))}"
-        for name in was | now
-        if was.get(name) != now.get(name)
-    ]
-    if changes:
-        return "; ".join(changes)
-    for role, rows in new["samples"].items():
-        saved, sample = np.nan_to_num(old["samples"][role]), np.nan_to_num(rows)
-        room = new["room"] * np.abs(sample).max(axis=1, keepdims=True)
-        if saved.shape != sample.shape or np.any(np.abs(saved - sample) > room):
-            return _other_values(role, old.get("jax"), new["jax"])
-    return ""
+    if changes := changed_settings(old["named"], new["named"], "the "):
+        return changes
+
+    def room(_: str, sample: np.ndarray) -> Any:
+        return new["room"] * np.abs(sample).max(axis=1, keepdims=True)
+
+    role = changed_sample(old["samples"], new["samples"], room)
+    return role and _other_values(role, old.get("jax"), new["jax"])
 
 
 def _jax(experiment: Experiment) -> dict[str, Any]:
@@ -122,6 +122,8 @@ def _other_values(role: str, old: Any, new: Any) -> str:
             f"JAX draws other random numbers from the same key now (it was {old['version']} and is "
             f"{new['version']}; see also jax_threefry_partitionable)"
         )
+    if role == WEIGHTS:
+        return "the solver holds other weights"
     found = f"the {role} has the same name, but returns other values"
     if old is not None and old["version"] == new["version"]:
         return found
@@ -140,14 +142,23 @@ def save(path: _files.PathLike, current: Mapping[str, Any], tallies: Tallies) ->
 
 
 def resume(
-    path: _files.PathLike, current: Mapping[str, Any], shape: tuple[int, int, int], trials: int
-) -> Tallies:
-    """The tallies saved with these settings. A new file is written now, to show that it can be."""
+    path: _files.PathLike,
+    current: Mapping[str, Any],
+    shape: tuple[int, int, int],
+    trials: int,
+    noiseless: float,
+) -> tuple[list[float], Tallies]:
+    """The thresholds and the tallies saved with these settings.
+
+    A new file is written now, to show that it can be.
+    """
     tallies = empty_tallies(shape)
     if not _files.locate(path).exists():
         save(path, current, tallies)
-        return tallies
-    _, saved, arrays = _files.read(path, KIND, VERSION)
+        return current["thresholds"], tallies
+    version, saved, arrays = _files.read(path, KIND, VERSION)
+    if version < 4 and "trials" in arrays:
+        saved = _from_version_3(saved, current, noiseless)
     remedy = "Restore the settings, or give another checkpoint path."
     if "trials" in arrays and (changed := difference(saved, current)):
         raise ValueError(f"{path} is from a sweep with other settings: {changed}. {remedy}")
@@ -155,7 +166,39 @@ def resume(
         raise ValueError(f"{path} is damaged: some tallies are missing. Give another path.")
     if (done := arrays["trials"].max()) > trials:
         raise ValueError(f"{path} already holds {done} trials, but trials={trials}. {remedy}")
-    return {name: values.reshape(tallies[name].shape) for name, values in arrays.items()}
+    return saved["thresholds"], {
+        k: values.reshape(tallies[k].shape) for k, values in arrays.items()
+    }
+
+
+def _from_version_3(saved: Any, current: Mapping[str, Any], noiseless: float) -> dict[str, Any]:
+    """Its default threshold was the noiseless one, and a solver's name held its weights' sample."""
+    named, samples = dict(saved["named"]), dict(saved["samples"])
+    pattern = re.escape(json.dumps(current["named"]["solver"]))
+    pattern = pattern.replace(re.escape(ARRAYS), r"(\[\]|\[\[[-+.,e\d\[\] ]*?\]\])")
+    if found := re.fullmatch(pattern, json.dumps(named["solver"])):
+        named["solver"] = current["named"]["solver"]
+        rows = [row for text in found.groups() for row in json.loads(text)]
+
+        def room(_: str, now: np.ndarray) -> Any:
+            return WRITTEN_ERROR * (1 + np.abs(now).max(axis=1, keepdims=True))
+
+        if changed_sample({WEIGHTS: rows}, current["samples"], room):
+            samples[WEIGHTS] = rows
+    thresholds = [named["threshold"] or noiseless] * len(current["thresholds"])
+    return {**saved, "named": named, "samples": samples, "thresholds": thresholds}
+
+
+def _sample_weights(experiment: Experiment) -> list[list[float]]:
+    """`_sketch` of each array in the solvers' fields. On the host, so the same on every device."""
+    solvers = [e for e in experiment.estimators if isinstance(e, Solver)]
+    rows = []
+    for packed in filter(is_packed, jax.tree.leaves(solvers, is_leaf=is_packed)):
+        for array in map(np.asarray, filter(is_inexact, packed.arrays)):
+            flat = np.nan_to_num(np.append(array.real, array.imag).astype(float), posinf=-1)
+            noise = np.asarray(noise_like(3 * flat.size, np.float32)).reshape(3, -1)
+            rows.append((noise @ flat).tolist())
+    return rows
 
 
 @jax.jit
@@ -203,7 +246,7 @@ def _describe(value: Any) -> Any:
     if isinstance(value, functools.partial):
         return _describe(value.func)
     if isinstance(value, Packed):
-        return [np.asarray(_sketch(a)).round(4).tolist() for a in value.arrays if is_inexact(a)]
+        return ARRAYS
     if isinstance(value, Pytree):
         names = [field.name for field in dataclasses.fields(value)]  # type: ignore[arg-type]
         fields = ", ".join(f"{name}={_describe(vars(value)[name])}" for name in names)
@@ -211,13 +254,3 @@ def _describe(value: Any) -> Any:
     if callable(value):
         return getattr(value, "__name__", type(value).__name__)
     return np.asarray(value).tolist()
-
-
-def _brief(value: Any, other: Any) -> str:
-    """A value, or for long lists the part where it departs from the other."""
-    if not isinstance(value, list) or len(value) <= 8:
-        return str(value)
-    pairs = zip(value, other or [], strict=False)
-    start = next((i for i, (a, b) in enumerate(pairs) if a != b), 0)
-    shown = ", ".join(["…"] * (start > 0) + [str(v) for v in value[start : start + 4]])
-    return f"[{shown}, …] ({len(value)} points)"

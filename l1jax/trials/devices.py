@@ -82,6 +82,13 @@ class Team:
         """Whether this is the one process that shows progress and keeps the checkpoint."""
         return self.devices[0].process_index == jax.process_index()
 
+    def read_plan(self, schedule: Any, chunk_size: Any, max_bytes: Any) -> Plan:
+        """The leader's plan, so that all cut the same chunks. Only a local device can be asked."""
+        own = next(d for d in self.devices if d.process_index == jax.process_index())
+        plan = Plan.read(schedule, chunk_size, max_bytes, own)
+        max_bytes, workers = self.gather([plan.max_bytes, plan.workers])[0]
+        return plan._replace(max_bytes=max_bytes, workers=workers)
+
     def run(self, tasks: Iterator[Task], plan: Plan) -> Generator[tuple[Segment, Outcome]]:
         """Each segment with its trials' outcomes, as NumPy arrays, in order."""
         # The threads share the memory, and each holds a chunk's data beside what solves it.

@@ -14,6 +14,7 @@ from l1jax import _inputs
 from l1jax._compile.callback import NEEDS_NUMPY, on_host
 from l1jax._linalg.arithmetic import real_dtype
 from l1jax._pytree import Pytree, static
+from l1jax._repeatable import require_repeatable
 from l1jax.drivers.solution import Solution
 from l1jax.learned.network import Network
 from l1jax.problems import Problem
@@ -25,7 +26,10 @@ from l1jax.trials.verdicts import Verdict, recovers
 
 
 class Outcome(NamedTuple):
-    """How a trial ended. A verdict has no error, and nothing to converge."""
+    """How a trial ended. A verdict has no error, and nothing to converge.
+
+    An estimate's `success` does not yet depend on its error: see `within`.
+    """
 
     success: Array
     decided: Array
@@ -33,6 +37,10 @@ class Outcome(NamedTuple):
     error: Array
     unconverged: Array
     statistics: Array  # one for each of the user's, or NaN
+
+    def within(self, threshold: float) -> "Outcome":
+        """Without the successes whose error is larger."""
+        return self._replace(success=self.success & (self.error <= threshold))
 
 
 class Function(Pytree):
@@ -52,10 +60,17 @@ class Function(Pytree):
     def __call__(self, problem: Problem, point: Mapping[str, Any]) -> Any:
         values = {name: point[name] for name in self.names}
         try:
-            return self.function(problem, **values)
+            found = self.function(problem, **values)
         except (TypeError, ValueError, IndexError) as error:
             if not (isinstance(error, NEEDS_NUMPY) or self._needs_numbers(problem, values, error)):
                 raise
+        else:
+            remedy = "Draw them with jax.random from a fixed key, or once, outside the function."
+            require_repeatable(
+                self.function, lambda f: f(problem, **values), "The solver", remedy, 2
+            )
+            return found
+        _inputs.require_cpu("An estimator that JAX cannot trace")
         traced = jax.tree.map(jnp.asarray, (problem, values))
         return on_host(self._untraced, traced, problem.A.shape[1], problem.x_dtype)
 
@@ -125,9 +140,7 @@ def estimate(estimator: Network | Function, problem: Problem, point: Mapping[str
     return found._replace(x=x.ravel()) if isinstance(found, Solution) else jnp.ravel(x)
 
 
-def score(
-    found: Any, truth: Array, threshold: Any, count: Array, statistics: Statistics
-) -> Outcome:
+def score(found: Any, truth: Array, count: Array, statistics: Statistics) -> Outcome:
     """The outcomes of a batch of verdicts, a `Solution` or bare x. The first `count` matter."""
     nothing = jnp.zeros(len(truth), real_dtype(jnp.result_type(truth, float)))
     unknown = jnp.full((len(truth), len(statistics)), jnp.nan, nothing.dtype)
@@ -137,14 +150,11 @@ def score(
     x = found.x if solved else found
     error = relative_error(x, truth)
     decided = jnp.isfinite(error) & (not solved or found.status != Status.INVALID)
-    if threshold is None:
-        threshold = 1e-4 if error.dtype == np.float64 else 1e-2
-    success, error = decided & (error <= threshold), jnp.where(decided, error, 0)
-    values = unknown
+    error, values = jnp.where(decided, error, 0), unknown
     if statistics:  # a chunk's spare places hold zeros, which a function on the host may refuse
         places = jnp.where(jnp.arange(len(x)) < count, jnp.arange(len(x)), 0)
         values = jax.vmap(functools.partial(measure, statistics))(x[places], truth[places])
         values = jnp.where(decided[:, None], values, unknown)
     if solved:
-        return Outcome(success, decided, found.steps, error, ~found.converged, values)
-    return Outcome(success, decided, nothing.astype(jnp.int32), error, nothing != 0, values)
+        return Outcome(decided, decided, found.steps, error, ~found.converged, values)
+    return Outcome(decided, decided, nothing.astype(jnp.int32), error, nothing != 0, values)

@@ -67,7 +67,7 @@ def state_evolution(
         return 10 * np.log10(np.asarray(errors))
 
 
-def bayes_threshold(delta: np.ndarray) -> np.ndarray:
+def vamp_threshold(delta: np.ndarray) -> np.ndarray:
     """The k/m under which VAMP recovers most Bernoulli–Gaussian signals, for each m/n = `delta`.
 
     Without noise, the error falls to zero if and only if m/n exceeds mmse(t)/t for every t.
@@ -80,8 +80,8 @@ def bayes_threshold(delta: np.ndarray) -> np.ndarray:
 
 @contextlib.contextmanager
 def _in_double() -> Iterator[None]:
-    """On the CPU, since an accelerator may lack it."""
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    """On the CPU if JAX has it, since an accelerator may lack that precision."""
+    with jax.enable_x64(True), jax.default_device(_inputs.cpu_device()):
         yield
 
 

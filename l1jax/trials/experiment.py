@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from l1jax import _inputs
+from l1jax._compile.callback import NEEDS_NUMPY
 from l1jax._compile.programs import SOLVER, program
 from l1jax._linalg.arithmetic import norm
 from l1jax._pytree import (
@@ -20,6 +22,7 @@ from l1jax._pytree import (
     take_trial,
     varying_axes,
 )
+from l1jax._repeatable import REPEATS, is_ours, require_repeatable
 from l1jax.drivers.batching.plan import Plan
 from l1jax.drivers.cascade import solve_many
 from l1jax.drivers.request import read_request
@@ -55,7 +58,6 @@ class Experiment(Pytree):
     values: dict[str, Any]  # the point, but for its shape
     matrix: Operator | None  # in place of an ensemble
     estimators: tuple[Estimator, ...]
-    threshold: Any
     tol: Any
     max_steps: Any
     stop: str = static()
@@ -67,7 +69,8 @@ class Experiment(Pytree):
     problem: Callable[..., Any] | None = static()
     statistics: Statistics = static(default=())
     shape: tuple[int, ...] = static(default=())
-    sizes: tuple[tuple[str, int], ...] = static(default=())
+    concrete: tuple[str, ...] = static(default=())  # names whose values cannot be traced
+    sizes: tuple[tuple[str, int | float], ...] = static(default=())  # and those values
     rows: int = static(default=0)  # if not 0, A and b get zero rows up to this many
 
     @property
@@ -76,12 +79,43 @@ class Experiment(Pytree):
         return {**self.values, **dict(self.sizes), **dict(zip(SHAPE, self.shape, strict=True))}
 
     def at(self, point: Point) -> "Experiment":
-        """This experiment at a point. Only a new shape compiles anew."""
+        """This experiment at a point. Only a new shape or concrete value compiles anew."""
         taken = {name for role in TAKERS for name in self._takes(role)}
         values = {name: point[name] for name in (taken - set(SHAPE)) & point.keys()}
         size = structure_of(self.signal)
-        sizes = ((size, _inputs.count(values.pop(size), size)),) if size in values else ()
+        sizes: tuple[Any, ...] = (
+            ((size, _inputs.count(values.pop(size), size)),) if size in values else ()
+        )
+        for name in self.concrete:
+            value = values.pop(name)
+            sizes += ((name, int(value) if value == int(value) else value),)
         return self._replace(values=values, shape=tuple(point[k] for k in SHAPE), sizes=sizes)
+
+    def with_concrete(self, point: Point) -> "Experiment":
+        """This experiment, with concrete values where a user's function needs them, as for a shape.
+
+        Code objects to a traced value in many ways, so each is tried.
+        """
+
+        def can_be_traced(concrete: list[str]) -> bool:
+            try:
+                self._replace(concrete=tuple(concrete)).at(point).shapes()
+            except (TypeError, ValueError, IndexError):
+                return False
+            return True
+
+        own = {n for role in ROLES if not is_ours(getattr(self, role)) for n in self._takes(role)}
+        names = sorted(own & self.at(point).values.keys())
+        if not names or can_be_traced([]):
+            return self
+        for name in list(names):
+            if can_be_traced(rest := [other for other in names if other != name]):
+                names = rest
+        return self._replace(concrete=tuple(names))
+
+    def shapes(self) -> Data:
+        """Those of a trial's data, without any padding."""
+        return jax.eval_shape(Experiment.draw, self._replace(rows=0), np.int32(0))
 
     def require_takers(self, names: Iterable[str]) -> None:
         """Refuse a name in the grid that no function takes, and an argument that it lacks."""
@@ -108,10 +142,9 @@ class Experiment(Pytree):
         x = jnp.asarray(self._call("signal", keys[1], self.shape[1]))
         return x, jax.random.key_data(keys[::2])
 
-    def draw_rest(self, x: Array, keys: Array) -> Data:
-        """The data of the trial with that signal."""
-        matrix_key, noise_key = self._typed(keys)
-        A = self.matrix or as_operator(self._call("ensemble", matrix_key, *self.shape))
+    def draw_operator(self, x: Array, keys: Array) -> Operator:
+        """A, for the trial with that signal."""
+        A = self.matrix or as_operator(self._call("ensemble", self._typed(keys)[0], *self.shape))
         fits = (*batch_shape(A), *A.shape) == self.shape and x.shape[-1:] == self.shape[1:]
         if not fits or x.ndim > 2:
             raise ValueError(
@@ -119,10 +152,21 @@ class Experiment(Pytree):
                 f"{x.shape}. They must give one m×n operator and one vector of length n, "
                 "or rows of that length for joint signals."
             )
+        return A
+
+    def draw_data(self, A: Operator, x: Array, keys: Array) -> tuple[Array, Array]:
+        """b without and with its noise."""
+        clean = (A @ x.T).T
+        if self.noise is None:
+            return clean, clean
+        return clean, self._call("noise", self._typed(keys)[1], clean)
+
+    def draw_rest(self, x: Array, keys: Array) -> Data:
+        """The data of the trial with that signal."""
+        A = self.draw_operator(x, keys)
         if self.problem is None and x.ndim == 1:
             return Data(A, x, None)
-        clean = (A @ x.T).T
-        b = clean if self.noise is None else self._call("noise", noise_key, clean)
+        clean, b = self.draw_data(A, x, keys)
         given = {"epsilon": norm(b - clean)} | ({"joint": True} if x.ndim == 2 else {})
         if self.problem is None:
             return Data(A, x.ravel(), BasisPursuit(A, b, joint=True))
@@ -135,7 +179,7 @@ class Experiment(Pytree):
 
     def run_chunk(self, trials: Trials, count: Any, plan: Plan) -> Outcome:
         """The outcomes of the first `count` trials, in arrays of (trials, estimators, …)."""
-        bare = self._replace(estimators=None, labels=None, threshold=None, tol=None, stop="")
+        bare = self._replace(estimators=None, labels=None, tol=None, stop="")
         bare = bare._replace(statistics=())
         # Under `vmap`, other generators use the first trial's key for all.
         wide = plan.schedule != "sequential" and self.generator == "threefry2x32"
@@ -158,7 +202,7 @@ class Experiment(Pytree):
             return solve_many(request, plan, count)
 
         found = list(map(run, self.estimators))
-        return _score(found, x, self.threshold, count, statistics=self.statistics)
+        return _score(found, x, count, statistics=self.statistics)
 
     def _typed(self, keys: Array) -> Array:
         return jax.random.wrap_key_data(keys, impl=self.generator)
@@ -187,7 +231,20 @@ class Experiment(Pytree):
         if structure_of(self.signal) == "groups" and "groups" in bound:
             offered["groups"] = bound["groups"]
         offered |= self.point
-        return function(*leading, **{name: offered[name] for name in taken if name in offered})
+        given = {name: offered[name] for name in taken if name in offered}
+        remedy = "Draw them with jax.random, from the key that it is given."
+        if role == "problem":
+            remedy = "Draw them in the ensemble, the signal or the noise, from the key."
+        try:
+            require_repeatable(
+                function, lambda f: f(*leading, **given), f"The {role}", remedy, REPEATS
+            )
+            return function(*leading, **given)
+        except NEEDS_NUMPY as error:
+            raise TypeError(
+                f"The {role} needs the values of its arrays, but a sweep traces it, to draw many "
+                "trials at once. Write it with jax.numpy and jax.random, in place of NumPy."
+            ) from error
 
 
 @program(size=SOLVER)
@@ -249,10 +306,8 @@ def _estimate(
 
 
 @program
-def _score(
-    found: list[Any], truth: Array, threshold: Any, count: Array, *, statistics: Statistics
-) -> Outcome:
-    outcomes = [score(each, truth, threshold, count, statistics) for each in found]
+def _score(found: list[Any], truth: Array, count: Array, *, statistics: Statistics) -> Outcome:
+    outcomes = [score(each, truth, count, statistics) for each in found]
     return jax.tree.map(lambda *parts: jnp.stack(parts, 1), *outcomes)
 
 

@@ -36,6 +36,7 @@ class SweepResult:
         unconverged: how many solves ended without a certificate. None for verdicts.
         statistics, standard_errors: by name, the mean of each of the sweep's `statistics` over the
             decided trials at which it is not NaN, and that mean's standard error.
+        threshold: the relative error up to which a trial was a success. None for verdicts.
     """
 
     grid: dict[str, np.ndarray]
@@ -47,6 +48,7 @@ class SweepResult:
     unconverged: np.ndarray | None = None
     statistics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     standard_errors: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    threshold: np.ndarray | None = None
 
     @property
     def trials(self) -> np.ndarray:
@@ -95,6 +97,8 @@ class SweepResult:
         """Every figure as a named column, as `pandas.DataFrame` takes them."""
         ends = dict(zip(("low", "high"), self.interval(confidence), strict=True))
         columns = {**self.grid, **{k: ends[k] if k in ends else getattr(self, k) for k in COLUMNS}}
+        taken = "threshold" in (*self.grid, *self.statistics)
+        columns["success_threshold" if taken else "threshold"] = self.threshold
         for name, mean in self.statistics.items():
             columns |= {name: mean, error_column(name): self.standard_errors[name]}
         return {name: values for name, values in columns.items() if values is not None}
@@ -103,7 +107,8 @@ class SweepResult:
         """A title with what all points share, and a header and the first and last rows."""
         columns = self.table()
         del columns["successes"], columns["failures"]
-        shared = [name for name in (*self.grid, "trials") if np.ptp(columns[name]) == 0]
+        settings = dict.fromkeys((*self.grid, "trials", "threshold"))
+        shared = [name for name in settings if name in columns and np.ptp(columns[name]) == 0]
         title = ", ".join(f"{name}={_text(columns.pop(name)[0])}" for name in shared)
         points, half = len(self.successes), _ROWS_SHOWN // 2
         shown = range(points)

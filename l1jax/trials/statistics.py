@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from l1jax import _inputs
 from l1jax._compile.callback import NEEDS_NUMPY, on_host
 from l1jax._linalg.arithmetic import real_dtype
+from l1jax._repeatable import require_repeatable
 from l1jax.trials.result import COLUMNS, error_column
 
 Statistics = tuple[tuple[str, Callable[[Any, Any], Any]], ...]
@@ -53,9 +55,13 @@ def measure(statistics: Statistics, x: Array, truth: Array) -> Array:
                 return checked(pair)
 
         try:
-            return jnp.asarray(checked((x, truth)), dtype).reshape(1)
+            value = jnp.asarray(checked((x, truth)), dtype).reshape(1)
         except (*NEEDS_NUMPY, jax.errors.NonConcreteBooleanIndexError):
+            _inputs.require_cpu(f"The statistic {name!r}, which JAX cannot trace,")
             return on_host(untraced, (x, truth), 1, dtype)
+        remedy = "Draw them with jax.random from a fixed key, or once, outside the function."
+        require_repeatable(function, lambda f: f(x, truth), f"The statistic {name!r}", remedy, 2)
+        return value
 
     return jnp.concatenate([jnp.zeros(0, dtype), *(one(*item) for item in statistics)])
 

@@ -12,7 +12,6 @@ from jax import Array
 
 from l1jax import _files, _inputs
 from l1jax._promotion import promoting
-from l1jax.drivers.batching.plan import Plan
 from l1jax.drivers.report import ConvergenceWarning
 from l1jax.operators.convert import as_operator
 from l1jax.problems import BPDN, BasisPursuit
@@ -28,6 +27,7 @@ from l1jax.trials.result import SweepResult
 from l1jax.trials.signals import sparse_signal
 from l1jax.trials.statistics import means_and_errors, read_statistics
 from l1jax.trials.tasks import MOST_TRIALS, tasks_of
+from l1jax.trials.thresholds import default_thresholds, noiseless_threshold
 from l1jax.trials.verdicts import recovers
 
 
@@ -62,13 +62,14 @@ def sweep(
     within the threshold. Returns a `SweepResult`, or for a dict of solvers, a dict of them.
 
     Trial i draws A, x and the noise from `jax.random.split(jax.random.fold_in(key, i), 3)`, at
-    every point. So its data does not depend on the schedule, the devices or an interruption.
+    every point. So its data does not depend on the schedule, the devices or an interruption. A
+    function that draws elsewhere, as with `np.random`, is refused.
 
     Args:
         grid: a value or a list of values for each name, to be taken in every combination; or a
             list of such dicts. It gives n, and m or `delta` = m/n; k may be `rho` = k/m. Each
             name goes to those of the functions below that have an argument so called. Only a new
-            m or n compiles anew.
+            m or n compiles anew, or a value that your function needs concrete, as for a shape.
         trials: how many at each point.
         key: from `jax.random.key`.
         ensemble: (key, m, n, …) ↦ an operator or a matrix; or one fixed operator or matrix, which
@@ -83,7 +84,8 @@ def sweep(
         statistics: for each name, a function (x, truth) ↦ a number. The result has its mean and
             standard error at each point, leaving out NaN. Both vectors are flat.
         tol, max_steps, stop: as in `solve`. For verdicts, `max_steps` is `recovers`'s.
-        threshold: 1e-4 in double precision and 1e-2 in single.
+        threshold: by default three times the relative noise at each point, up to 0.5, and at least
+            1e-4 in double precision and 1e-2 in single. The result shows it.
         checkpoint: a file to save to, and to resume from if it exists. A rerun may ask for more
             trials; any other change that could alter the outcomes is refused.
         save_every: seconds between saves.
@@ -103,7 +105,7 @@ def sweep(
         raise ValueError(f"trials must be under 2³¹, but is {trials}. Sweep with several keys.")
     save_every = float(_number(save_every, "save_every", zero=True))
     team = read_devices(devices)
-    plan = Plan.read(schedule, chunk_size, max_bytes, team.devices[0])
+    plan = team.read_plan(schedule, chunk_size, max_bytes)
 
     if noise is None and points[0].keys() & names_taken(add_white_noise, "noise"):
         noise = add_white_noise
@@ -118,14 +120,13 @@ def sweep(
         raise ValueError("A verdict has no x for statistics to measure. Give a solver.")
     if max_steps is not None:
         max_steps = min(_inputs.count(max_steps, "max_steps", least=0), 2**29)
-    key = _read_key(key)
+    key, threshold = _read_key(key), _number(threshold, "threshold")
     experiment = Experiment(
         key=np.asarray(jax.random.key_data(key)),  # type: ignore[arg-type]
         values={},
         matrix=matrix,
         estimators=estimators,
         labels=labels,
-        threshold=_number(threshold, "threshold"),
         tol=_number(tol, "tol"),
         max_steps=max_steps,
         stop=_inputs.choice(stop, "stop", ("gap", "change")),
@@ -137,8 +138,10 @@ def sweep(
         statistics=measures,
     )
     experiment.require_takers(points[0])
+    experiment = experiment.with_concrete(points[0])
 
-    settings, tallies = _start(team, experiment, points, trials, checkpoint)
+    settings, tallies = _start(team, experiment, points, trials, threshold, checkpoint)
+    thresholds = np.array(settings["thresholds"])
     if not plan.is_wide(matrix if all(estimators) and len(team.devices) == 1 else None):
         plan = plan._replace(schedule="sequential")
     team = team.for_task(next(tasks_of(team, experiment, points[:1], [0], trials, plan)), plan)
@@ -148,6 +151,7 @@ def sweep(
     try:
         with bar, contextlib.closing(team.run(tasks, plan)) as finished:
             for segment, outcomes in finished:
+                outcomes = outcomes.within(thresholds[segment.point])
                 tallies = saving.with_outcomes(tallies, segment.point, outcomes)
                 bar.update(segment.length)
                 if path is not None and time.monotonic() - saved >= save_every:
@@ -161,7 +165,8 @@ def sweep(
     for index, estimator in enumerate(estimators):
         own = {name: values[:, index] for name, values in tallies.items()}
         _warn_if_undecided(points, own, estimator)
-        results.append(_result(points, own, list(dict(measures)), solved=estimator is not None))
+        used = None if estimator is None else thresholds
+        results.append(_result(points, own, list(dict(measures)), used))
     return results[0] if labels is None else dict(zip(labels, results, strict=True))
 
 
@@ -175,17 +180,25 @@ def _require_sense(estimators: tuple[Estimator, ...], noise: Any, stopping: bool
 
 
 def _start(
-    team: Team, experiment: Experiment, points: list[Point], trials: int, path: Any
+    team: Team, experiment: Experiment, points: list[Point], trials: int, threshold: Any, path: Any
 ) -> tuple[dict[str, Any], saving.Tallies]:
     """The settings and the tallies so far. All processes get the same, or the same refusal."""
     shape = len(points), len(experiment.estimators), len(experiment.statistics)
     tallies = saving.empty_tallies(shape)
+    settings: dict[str, Any]
+    if threshold is None and any(experiment.estimators):
+        settings = {"thresholds": default_thresholds(experiment, points)}
+    else:
+        settings = {"thresholds": [threshold or 0.0] * len(points)}
     if path is None and not team.distributed:
-        return {}, tallies
-    settings, refusal = saving.settings(experiment, points), ""
+        return settings, tallies
+    settings, refusal = settings | saving.settings(experiment, points, threshold), ""
     if path is not None and team.leads:
         try:
-            tallies = saving.resume(path, settings, shape, trials)
+            noiseless = noiseless_threshold(experiment.at(points[0]))
+            settings["thresholds"], tallies = saving.resume(
+                path, settings, shape, trials, noiseless
+            )
         except (ValueError, OSError) as error:
             if not team.distributed:
                 raise
@@ -198,12 +211,14 @@ def _start(
             refusal = f"The processes disagree: from the first to another, {changed}."
     if refusal:
         raise ValueError(refusal)
+    settings["thresholds"] = leader["thresholds"]
     return settings, {name: np.array(lists[name], tallies[name].dtype) for name in tallies}
 
 
 def _result(
-    points: list[Point], tallies: saving.Tallies, names: list[str], solved: bool
+    points: list[Point], tallies: saving.Tallies, names: list[str], threshold: np.ndarray | None
 ) -> SweepResult:
+    solved = threshold is not None
     decided = tallies["trials"] - tallies["undecided"]
     with np.errstate(invalid="ignore"):
         mean_error = tallies["error"] / decided
@@ -220,6 +235,7 @@ def _result(
         unconverged=tallies["unconverged"] if solved else None,
         statistics=statistics,
         standard_errors=errors,
+        threshold=threshold,
     )
 
 

@@ -5,15 +5,12 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
-import jax
-import numpy as np
-
 from l1jax.drivers.batching.plan import SEQUENTIAL, Plan, tree_bytes
 from l1jax.solvers import Auto
 from l1jax.trials.devices import Segment, Task, Team
 from l1jax.trials.experiment import Experiment
 from l1jax.trials.grid import Point
-from l1jax.trials.padding import Data, can_be_padded, shared_rows
+from l1jax.trials.padding import can_be_padded, shared_rows
 
 DRAWING = 3  # times its data: about what drawing a trial takes
 MOST_TRIALS = 2**31 - 1  # a trial's index has 32 bits
@@ -67,7 +64,7 @@ def _padding(pools: dict[Any, Pool], trials: int) -> dict[Any, int]:
     for ((m, n), sizes), pool in pools.items():
         here = pool[0][1]
         blind = all(estimator is None or type(estimator) is Auto for estimator in here.estimators)
-        if blind and len(pools) > 1 and can_be_padded(_shapes(here)):
+        if blind and len(pools) > 1 and can_be_padded(here.shapes()):
             families[n, sizes][m] = trials * len(pool)
     found: dict[Any, int] = {}
     for (n, sizes), counts in families.items():
@@ -77,13 +74,9 @@ def _padding(pools: dict[Any, Pool], trials: int) -> dict[Any, int]:
     return found
 
 
-def _shapes(experiment: Experiment) -> Data:
-    return jax.eval_shape(Experiment.draw, experiment._replace(rows=0), np.int32(0))
-
-
 def _chunk_size(experiment: Experiment, plan: Plan, share: int) -> int:
     """The places on each device. One by one, spare places are free; side by side they are not."""
-    A, x, _ = _shapes(experiment)
+    A, x, _ = experiment.shapes()
     matrix = experiment.rows * A.shape[1] * A.dtype.itemsize or tree_bytes(A)
     own = 2 * tree_bytes(x) + matrix * (experiment.matrix is None)
     if plan.schedule == "sequential":

@@ -10,7 +10,7 @@ import l1jax
 from l1jax import Status, learned, trials
 from l1jax.operators import FunctionOperator, PartialDCT, PartialFFT
 from l1jax.solvers import AMP, HTP, NIHT, VAMP, CoSaMP
-from l1jax.trials.evolution import bayes_threshold
+from l1jax.trials.evolution import vamp_threshold
 from tests.crosses import usually
 from tests.drivers.differences import assert_close, central_difference, direction, pairing
 from tests.reference import MODELS, build, draw, sparse
@@ -216,7 +216,7 @@ def test_the_thresholds_of_state_evolution(density, delta):
         return trials.state_evolution(solver, delta=delta, density=density, steps=400)[-1]
 
     assert last(VAMP(), delta - 0.003, density) > -15 > -100 > last(VAMP(), delta + 0.003, density)
-    assert bayes_threshold(delta) * delta == pytest.approx(density, abs=0.002)
+    assert vamp_threshold(delta) * delta == pytest.approx(density, abs=0.002)
     limit = delta * trials.donoho_tanner(delta)
     assert last(AMP(), delta, 1.05 * limit) > -25 > -50 > last(AMP(), delta, 0.9 * limit)
 

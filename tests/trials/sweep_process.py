@@ -6,6 +6,7 @@ import sys
 import jax
 
 from l1jax import trials
+from l1jax.drivers.batching.plan import Plan
 
 GRID, TRIALS = {"n": 24, "m": 12, "k": [3, 5, 7]}, 45
 
@@ -35,6 +36,17 @@ def join_on_loopback(process, port):
     )
 
 
+def as_on_unlike_accelerators(process):
+    """Only a local device tells its memory, and the second process has very little."""
+    read = Plan.read
+
+    def from_device(schedule="auto", chunk_size=None, max_bytes=None, where=None):
+        assert where is None or where.process_index == process, "memory_stats of a remote device"
+        return read(schedule, chunk_size, max_bytes or (2**30, 2**13)[process], where)
+
+    Plan.read = from_device
+
+
 def refusal(*args, **options):
     try:
         run(*args, **options)
@@ -51,7 +63,8 @@ def main(mode, path, *rest):
         return run(10**9, checkpoint=path, save_every=0, chunk_size=3)
     process, port = map(int, rest)
     join_on_loopback(process, port)
-    run(7, checkpoint=path, chunk_size=8)
+    as_on_unlike_accelerators(process)
+    run(7, checkpoint=path)
     resumed = tallies(run(checkpoint=path, chunk_size=8))
     refusals = refusal(checkpoint=path, max_steps=3), refusal(TRIALS + process)
     return jax.process_count(), resumed, refusals

@@ -121,7 +121,13 @@ def test_noise_defaults_to_bpdn_at_the_noises_norm():
 
     # BPDN shrinks each entry by epsilon/√n, which undoes a positive shift and doubles a negative.
     grid = {"n": 4, "m": 4, "shift": [0.1, -0.1]}
-    options = {"ensemble": identity, "signal": ones, "noise": offset, "tol": 1e-10}
+    options = {
+        "ensemble": identity,
+        "signal": ones,
+        "noise": offset,
+        "tol": 1e-10,
+        "threshold": 1e-4,
+    }
     result = sweep(grid, 1, solver=DualADM(), **options)
     np.testing.assert_allclose(result.mean_error, [0, 0.2], atol=1e-5)
     assert result.successes.tolist() == [1, 0]
