@@ -115,6 +115,7 @@ def _row(name: str) -> list[str]:
 def _validation(name: str) -> list[str]:
     """Five folds. `LassoCV` gets the loosest tolerance at which its path is accurate."""
     from sklearn.linear_model import LassoCV
+    from sklearn.model_selection import KFold
 
     A, b = MATRICES[name][0]()
     lams, A = np.abs(b @ A).max() * np.geomspace(1, RATIO, POINTS), np.asfortranarray(A)
@@ -123,7 +124,9 @@ def _validation(name: str) -> list[str]:
     )
     theirs, matrix = LassoCV(alphas=lams / b.size, tol=tol, fit_intercept=False), jax.device_put(A)
     calls = {
-        "l1jax": lambda: l1jax.cross_validate(l1jax.Lasso(matrix, b, lams), progress=False),
+        "l1jax": lambda: l1jax.cross_validate(
+            l1jax.Lasso(matrix, b, lams), folds=KFold(5), progress=False
+        ),
         "LassoCV": lambda: theirs.fit(A, b),
     }
     times = race(calls, 3)

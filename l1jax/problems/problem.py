@@ -19,6 +19,7 @@ from l1jax.operators.structure import flat_x, is_valid, mask_hint, real_domain
 from l1jax.problems.bounds import are_valid_bounds, read_bounds, require_exact_prox
 from l1jax.problems.fidelity import Absolute, Ball
 from l1jax.problems.groups import Groups
+from l1jax.problems.magnitude import is_too_small, require_magnitude
 from l1jax.problems.penalties import named
 from l1jax.problems.penalties.base import Penalty
 from l1jax.problems.penalties.consistency import require_consistent
@@ -115,6 +116,7 @@ class Problem(Pytree):
         )
         for name, value in scalars.items():
             self._set(**{name: _inputs.parameter(value, name, precision, zero=name == "epsilon")})
+        require_magnitude(data, dtype, self._scalar_values)
         batch_shape(self)  # refuses batch axes that disagree
         require_exact_prox(*self._beside_bounds(), bounds)
 
@@ -189,7 +191,12 @@ class Problem(Pytree):
 
     def _is_valid(self) -> Array:
         """The checks on values that tracing put off."""
-        return jnp.all(jnp.isfinite(self.b)) & is_valid(self.A) & self._has_valid_options()
+        usable = jnp.all(jnp.isfinite(self.b)) & ~is_too_small(self.b, self._scalar_values)
+        return usable & is_valid(self.A) & self._has_valid_options()
+
+    @property
+    def _scalar_values(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in self._scalars}
 
     def _has_valid_options(self) -> Array | bool:
         valid = self.groups is None or self.groups.is_valid()

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
 
@@ -49,3 +50,16 @@ def test_the_answer_is_the_same_in_any_units_of_a_and_x(name, dtype, rng):
         assert solution.x.dtype == dtype
         np.testing.assert_allclose(solution.x / size, x, atol=3e-3, err_msg=units)
         assert solution.converged or name not in CERTIFIED + LASSO, units
+
+
+def test_a_b_whose_squares_single_precision_cannot_hold_is_refused(rng):
+    A, x = draw(rng, (M, N)).astype(np.float32), sparse(rng, N, K).astype(np.float32)
+    for unit in (1e-24, 1e24):
+        with pytest.raises(ValueError, match="Change the units of b"):
+            l1jax.BasisPursuit(A, unit * (A @ x))
+    B = np.stack([A @ x, 1e-24 * (A @ x), 0 * (A @ x)])
+    found = jax.vmap(lambda b: l1jax.solve(l1jax.BasisPursuit(A, b), solvers.DualADM()))(B)
+    assert found.converged.tolist() == [True, False, True]
+    assert found.status[1] == l1jax.Status.INVALID
+    zero = l1jax.solve(l1jax.Lasso(A, B[1], 1.0), solvers.FISTA())
+    assert zero.converged and not zero.x.any()
