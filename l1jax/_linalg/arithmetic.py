@@ -110,9 +110,9 @@ def largest(values: Array) -> tuple[Array, Array]:
     return index, lax.bitcast_convert_type(best, values.dtype)
 
 
-def noise_like(size: int, dtype: Any) -> Array:
+def noise_like(size: int, dtype: Any, seed: Any = 0) -> Array:
     """A fixed pseudo-random vector in (−½, ½), far cheaper to compile than `jax.random`."""
-    bits = lax.iota(jnp.uint32, size) + np.uint32(0x9E3779B9)
+    bits = lax.iota(jnp.uint32, size) + jnp.uint32(seed + 1) * np.uint32(0x9E3779B9)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
     return ((bits ^ (bits >> 16)).astype(real_dtype(dtype)) / 2.0**32 - 0.5).astype(dtype)

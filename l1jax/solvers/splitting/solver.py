@@ -14,7 +14,7 @@ from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.halpern import BLOCK, Cycle
 from l1jax.solvers.splitting import steps
 from l1jax.solvers.splitting.layout import layout_of
-from l1jax.solvers.splitting.steps import Sizes, Vectors
+from l1jax.solvers.splitting.steps import Metric, Sizes, Vectors
 from l1jax.solvers.status import RUNNING, Status
 
 # A restart takes this power of each σ's correction. A larger one adapts sooner, but oscillates.
@@ -51,7 +51,8 @@ class Splitting(Solver):
     def init(self, problem: Any, x: Array | None = None, y: Array | None = None) -> State:
         start, dual = starting_point(problem, x, y)
         cold = x is None or ~jnp.any(x != 0)
-        guess, products = steps.first_guess(problem, prepare_repair(problem)[0])
+        metric, searched = steps.metric_of(problem, self.direct)
+        guess, products = steps.first_guess(problem, metric, prepare_repair(problem)[0])
         if x is not None and y is None:
             dual, products = problem.fidelity.gradient(problem.b - problem.A @ start), products + 1
         mu = jnp.zeros_like(start) if problem._ends else None
@@ -63,38 +64,38 @@ class Splitting(Solver):
         first = Vectors(jnp.where(cold, guess, start), y, z, mu)
         work = _Work(
             Cycle.at(first, dual.real.dtype, relaxes=True),
-            steps.first_sizes(problem, first.x, self.direct),
+            steps.first_sizes(problem, metric, first.x, self.direct),
         )
-        fixed = {"metric": None if self.direct else steps.metric_of(problem)}
-        return State.start(start, dual, work=work, fixed=fixed, products=products)
+        fixed = {"metric": metric}
+        return State.start(start, dual, work=work, fixed=fixed, products=products + searched)
 
     def step(self, problem: Any, state: State) -> State:
-        (cycle, sizes), layout = state.work, layout_of(problem)
+        (cycle, sizes), metric, layout = state.work, state.fixed["metric"], layout_of(problem)
         count = jnp.minimum(BLOCK, state.max_steps - state.steps)
-        T = steps.step_of(problem, state.fixed["metric"], sizes, self.direct)
+        T = steps.step_of(problem, metric, sizes, self.direct)
         cycle = cycle.mapped(lambda v: v._replace(z=layout.spread(v.z))).after(T, count)
         cycle = cycle.mapped(lambda v: v._replace(z=layout.gather(v.z)))
-        by_norm = state.fixed["metric"] is None
-        residual, _ = self._distance(problem, sizes, cycle.output, cycle.point, by_norm)
+        residual, _ = self._distance(problem, metric, sizes, cycle.output, cycle.point)
         travelled, (dy, dA, dz, dD) = self._distance(
-            problem, sizes, cycle.output, cycle.anchor, by_norm
+            problem, metric, sizes, cycle.output, cycle.anchor
         )
         cycle, due = cycle.restarted(residual, travelled, state.steps + count)
         bias = DIRECT_BIAS if self.direct else BIAS
         adapted = Sizes(_adapted(sizes.y, dy, dA), _adapted(sizes.z, bias * dz, dD))
-        (x, y, z, _), work = cycle.output, _Work(cycle, select(due, adapted, sizes))
+        (x, _, z, _), work = cycle.output, _Work(cycle, select(due, adapted, sizes))
+        y, spent = steps.dual_estimate(problem, metric, cycle.output)
         x, y = problem.penalty.project(x), problem.join(y, z)
-        return state.advance(x, y, work=work, products=2 * count)._replace(
+        return state.advance(x, y, work=work, products=2 * count + spent)._replace(
             steps=state.steps + count
         )
 
     def _distance(
-        self, problem: Stacked, sizes: Sizes, one: Vectors, other: Vectors, by_norm: bool
+        self, problem: Stacked, metric: Metric, sizes: Sizes, one: Vectors, other: Vectors
     ) -> tuple[Array, tuple[Array, ...]]:
         """In all; and in y, its image of x, z and its image of x."""
-        (x, y, z, _), (A_norm, D_norm) = jax.tree.map(jnp.subtract, one, other), problem.norms
-        dy, dA, dz = norm(y), A_norm * norm(x), norm(z)
-        dD = D_norm * norm(x) if by_norm else norm(problem.D @ x)
+        x, y, z, _ = jax.tree.map(jnp.subtract, one, other)
+        dy, dA, dz = norm(y), metric.A_norm * norm(x), norm(z)
+        dD = problem.norms[1] * norm(x) if metric.spectrum is None else norm(problem.D @ x)
         squared = dz**2 / sizes.z + sizes.z * dD**2
         squared += 0 if self.direct else dy**2 / sizes.y + sizes.y * dA**2
         return sqrt(squared), (dy, dA, dz, dD)
