@@ -4,13 +4,14 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from l1jax import _inputs
 from l1jax._linalg.arithmetic import IN_BOUNDS
-from l1jax._pytree import Pytree, leaf, static
+from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static
 
 # Up to this many layers are added one by one, which XLA fuses with what surrounds them.
 FEW_LAYERS = 4
@@ -49,7 +50,11 @@ class Groups(Pytree):
         return self.sums(v) / jnp.maximum(self.sums(jnp.ones_like(v)), 1)
 
     def spread(self, values: Array) -> Array:
-        """Each entry's value, given one for each group."""
+        """Each entry's value, given one for each group. Values and labels may have a batch axis."""
+        if values.ndim > 1 or batch_shape(self):
+            return jax.vmap(Groups.spread, (batch_axes(self), 0 if values.ndim > 1 else None))(
+                self, values
+            )
         if self.labels is None:
             shape = self.layers, self.count, self.width
             return jnp.broadcast_to(values[:, None], shape).ravel()

@@ -113,8 +113,9 @@ class Stacked(Problem):
 
     @property
     def fidelity(self) -> Joined:  # type: ignore[override]
-        problem = self.original
-        norms = problem.penalty._replace(weights=problem.penalty.w / self.scale)
+        problem, scale = self.original, self.scale
+        weights = problem.penalty.w / (scale[:, None] if scale.ndim else scale)
+        norms = problem.penalty._replace(weights=weights)
         return Joined(problem.fidelity, Norms(norms), problem.A.shape[0])
 
     def objective(self, x: Any) -> Array:

@@ -214,3 +214,32 @@ def test_bad_options_are_refused():
         solvers.DualADM().init(problem)
     with pytest.raises(ValueError, match="no analysis"):
         l1jax.certify(l1jax.Lasso(A, b, 1.0), np.ones(6), z=np.ones(6))
+
+
+@pytest.mark.parametrize("batched", usually(["weights", "A", "labels"], "weights"))
+@pytest.mark.parametrize("mapped", usually([False, True], False))
+def test_a_batch_of_weights_for_the_groups_of_a_gradient(batched, mapped, rng):
+    D, b, weights = op.Gradient((6, 6)), draw(rng, 36), rng.uniform(0.1, 0.5, (4, 36))
+    given = {"A": np.eye(36), "weights": weights, "labels": np.tile(np.arange(36), 2)}
+    if batched == "A":
+        given["A"] = np.eye(36) * rng.uniform(1, 2, (4, 1, 1))
+    if batched == "labels":
+        given["labels"] = rng.permuted(np.tile(given["labels"], (4, 1)), axis=1)
+    axes = {name: 0 if name in (batched, "weights") else None for name in given}
+
+    def lasso(given):
+        A = given["A"] if batched == "A" else op.Identity((6, 6))
+        groups = given["labels"] if batched == "labels" else D.groups
+        return l1jax.Lasso(A, b, 1.0, analysis=D, groups=groups, weights=given["weights"])
+
+    if mapped:
+        found = jax.vmap(lambda own: l1jax.solve(lasso(given | own)))(
+            {name: given[name] for name in given if axes[name] == 0}
+        )
+    else:
+        found = l1jax.solve_batch(lasso(given))
+    assert found.converged.all()
+    for trial, value in enumerate(lasso(given).objective(found.x)):
+        A, w, labels = (v if axes[name] is None else v[trial] for name, v in given.items())
+        case = Case("Lasso", (), {"lam": 1.0}, {"weights": w}, A, b, differences((6, 6)), labels)
+        np.testing.assert_allclose(value, case.optimum(), rtol=1e-5)
