@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from l1jax._linalg.scatter import set_at
+
 Tree = TypeVar("Tree")
 
 
@@ -130,7 +132,7 @@ def take_trial(tree: Tree, index: Any) -> Tree:
 
 def put(tree: Any, index: Array, part: Any) -> Any:
     """Write `part` into every leaf of `tree` at `index` of the leading axis."""
-    return jax.tree.map(lambda whole, piece: whole.at[index].set(piece, mode="drop"), tree, part)
+    return jax.tree.map(lambda whole, piece: set_at(whole, index, piece, mode="drop"), tree, part)
 
 
 def one_by_one(function: Callable[..., Any], batch: Pytree, count: Array, *rows: Array) -> Any:

@@ -2,7 +2,7 @@
 
 They are factored as UᵀdU by Givens rotations of the rows themselves, in the form without square
 roots (Gentleman, 1973). Forming the equations first would square their condition number, which
-third differences cannot afford.
+third differences cannot afford. Each pass is one long loop, which suits a CPU only.
 """
 
 import functools
@@ -28,6 +28,11 @@ class BandedFactor(NamedTuple):
         widths = [len(entries) for _, entries in blocks]
         table = jnp.vstack([diagonal, *(part for block in blocks for part in block)])
         return cls(one_kernel(functools.partial(_rotate, widths), table))
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return len(self.rows)
 
     def solve(self, v: Array) -> Array:
         """The solution for the right side v."""

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from l1jax._compile import device
 from l1jax._linalg.arithmetic import (
     divide,
     inner,
@@ -20,6 +21,7 @@ from l1jax._linalg.arithmetic import (
 )
 from l1jax._linalg.banded import BandedFactor
 from l1jax._linalg.cholesky import Cholesky, factorise
+from l1jax._linalg.cyclic_reduction import CyclicFactor
 from l1jax.operators import Operator
 from l1jax.operators.structure import as_matrix
 from l1jax.problems.row_weights import Weights
@@ -77,18 +79,17 @@ class BandedRows(NamedTuple):
                 diagonal += _squares(part, theta)
             else:
                 blocks.append((band.by_column(theta, lead, diagonal.size), rows))
-        return PaddedFactor(
-            BandedFactor.of(blocks, jnp.pad(diagonal, (lead, 0), constant_values=1))
-        )
+        method = BandedFactor if device.describe().serial else CyclicFactor
+        return PaddedFactor(method.of(blocks, jnp.pad(diagonal, (lead, 0), constant_values=1)))
 
 
 class PaddedFactor(NamedTuple):
     """A band may begin left of the first column. The factor has spare unknowns there."""
 
-    factor: BandedFactor
+    factor: BandedFactor | CyclicFactor
 
     def solve(self, v: Array) -> Array:
-        lead = len(self.factor.rows) - v.size
+        lead = self.factor.size - v.size
         return self.factor.solve(jnp.pad(v, (lead, 0)))[lead:]
 
 

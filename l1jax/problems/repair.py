@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from l1jax._linalg.arithmetic import divide, is_complex, matmul, noise_like, norm, roundoff
 from l1jax._linalg.cholesky import factorise
+from l1jax._linalg.svd import svd
 from l1jax.operators.spectrum import Inverse, Spectrum, spectrum_of
 from l1jax.operators.structure import as_matrix, has_matrix
 from l1jax.problems.normal_equations import LeastSquares, rows_of, weight_range
@@ -78,7 +79,7 @@ class ThroughD(NamedTuple):
         images = _each(lambda x: given.A @ x, null).astype(given.b.dtype)
         if len(null) > 1:  # by an SVD, since a Gram matrix would lose the faint ones
             rows = jnp.hstack([images.real, images.imag]) if problem.real else images
-            turn = jnp.linalg.svd(rows, full_matrices=rows.shape[1] < len(null))[0].T.conj()
+            turn = svd(rows, full_matrices=rows.shape[1] < len(null))[0].T.conj()
             null, images = matmul(turn, null), matmul(turn, images)
         lengths = jax.vmap(norm)(images)[:, None]
         scales = divide(1, lengths * (lengths > ERASED * roundoff(null) * problem.norms[0]))

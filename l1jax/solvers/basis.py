@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._linalg.arithmetic import divide, is_complex, matmul, norm, roundoff
+from l1jax._linalg.scatter import set_at
 from l1jax.operators import Dense
 from l1jax.problems import L1L1, Problem
 from l1jax.solvers.base import require_factorable
@@ -113,7 +114,7 @@ class Basis(NamedTuple):
 
     def scatter(self, values: Array, n: int, fill: Any = 0) -> Array:
         """The vector like x that has these entries."""
-        return jnp.full(n, fill, values.dtype).at[self.members].set(values, mode="drop")
+        return set_at(jnp.full(n, fill, values.dtype), self.members, values, mode="drop")
 
     def add(self, index: Array, column: Array, least: Any = 0) -> tuple["Basis", Array]:
         """Put a column in the first empty slot, unless it depends on the others; and say which.
@@ -126,10 +127,12 @@ class Basis(NamedTuple):
             norm(rest) > jnp.maximum(least, NOISE * roundoff(rest) * norm(column))
         )
         scale = divide(1, norm(rest))
-        row = (-self.coefficients(coordinates)).at[slot].set(1)
+        row = set_at(-self.coefficients(coordinates), slot, 1)
         entries = (scale * rest, scale * row, index.astype(jnp.int32), True)
         slot = jnp.where(fits, slot, self.used.size)
-        parts = (old.at[slot].set(new, mode="drop") for old, new in zip(self, entries, strict=True))
+        parts = (
+            set_at(old, slot, new, mode="drop") for old, new in zip(self, entries, strict=True)
+        )
         return Basis(*parts), fits
 
     def remove(self, index: Array, n: int) -> "Basis":

@@ -15,6 +15,7 @@ from benchmarks.data import neighbour_graph, random_walk
 from l1jax import Status
 from l1jax._linalg import elimination
 from l1jax._linalg.banded import BandedFactor
+from l1jax._linalg.cyclic_reduction import CyclicFactor
 from l1jax.operators import (
     Convolution,
     Dense,
@@ -91,14 +92,15 @@ BANDED = {
 
 
 @pytest.mark.parametrize("name", usually(BANDED, "sampled filter", "shuffled rows"))
-def test_a_band_factors_the_normal_equations(name, rng):
+@pytest.mark.parametrize("factor", [BandedFactor, CyclicFactor])
+def test_a_band_factors_the_normal_equations(name, factor, rng):
     A = BANDED[name]()
     band, matrix, weights, v = band_of(A), A.to_dense(), rng.random(A.shape[0]), draw(rng, 18)
 
     @jax.jit
     def solve(weights):
         block = band.by_column(weights, 6, 12), band.diagonals(A, 6)
-        return BandedFactor.of([block], np.ones(18)).solve(v)
+        return factor.of([block], np.ones(18)).solve(v)
 
     normal = matrix.T @ (weights[:, None] * matrix) + np.eye(12)
     np.testing.assert_allclose(solve(weights)[6:], np.linalg.solve(normal, v[6:]), atol=1e-12)

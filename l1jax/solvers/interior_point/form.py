@@ -24,6 +24,7 @@ from l1jax._linalg.arithmetic import (
     run_if,
 )
 from l1jax._linalg.cholesky import factorise
+from l1jax._linalg.svd import svd
 from l1jax._pytree import Pytree, static
 from l1jax.operators import Dense
 from l1jax.operators.structure import as_matrix
@@ -160,7 +161,7 @@ def _orthogonal_rows(matrix: Array, b: Array) -> tuple[Array, ...]:
     eps = roundoff(matrix)
 
     def rotate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        basis, values, directions = jnp.linalg.svd(carry[0], full_matrices=False)
+        basis, values, directions = svd(carry[0])
         values = jnp.where(values > 2 * eps * max(rows, columns) ** 0.5 * values[0], values, 0)
         return values[:, None] * directions, basis, jnp.diag(values**2)
 

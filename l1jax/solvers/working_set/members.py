@@ -16,6 +16,7 @@ from l1jax._linalg.arithmetic import (
     run_if,
 )
 from l1jax._linalg.cholesky import gram_of
+from l1jax._linalg.scatter import by_parts, set_at
 from l1jax.operators.entries import gram_line, has_local_gram
 from l1jax.operators.structure import as_matrix
 from l1jax.solvers.exchange.tableau import Tableau
@@ -212,7 +213,7 @@ def gather(indices: Array, values: Array, fill: Any = 0) -> Array:
 
 def scatter(indices: Array, values: Any, onto: Array) -> Array:
     """`onto` with these values at the indices that are not past the end."""
-    return onto.at[indices].set(values, mode="drop", wrap_negative_indices=False)
+    return set_at(onto, indices, values, mode="drop", wrap_negative_indices=False)
 
 
 def _take(values: Array, index: Any) -> Array:
@@ -224,4 +225,7 @@ def _cut(values: Array, first: Array, count: int) -> Array:
 
 
 def _put(whole: Array, part: Array, first: Array, axis: int = 0) -> Array:
-    return lax.dynamic_update_slice_in_dim(whole, part, first, axis, allow_negative_indices=False)
+    def write(old: Array, new: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(old, new, first, axis, allow_negative_indices=False)
+
+    return by_parts(write, whole, part)

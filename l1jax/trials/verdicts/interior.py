@@ -13,6 +13,7 @@ from jax import Array, lax
 from l1jax import _inputs
 from l1jax._compile import device
 from l1jax._linalg.arithmetic import divide, matmul, norm, roundoff, run_if
+from l1jax._linalg.scatter import set_at
 from l1jax.trials.verdicts import newton
 from l1jax.trials.verdicts.cones import Cones
 from l1jax.trials.verdicts.factor import back, gram, inverse_factor
@@ -68,7 +69,7 @@ def _search(A: Array, pattern: Pattern, max_steps: Array, thorough: bool) -> Ver
         return matmul(R, v.at[index].get(mode="fill", fill_value=0))
 
     def on_support(v: Array) -> Array:
-        return jnp.zeros_like(signs).at[index].set(back(R, v), mode="drop")
+        return set_at(jnp.zeros_like(signs), index, back(R, v), mode="drop")
 
     def refutes(h: Array) -> Array:
         h = h - back(Q, matmul(Q, h))

@@ -13,6 +13,7 @@ from l1jax._linalg.arithmetic import (
     roundoff,
     run_if,
 )
+from l1jax._linalg.svd import svd
 from l1jax.trials.verdicts.factor import gram, inverse_factor
 from l1jax.trials.verdicts.proofs import ROUNDING
 
@@ -42,7 +43,7 @@ def whiten(A: Array, thorough: bool) -> tuple[Array, Array]:
     (m, n), eps = A.shape, roundoff(A)
 
     def by_svd(_: object) -> tuple[Array, Array]:
-        U, values, _ = jnp.linalg.svd(A, full_matrices=False)
+        U, values, _ = svd(A)
         noise = ROUNDING * eps * max(m, n) ** 0.5
         kept = values > noise * values[0]
         U = U * kept
