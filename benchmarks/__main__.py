@@ -1,9 +1,13 @@
-"""Run the benchmarks: all of them, or those named."""
+"""Run the benchmarks: all of them, or those named.
+
+`python -m benchmarks accelerator` stands apart, and has its own --help.
+"""
 
 import argparse
 import importlib
 import os
 import platform
+import sys
 from importlib.metadata import version
 
 import jax
@@ -31,6 +35,9 @@ NAMES = (
     "stress",
     "summary",
 )
+
+if sys.argv[1:2] == ["accelerator"]:  # it needs no peer, and leaves the device to its processes
+    sys.exit(importlib.import_module("benchmarks.accelerator").main(sys.argv[2:]))
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}")
