@@ -18,10 +18,10 @@ PICTURE = np.full((SIDE, SIDE), 0.3)
 PICTURE[10:30, 8:24], PICTURE[24:40, 30:42] = 1, 0.6
 SCALARS = {
     "BasisPursuit": (),
-    "BPDN": (0.2,),
-    "Lasso": (0.2,),
+    "BPDN": (1.0,),
+    "Lasso": (1.0,),
     "L1L1": (2.0,),
-    "RelaxedBPDN": (0.1, 0.2),
+    "RelaxedBPDN": (0.5, 1.0),
 }
 
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from l1jax._linalg.arithmetic import divide, norm, sqrt
 from l1jax._pytree import select, static
+from l1jax.operators.outliers import without
 from l1jax.problems.repair import prepare_repair
 from l1jax.problems.stacked import Stacked
 from l1jax.solvers.base import Solver, State, starting_point
@@ -94,6 +95,8 @@ class Splitting(Solver):
     ) -> tuple[Array, tuple[Array, ...]]:
         """In all; and in y, its image of x, z and its image of x."""
         x, y, z, _ = jax.tree.map(jnp.subtract, one, other)
+        if metric.outliers is not None:  # along those, y mostly shows A's magnified rounding
+            y = without(metric.outliers.left, y)
         dy, dA, dz = norm(y), metric.A_norm * norm(x), norm(z)
         dD = problem.norms[1] * norm(x) if metric.spectrum is None else norm(problem.D @ x)
         squared = dz**2 / sizes.z + sizes.z * dD**2
