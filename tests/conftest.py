@@ -2,17 +2,18 @@ import collections
 import functools
 import gc
 import os
-from importlib.metadata import version
+from importlib.metadata import entry_points, version
 
 # The tests' problems are tiny, so their time goes into compiling: optimise less. jaxlib 0.10 also
-# has a code generator that is three times as quick.
-os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_disable_hlo_passes="
-    "while-loop-invariant-code-motion,simplify-while-loops,tree_reduction_rewriter "
-    + "--xla_cpu_use_fusion_emitters=false " * version("jaxlib").startswith("0.10.")
-    + os.environ.get("XLA_FLAGS", "")
-)
+# has a code generator that is three times as quick. A GPU keeps the settings that users have.
+if not entry_points(group="jax_plugins"):
+    os.environ["XLA_FLAGS"] = (
+        "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_disable_hlo_passes="
+        "while-loop-invariant-code-motion,simplify-while-loops,tree_reduction_rewriter "
+        + "--xla_cpu_use_fusion_emitters=false " * version("jaxlib").startswith("0.10.")
+        + os.environ.get("XLA_FLAGS", "")
+    )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -93,13 +94,28 @@ def group_of(path):
     return next(matching, path.stem)
 
 
+def pytest_addoption(parser, pluginmanager):
+    """Without pytest-xdist, its options in `pyproject.toml` mean nothing."""
+    if not pluginmanager.hasplugin("xdist"):
+        parser.addoption("--dist", dest="unused_dist")
+        parser.addoption("--no-loadscope-reorder", action="store_true")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`-m accelerator` imports no other test, since those need further packages."""
+    alone = config.option.markexpr.split(" and ")[0] == "accelerator"
+    if alone and collection_path.suffix == ".py" and collection_path.parent.name != "accelerator":
+        return True
+    return None
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Give each group to one worker, the large ones first, so that both end at about one time."""
     rank = {name: place for place, name in enumerate(GROUPS)}
     # The manual's tests share nothing, having a process each, so they fill the gap at the end.
     rank["test_manual"] = len(GROUPS) + 1
     items.sort(key=lambda item: rank.get(group_of(item.path), len(GROUPS)))
     for item in items:
-        if item.path.stem != "test_manual":
+        if item.path.stem != "test_manual" and config.pluginmanager.hasplugin("xdist"):
             item.add_marker(pytest.mark.xdist_group(group_of(item.path)))
