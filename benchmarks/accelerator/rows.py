@@ -299,7 +299,7 @@ def transform(sizes: Sizes) -> Row:
         1,
         lambda A, b: _pair(l1jax.solve(l1jax.Lasso(A, b, LAM / 4))),
         (PartialDCT(n, cosines.rows), jax.device_put(b)),
-        Baseline("FISTA", baseline, jax.device_put((cosines.rows, b)), 40),
+        Baseline("FISTA", baseline, jax.device_put((cosines.rows, b)), 50),
         judge,
     )
 
