@@ -22,16 +22,17 @@ from l1jax._linalg.arithmetic import (
     norm,
     real_dtype,
     roundoff,
+    run_if,
 )
+from l1jax._linalg.scatter import set_at
+from l1jax._pytree import leaf, static
 from l1jax.operators.base import Operator
+from l1jax.operators.norm import spectral_norm
 
 # Room for this many real directions. Each takes the memory of two vectors like x.
 MOST_OUTLIERS = 16
 # Power steps for each. They leave (σ₂/σ₁)⁸ of the other directions in it.
-POWER_STEPS = 5
-# Power steps for ‖PA‖, and the factor on their result. The chance that it is still too low is at
-# most √m·MARGIN^(2 − 2·steps) (Kuczyński and Woźniakowski, 1992), which is 2e-6·√m.
-LAST_STEPS, MARGIN = 60, 1.12
+POWER_STEPS = 4
 # The search ends at a singular value that has about this many others close to it.
 CROWD = 3 * MOST_OUTLIERS
 # An outlier is this many times the value at which the search ends. A lower one gains too little.
@@ -60,14 +61,34 @@ class Outliers(NamedTuple):
         return matmul(matmul(self.inverse_gram, matmul(self.left, r.conj()).real), self.right)
 
 
-class _Search(NamedTuple):
-    left: Array
-    right: Array
-    values: Array  # ‖wⱼ‖ over ‖A‖
-    number: Array  # of those that are outliers, as far as is known
-    runs: Array
-    ended: Array  # the next run measures the rest
-    rest: Array  # over ‖A‖; negative until it is known
+class _Deflated(Operator):
+    """PA, for an x that may be held to be real."""
+
+    operator: Operator
+    left: Array = leaf(2)
+    real: bool = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.left.dtype
+
+    @property
+    def complex_linear(self) -> bool:
+        return not is_complex(self.left)
+
+    def forward(self, x: Array) -> Array:
+        return without(self.left, self.operator @ (x.real if self.real else x))
+
+    def adjoint(self, y: Array) -> Array:
+        g = self.operator.H @ without(self.left, y)
+        return (g.real if self.real else g).astype(self.dtype)
+
+    def _data(self) -> list[Any]:
+        return [self.left]
 
 
 def without(rows: Array, y: Array) -> Array:
@@ -78,62 +99,69 @@ def without(rows: Array, y: Array) -> Array:
 def find_outliers(A: Operator, upper: Array, dtype: Any, real: bool) -> tuple[Outliers, Array]:
     """The outliers of an A with ‖A‖ ≤ `upper` whose images have this dtype; and the products spent.
 
-    Each run of power steps finds one. If there are none, that usually shows after the first run.
-    Otherwise a last, longer run measures the rest. One loop does both, so they compile once.
+    If there are none, that usually shows after one run of power steps.
     """
-    (m, n), eps = A.shape, roundoff(upper)
+    m, n = A.shape
     room = min(MOST_OUTLIERS, m, n)
-    ranks = np.arange(1, room + 1, dtype=np.int32)
 
-    def run(old: _Search) -> _Search:
-        steps = jnp.where(old.ended, LAST_STEPS, POWER_STEPS)
-        u, w, crowd = _power_steps(A, old.left, upper, real, steps, old.runs + 1)
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        *_, tried, crowded = carry
+        return (tried < room) & ~crowded
+
+    def add_one(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        left, right, values, tried, _ = carry
+        u, w, crowd = _power_steps(_Deflated(A, left, real), upper, tried)
         value = norm(w / upper)
-        null, new = value <= NULL_ROUNDINGS * eps, (ranks == old.runs + 1) & ~old.ended
-        values = jnp.where(new & ~null, value, old.values)
-        outsize = values > OUTSIZE * jnp.min(jnp.where(values > 0, values, 1))
-        number = jnp.max(jnp.where(outsize, ranks, 0))
-        ended = old.ended | null | ~(crowd < CROWD) | (old.runs + 1 == room)
-        kept = (~ended | (ranks <= number))[:, None]
-        left, right = (
-            jnp.where(kept, jnp.where(new[:, None], v, rows), 0)
-            for v, rows in ((u, old.left), (w, old.right))
+        null = value <= NULL_ROUNDINGS * roundoff(value)
+        values = set_at(values, tried, jnp.where(null, 0, value))
+        return (
+            set_at(left, tried, u),
+            set_at(right, tried, w),
+            values,
+            tried + 1,
+            null | ~(crowd < CROWD),
         )
-        measured = jnp.fmax(MARGIN * value, LEAST_REST * eps**0.5)
-        rest = jnp.where(old.ended, measured, jnp.where(ended & (number == 0), 1, old.rest))
-        return _Search(left, right, values, number, old.runs + 1, ended, rest)
 
-    rows = jnp.zeros((room, m), dtype), jnp.zeros((room, n), real_dtype(dtype) if real else dtype)
-    zero, unknown = jnp.int32(0), jnp.full((), -1, upper.dtype)
-    first = _Search(*rows, jnp.zeros(room, upper.dtype), zero, zero, jnp.array(False), unknown)
-    found = lax.while_loop(lambda search: search.rest < 0, run, first)
-    gram, unit = matmul(found.right.conj(), found.right.T).real, jnp.eye(room, dtype=upper.dtype)
-    factor = lax.linalg.cholesky(gram + unit * (ranks > found.number), symmetrize_input=False)
-    inverse = cho_solve((factor, True), unit)
-    steps = POWER_STEPS * found.runs + (LAST_STEPS - POWER_STEPS) * (found.number > 0)
-    return Outliers(found.left, found.right, found.number, found.rest * upper, inverse), 2 * steps
+    empty = jnp.zeros((room, m), dtype), jnp.zeros((room, n), dtype), jnp.zeros(room, upper.dtype)
+    first: tuple[Array, ...] = (*empty, jnp.int32(0), jnp.array(False))
+    left, right, values, tried, _ = lax.while_loop(unfinished, add_one, first)
+    outsize = values > OUTSIZE * jnp.min(jnp.where(values > 0, values, 1))
+    ranks = jnp.arange(1, room + 1, dtype=jnp.int32)
+    count = jnp.max(jnp.where(outsize, ranks, 0))
+    left, right = (jnp.where((ranks <= count)[:, None], rows, 0) for rows in (left, right))
+
+    # By Lanczos, since a bound that is a tenth too high can make a solve several times as long.
+    def measure(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        found = spectral_norm(_Deflated(A, left, real))
+        least = LEAST_REST * roundoff(upper) ** 0.5 * upper
+        return jnp.maximum(found.upper, least), jnp.int32(found.products)
+
+    rest, products = run_if(count > 0, measure, (upper, jnp.int32(0)))
+    right = right.real if real else right
+    gram, unit = matmul(right.conj(), right.T).real, jnp.eye(room, dtype=upper.dtype)
+    factor = lax.linalg.cholesky(gram + unit * (ranks > count), symmetrize_input=False)
+    outliers = Outliers(left, right, count, rest, cho_solve((factor, True), unit))
+    return outliers, products + 2 * (POWER_STEPS + 1) * tried
 
 
-def _power_steps(
-    A: Operator, left: Array, unit: Array, real: bool, steps: Array, seed: Array
-) -> tuple[Array, Array, Array]:
-    """A unit u near PA's top left singular vector; Aᴴu; and how many values are near the top.
+def _power_steps(A: _Deflated, unit: Array, seed: Array) -> tuple[Array, Array, Array]:
+    """A unit vector u near the top left singular vector; Aᴴu; and how many values are near the top.
 
-    That number is Σ (σᵢ/σ₁)^(4·steps − 4), which the length of a random vector's iterate shows.
+    That number is Σ (σᵢ/σ₁)^(4·steps), which the length of a random vector's iterate estimates.
     """
-    (m, n), parts = A.shape, 2 if is_complex(left) else 1
-    noise = noise_like(parts * m, unit.dtype, seed)
-    start = lax.complex(*noise.reshape(2, m)) if is_complex(left) else noise
+    m, parts = A.shape[0], 2 if is_complex(A) else 1
+    noise = noise_like(parts * m, real_dtype(A.dtype), seed + 1)
+    start = lax.complex(*noise.reshape(2, m)) if is_complex(A) else noise
 
-    def step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        image, _, _, _, growth = carry
-        image = without(left, without(left, image))  # the first pass leaves its own rounding
-        length = norm(image)
-        u = image * divide(1, length)
-        w = (A.H @ u).real if real else A.H @ u
-        return (A @ (w / unit) / unit).astype(left.dtype), u, w, length, growth + jnp.log(length)
+    def step(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        image, _, _, lengths = carry
+        image = without(A.left, image)  # again, since the first pass leaves its own rounding
+        u = image * divide(1, norm(image))
+        w = A.adjoint(u)
+        image = A.forward(w / unit) / unit
+        return image, u, w, set_at(lengths, index, norm(image))
 
-    w, size = jnp.zeros(n, unit.dtype if real else left.dtype), (parts * m / 12) ** 0.5
-    first: tuple[Array, ...] = start / size, start, w, jnp.ones_like(unit), jnp.zeros_like(unit)
-    _, u, w, length, growth = lax.fori_loop(0, steps, step, first)
-    return u, w, parts * m * jnp.exp(2 * (growth - (steps - 1) * jnp.log(length)))
+    lengths = jnp.zeros(POWER_STEPS + 1, unit.dtype)
+    first: tuple[Array, ...] = start, start, jnp.zeros(A.shape[1], A.dtype), lengths
+    _, u, w, lengths = lax.fori_loop(0, POWER_STEPS + 1, step, first)
+    return u, w, parts * m * jnp.prod(divide(lengths, lengths[-1])) ** 2

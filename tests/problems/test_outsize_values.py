@@ -82,7 +82,7 @@ def test_the_outliers_bound_the_gram_matrix_closely(values, complex_, real, coun
     upper = jnp.asarray(np.linalg.norm(A, 2))
     found, _ = jax.jit(find_outliers, static_argnums=(2, 3))(Dense(A), upper, A.dtype, real)
     assert found.number == count
-    assert found.rest <= 1.13e-8 * np.linalg.norm(bulk, 2)
+    assert found.rest <= 1.05e-8 * np.linalg.norm(bulk, 2)
     right = np.asarray(found.right)
     if complex_ and not real:  # a column for each real unknown
         A, right = np.hstack([A, 1j * A]), np.hstack([right.real, right.imag])
