@@ -64,7 +64,7 @@ def plan_elimination(n: int, first: np.ndarray, second: np.ndarray) -> tuple[Any
         return None, None
     i, j = plan.ranks[first], plan.ranks[second]
     positions = sparse.csr_array(
-        (np.arange(plan.rows.size), plan.rows, np.append(plan.diagonal, plan.rows.size))
+        (np.arange(plan.rows.size), plan.rows, np.append(plan.diagonal, [plan.rows.size]))
     )
     return plan, np.ravel(positions[np.minimum(i, j), np.maximum(i, j)])
 

@@ -44,7 +44,9 @@ def test_a_checkpoint_that_does_not_name_its_bfloat16_arrays_resumes(tmp_path):
     """It is `fit(HALF, stop=7)`, which took 4 steps."""
     path = shutil.copy(Path(__file__).with_name("training_v1_bfloat16.npz"), tmp_path)
     resumed = fit(HALF, stop=7, checkpoint=path)
-    jax.tree.map(np.testing.assert_allclose, resumed, fit(HALF))
+    # JAX 0.10 took those steps, and later versions round bfloat16 at other places.
+    rtol = 1e-7 if jax.__version_info__ < (0, 11) else 1e-3
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol), resumed, fit(HALF))
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float8_e5m2, jnp.float8_e4m3fn, jnp.int4])
