@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from l1jax._compile.programs import is_staged, program
+from l1jax._compile.programs import is_tracing, program
 from l1jax._compile.transfer import copy_to_device
 from l1jax._linalg.arithmetic import complex_dtype, real_dtype
 
@@ -112,7 +112,7 @@ def require_finite(array: Any, name: str) -> None:
     if (
         isinstance(array, jax.Array)
         and array.size >= 2**18
-        and not is_staged()
+        and not is_tracing()
         and _has_finite_sum(array)
     ):
         return
@@ -180,7 +180,7 @@ def vectors(value: Any, name: str, length: int, reason: str) -> Any:
         return array.reshape(1)
     if length > 1 and array.shape == (length, 1):
         return array.reshape(length)
-    if array.ndim in (1, 2) and array.shape[-1] == length and array.size:
+    if array.ndim in (1, 2) and array.shape[-1] == length and array.size != 0:
         return array
     hint = ""
     if array.ndim == 2 and array.shape[0] == length:

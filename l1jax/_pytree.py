@@ -135,7 +135,7 @@ def put(tree: Any, index: Array, part: Any) -> Any:
     return jax.tree.map(lambda whole, piece: set_at(whole, index, piece, mode="drop"), tree, part)
 
 
-def one_by_one(function: Callable[..., Any], batch: Pytree, count: Array, *rows: Array) -> Any:
+def one_by_one(function: Callable[..., Any], batch: Pytree, count: Array, *rows: Any) -> Any:
     """Apply `function` to each of the first `count` trials, with its entry of each of `rows`.
 
     The other results are zero.
@@ -144,7 +144,7 @@ def one_by_one(function: Callable[..., Any], batch: Pytree, count: Array, *rows:
     function = jax.jit(function)  # traced once for the shapes and the loop
 
     def result(index: Any) -> Any:
-        return function(take_trial(batch, index), *(values[index] for values in rows))
+        return function(take_trial(batch, index), *jax.tree.map(lambda a: a[index], rows))
 
     def store(index: Array, found: Any) -> Any:
         write = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)

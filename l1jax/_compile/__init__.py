@@ -1,1 +1,1 @@
-"""Compiled programs, control flow between them, and the devices that run them."""
+"""Compiled programs, the executor that runs them, and the devices that run them."""

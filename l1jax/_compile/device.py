@@ -35,12 +35,17 @@ CPU = Device(serial=True, host=True, double=True, lanes=64, cache_bytes=2**23)
 ACCELERATOR = Device(serial=False, host=False, double=True, lanes=1024, cache_bytes=2**62)
 TPU = ACCELERATOR._replace(double=False)
 
+# The kind that a program is being compiled for, once that is known. JAX's caches go by it.
+target = jax.make_user_context(None)
+
 
 def describe(where: Any = None) -> Device:
-    """The kind of a device, of the device that holds an array, or of the default one."""
+    """The kind of a platform, a device or an array's device. By default, the one compiled for."""
+    if where is None and target.value is not None:
+        return target.value
     if isinstance(where, jax.Array):
         where = next(iter(where.devices()))
-    platform = getattr(where, "platform", None) or jax.default_backend()
+    platform = getattr(where, "platform", where) or jax.default_backend()
     return {"cpu": CPU, "tpu": TPU}.get(platform, ACCELERATOR)
 
 

@@ -1,14 +1,13 @@
 """Guards for programs that factor matrices on a CPU, where XLA calls SciPy's LAPACK."""
 
 import contextlib
-import enum
 import functools
 import math
 import threading
 from collections.abc import Iterator
 from typing import Any
 
-import jax.extend.core
+from jax.extend.core import subjaxprs
 
 # The primitives that become LAPACK calls.
 FACTORISATIONS = {
@@ -17,34 +16,25 @@ FACTORISATIONS = {
 }
 
 
-class Use(enum.IntEnum):
-    """What a program factors."""
-
-    NOTHING = 0
-    MATRICES = 1
-    STACKS = 2
-
-
-def use_in(jaxpr: Any) -> Use:
-    """The most that a traced function asks of LAPACK."""
-    found = [Use.NOTHING]
+def largest_stack(jaxpr: Any) -> int:
+    """The most matrices that a traced function gives LAPACK at once. A whole solve gives one."""
+    sizes = [0, *map(largest_stack, subjaxprs(jaxpr))]
     for equation in jaxpr.eqns:
+        sizes.append(int(equation.primitive.name == "l1jax"))
         if equation.primitive.name in FACTORISATIONS:
-            stacks = any(math.prod(value.aval.shape[:-2]) > 1 for value in equation.invars)
-            found.append(Use.STACKS if stacks else Use.MATRICES)
-        found += map(use_in, jax.extend.core.jaxprs_in_params(equation.params))
-    return max(found)
+            sizes += [math.prod(value.aval.shape[:-2]) for value in equation.invars]
+    return max(sizes)
 
 
 @contextlib.contextmanager
-def guard(use: Use) -> Iterator[None]:
+def guard(stack: int) -> Iterator[None]:
     """To hold while such a program runs.
 
     BLAS gets one thread, since its idle ones spin on the cores that XLA needs. And only one thread
     of the process factors stacks: such a call waits on XLA's thread pool from inside it (jaxlib
     0.10 to 0.11.0), so as many at once as the pool has threads wait for good.
     """
-    with _one_blas_thread, _stacks if use == Use.STACKS else contextlib.nullcontext():
+    with _one_blas_thread, _stacks if stack > 1 else contextlib.nullcontext():
         yield
 
 

@@ -15,10 +15,11 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import get_opaque_trace_state, subjaxprs
 
 from l1jax._compile import device, lapack
-from l1jax._compile.meshes import on_automatic_axes
+from l1jax._compile.meshes import on_plain_types
 from l1jax._promotion import promoting
 
 # The cache's size, in small programs of up to about 60 mappings and 2 MB each.
@@ -37,6 +38,8 @@ _PLAIN_SUMS = {
 }
 _CPU_OPTIONS = _QUICK_KERNELS | _PLAIN_SUMS | {"xla_cpu_prefer_vector_width": 512}
 LONG, MANY_INDICES = 2**17, 2**13
+# A shared function with fewer operations gains more from fusing with its callers.
+MANY_OPERATIONS = 40
 
 
 class Observer(Protocol):
@@ -56,7 +59,7 @@ def _top_level() -> Any:
         return get_opaque_trace_state()
 
 
-def is_staged() -> bool:
+def is_tracing() -> bool:
     """Whether this code runs under a JAX transformation, where even constants are traced."""
     return get_opaque_trace_state() != _top_level()
 
@@ -78,22 +81,14 @@ def _compiler_options() -> dict[str, Any]:
     )
 
 
-def has_long_sums(tree: Any) -> bool:
-    """Whether some array is too long for a plain sum in its precision."""
-    single = [a for a in _arrays(tree) if a.dtype in (np.float32, np.complex64)]
-    return any(side > LONG for array in single for side in array.shape)
-
-
-def _arrays(tree: Any) -> list[Any]:
-    return [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "shape")]
-
-
-def _options_for(first: Any, quick: bool, long: bool) -> dict[str, Any]:
+def _options_for(first: Any, quick: bool) -> dict[str, Any]:
     """The options that cost no accuracy on arrays like these, and no run time that counts."""
     if not device.describe().host:
         return {}
-    long |= has_long_sums(first)
-    scatters = any(a.dtype.kind == "i" and a.size > MANY_INDICES for a in _arrays(first))
+    arrays = [leaf for leaf in jax.tree.leaves(first) if hasattr(leaf, "shape")]
+    single = [a for a in arrays if a.dtype in (np.float32, np.complex64)]
+    long = any(side > LONG for array in single for side in array.shape)
+    scatters = any(a.dtype.kind == "i" and a.size > MANY_INDICES for a in arrays)
     unwanted = [*_PLAIN_SUMS] * long + [*_QUICK_KERNELS] * (not quick and (long or scatters))
     return {k: v for k, v in _compiler_options().items() if k not in unwanted}
 
@@ -104,8 +99,8 @@ class _Entry:
 
     call: Any = None
     size: int = 0
-    use: lapack.Use | None = None  # not known until it has been traced
-    compiler: threading.Thread | None = None
+    operations: int | None = None  # known once it has been traced
+    stack: int = 0  # the most matrices that it factors at once
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
 
@@ -116,14 +111,14 @@ _lock = threading.Lock()
 class Program:
     """A pure function that compiles when it is first called at a shape.
 
-    Keyword arguments are static; `long=True` asks for accurate sums whatever the shapes. Under a
-    transformation it becomes part of the caller's program. One that calls LAPACK runs to its end
-    under `lapack.guard`.
+    Keyword arguments are static. Under a transformation it becomes part of the caller's program.
+    One that calls LAPACK runs to its end under `lapack.guard`.
 
     Args:
         size: the places that it takes in the cache.
         donate: the arguments whose memory it may reuse.
         sharding: whether it sees to a mesh itself.
+        shared: whether a program that calls it in many places compiles it once, if it is long.
         quick: whether, for this first argument, compiling sooner is worth slower kernels.
     """
 
@@ -133,80 +128,62 @@ class Program:
         size: int = 1,
         donate: tuple[int, ...] = (),
         sharding: bool = False,
+        shared: bool = False,
         quick: Callable[[Any], bool] = lambda _: False,
     ) -> None:
         self.function, self.size, self.donate = function, size, donate
-        self.sharding, self.quick = sharding, quick
+        self.sharding, self.shared, self.quick = sharding, shared, quick
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
-        entry = self._entry(arguments[0], static)
+        entry, tracing = self._entry(arguments[0], static), is_tracing()
         size = entry.size
         try:
-            if entry.compiler is not None and entry.compiler.is_alive():
-                _announce(True)
-                entry.compiler.join()
-                _announce(False)
-            if entry.use is None:  # the call itself then uses this trace
-                entry.use = lapack.use_in(entry.call.trace(*arguments).jaxpr)
-            if not entry.use:
+            if (tracing and not self.shared) or not device.describe().host:
                 return entry.call(*arguments)
-            with lapack.guard(entry.use):
+            if entry.operations is None:  # the call itself then uses this trace
+                jaxpr = entry.call.trace(*arguments).jaxpr
+                entry.operations, entry.stack = _length(jaxpr), lapack.largest_stack(jaxpr)
+            if tracing and entry.operations >= MANY_OPERATIONS:
+                return set_xla_metadata(entry.call(*arguments), inlineable="false")
+            if tracing or not entry.stack:
+                return entry.call(*arguments)
+            with lapack.guard(entry.stack):
                 return jax.block_until_ready(entry.call(*arguments))
         finally:
             if entry.size != size:
                 _announce(False)
                 _evict(CAPACITY)
 
-    def trace(self, *arguments: Any) -> Any:
-        """The function as JAX traces it for these arguments."""
-        try:
-            return self._entry(arguments[0], {}).call.trace(*arguments)
-        finally:
-            _announce(False)
-
-    def compile_ahead(self, first: Any, rest: Callable[[], tuple[Any, ...]]) -> None:
-        """Start compiling in a thread, for the arrays or shapes that `rest` gives, if that is due.
-
-        Part of XLA's work takes one core only, so two programs at once end sooner than in turn.
-        """
-        if (entry := self._entry(first, {})).size == 0:
-            lowered = self.trace(first, *rest()).lower()
-            entry.compiler = threading.Thread(target=lowered.compile)
-            entry.compiler.start()
-
     def memo(self, first: Any, **static: Any) -> dict[Any, Any]:
         """A dict that lives as long as the program that these arguments select."""
         return self._entry(first, static).memo
 
     def _entry(self, first: Any, static: dict[str, Any]) -> _Entry:
-        staged = is_staged()
+        tracing = is_tracing()
         leaves, structure = jax.tree_util.tree_flatten(first)
         shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
-        key = (self, staged, structure, *static.values(), *shapes)
+        key = (self, tracing, structure, *static.values(), *shapes)
         with _lock:
             if key not in _entries:
-                _entries[key] = self._new_entry(first, static, staged)
+                _entries[key] = self._new_entry(first, static, tracing)
             _entries.move_to_end(key)
             return _entries[key]
 
-    def _new_entry(self, first: Any, static: dict[str, Any], staged: bool) -> _Entry:
-        entry = _Entry(use=None if device.describe().host and not staged else lapack.Use.NOTHING)
+    def _new_entry(self, first: Any, static: dict[str, Any], tracing: bool) -> _Entry:
+        entry = _Entry()
 
         # JAX's own caches go by this function, so they let go of it when the entry does.
         def traced(*arguments: Any) -> Any:
             entry.size += self.size
             _announce(True)
             function = functools.partial(promoting(self.function), **static)
-            return (
-                function(*arguments) if self.sharding else on_automatic_axes(function, *arguments)
-            )
+            return function(*arguments) if self.sharding else on_plain_types(function, *arguments)
 
         traced.__name__ = self.function.__name__
-        long = static.get("long", False)
-        options = None if staged else _options_for(first, self.quick(first), long)
+        options = None if tracing else _options_for(first, self.quick(first))
         entry.call = jax.jit(
-            traced, donate_argnums=() if staged else self.donate, compiler_options=options
+            traced, donate_argnums=() if tracing else self.donate, compiler_options=options
         )
         return entry
 
@@ -218,8 +195,12 @@ def program(function: Any = None, **options: Any) -> Any:
     )
 
 
+def _length(jaxpr: Any) -> int:
+    return len(jaxpr.eqns) + sum(map(_length, subjaxprs(jaxpr)))
+
+
 def _announce(active: bool) -> None:
-    if (watcher := observer.get()) is not None and (active or not is_staged()):
+    if (watcher := observer.get()) is not None and (active or not is_tracing()):
         watcher.compiling(active)
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from l1jax._compile.programs import is_staged
+from l1jax._compile.programs import is_tracing
 
 # On a CPU, JAX adopts a buffer with this alignment as it is, and NumPy fills one several times as
 # fast as JAX makes its own copy.
@@ -31,7 +31,7 @@ def copy_to_device(array: np.ndarray, dtype: Any) -> tuple[Array, bool]:
         for block in [np.s_[i : i + rows] for i in range(0, len(copy), rows)] if rows else [...]:
             np.copyto(copy[block], array[block], casting="unsafe")
             finite &= bool(np.isfinite(copy[block]).all())
-    if not is_staged():
+    if not is_tracing():
         return jax.device_put(copy), finite
     with jax.ensure_compile_time_eval():  # so that its values can still be looked at
         return jax.device_put(copy), finite

@@ -5,11 +5,11 @@ from typing import Any
 from l1jax._promotion import promoting
 from l1jax._pytree import batch_shape
 from l1jax.drivers.batching.plan import Plan
-from l1jax.drivers.cascade import solve_many
+from l1jax.drivers.cascade import Cascade
 from l1jax.drivers.derivatives.implicit import differentiably
 from l1jax.drivers.report import report
-from l1jax.drivers.request import Request, read_request
-from l1jax.drivers.sharding import on_shards
+from l1jax.drivers.request import read_request
+from l1jax.drivers.sharding import find_split, on_shards
 from l1jax.drivers.solution import Solution
 from l1jax.problems import Problem
 from l1jax.problems.certifier import presented
@@ -58,11 +58,10 @@ def solve_batch(
             f"{problem.b.shape}. Use solve for one problem."
         )
     request = read_request(problem, solver, tol, max_steps, stop, init)
-    plan = Plan.read(schedule, chunk_size, max_bytes)
-    solution = on_shards(_solve, request, plan)
+    cascade = Cascade.of(request, Plan.read(schedule, chunk_size, max_bytes))
+    if split := find_split(request):  # the derivative stays on each device too
+        solution = on_shards(differentiably, cascade, request, split)
+    else:
+        solution = differentiably(cascade, request)
     report(request, solution)
     return presented(request.problem, solution)
-
-
-def _solve(request: Request, plan: Plan) -> Solution:
-    return differentiably(lambda frozen: solve_many(frozen, plan), request)

@@ -1,76 +1,131 @@
 """Solves the trials of a request in turn, each from where the last one ended."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from l1jax._compile.flow import report_progress
-from l1jax._compile.programs import SOLVER, is_staged, program
-from l1jax._compile.transfer import placed_like
-from l1jax._linalg.arithmetic import run_if
-from l1jax._pytree import batch_axes, put, take_trial
+from l1jax._compile import executor
+from l1jax._compile.programs import SOLVER, program
+from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, put, select, take_trial
 from l1jax.drivers import loop
-from l1jax.drivers.cascade import solve_one
+from l1jax.drivers.batching.plan import Plan
+from l1jax.drivers.cascade import Cascade, for_stage
+from l1jax.drivers.checks import certify_found
 from l1jax.drivers.request import Request
-from l1jax.drivers.solution import Solution
-from l1jax.drivers.stopping import before_checks, certify_found, check
+from l1jax.drivers.solution import Solution, shapes_of
+from l1jax.drivers.stopping import before_checks, check
 from l1jax.problems import Problem, tall
-from l1jax.solvers import Auto, State, auto
-from l1jax.solvers.stage import Limit
-from l1jax.solvers.status import PASSED_ON
-from l1jax.solvers.working_set.solver import WorkingSetPath, with_members
+from l1jax.solvers.base import Growing, State
+from l1jax.solvers.status import PASSED_ON, RUNNING
 
 # A compiled loop takes this many points, so that it serves any path, and Ctrl-C is heeded.
 WINDOW = 16
 
 
+class Points(Pytree):
+    """A path's problems, and their values of the parameter."""
+
+    request: Request
+    values: Array = leaf(0)
+
+
 def solve_downwards(request: Request, values: Array) -> Solution:
-    """Go from the trial with the largest of `values` to that with the least."""
-    if is_staged():
-        return _traced(request, jnp.argsort(-lax.stop_gradient(values)))
-    order = np.argsort(-np.asarray(values), kind="stable")
-    request = jax.tree.map(
-        lambda leaf, axis: leaf if axis is None else np.asarray(leaf), request, batch_axes(request)
-    )
-    first = take_trial(request.problem, 0)
-    if type(request.solver) is not Auto or auto.path_solver(first) is None:
-        return placed_like(request, _joined(_warm_started(request, order), order))
-    if not tall.is_tall(first, len(order)):
-        found = _joined(_carried(request, order), order)
-    else:
-        small = request._replace(problem=tall.compressed(request.problem))
-        found = _certified(request, _joined(_carried(small, order), order))
-        if (left := _unfinished(found, order)).size:
-            found = _with_rows(found, left, _carried(request, left))
-    if (left := _unfinished(found, order)).size:
-        rows = (solve_one(take_trial(request, i), take_trial(found, i)) for i in left)
-        found = _with_rows(found, left, map(_as_batch, rows))
-    return placed_like(request, found)
+    """The solution at each point."""
+    return Downwards.of(request, Plan.read())(Points(request, values))
 
 
-def _unfinished(found: Solution, order: np.ndarray) -> np.ndarray:
-    return order[np.asarray(found.status)[order] == PASSED_ON]
+class _Carry(NamedTuple):
+    done: Any
+    found: Solution
+    state: Any
 
 
-def _as_batch(point: Solution) -> Solution:
-    return jax.tree.map(lambda value: np.asarray(value)[None], point)
+@dataclasses.dataclass(frozen=True)
+class Downwards(Cascade):
+    """Goes from the point with the largest value to that with the least.
+
+    A first stage that can `retarget` keeps its state from point to point. The cascade takes the
+    points that it leaves, or else all.
+    """
+
+    independent = False
+
+    def result(self, points: Any) -> Solution:
+        return super().result(points.request)
+
+    def probe(self, points: Any) -> Any:
+        return super().probe(points.request)
+
+    def run(self, points: Any) -> Solution:
+        request, xp, (count,) = points.request, executor.arrays(), batch_shape(points)
+        order = xp.argsort(-executor.known(points.values), stable=True).astype(np.int32)
+        first, found = executor.take(request, order[0]), _unsolved(request.problem, count)
+        stage = self.stages(first, path=True)[0]
+        if carries := isinstance(stage.solver, Growing) and hasattr(stage.solver, "retarget"):
+            path = for_stage(request, stage, False, None)
+            if tall.is_tall(first.problem, count):
+                short = path._replace(problem=tall.compressed(path.problem))
+                found = _expanded(path, _carried(short, order, _unsolved(short.problem, count)))
+            found = _carried(path, order, found)
+
+        def solve(carry: _Carry) -> _Carry:
+            index = left[carry.done]
+            point = executor.take(request, index)._replace(x=carry.state[0], y=carry.state[1])
+            if carries:
+                point = point._replace(earlier=executor.take(carry.found, index))
+                point = point._replace(x=point.earlier.x, y=point.earlier.y)
+            row = Cascade.run(self, point)
+            rows = jax.tree.map(lambda value: executor.known(value)[None], row)
+            start = carry.state if carries else (row.x, row.y)
+            return _Carry(carry.done + 1, executor.put(carry.found, index[None], rows), start)
+
+        left, total = _unfinished(found, order)
+        carry = _Carry(np.int32(0), found, (None, None) if carries else _cold_start(first.problem))
+        found = executor.while_loop(lambda carry: carry.done < total, solve, carry).found
+        return executor.placed(request, found)
 
 
-def _joined(batches: Iterable[Solution], order: np.ndarray) -> Solution:
-    """Batches of the points in this order, as NumPy arrays in the order of their indices."""
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[np.argsort(order)], *batches)
+def _carried(path: Request, order: Any, found: Solution) -> Solution:
+    """The first stage on the unfinished points."""
+    left, total = _unfinished(found, order)
+    xp, places = executor.arrays(), np.arange(WINDOW + 1, dtype=np.int32)
+
+    def solve() -> Solution:
+        first = executor.take(path, left[0])
+        constants, run = loop.begin(first)
+
+        def window(carry: _Carry) -> _Carry:
+            indices = left[xp.minimum(carry.done + places, total - 1)]
+            count = xp.minimum(total - carry.done, np.int32(WINDOW))
+            given = executor.take(path, indices), constants, count, carry.state
+            done, rows, state = _points(*given)
+            done = executor.known(done)
+            executor.report_progress(*(executor.known(v).max() for v in (rows.steps, rows.gap)))
+            indices = xp.where(places < done, indices, len(order))[:WINDOW]
+            return _Carry(carry.done + done, executor.put(carry.found, indices, rows), state)
+
+        carry = _Carry(np.int32(0), found, run.state)
+        return loop.while_growing(
+            first, constants, lambda c: c.done < total, window, carry, lambda c: c.found
+        )
+
+    return executor.cond(total > 0, solve, lambda: found)
 
 
-def _with_rows(found: Solution, order: np.ndarray, batches: Iterable[Solution]) -> Solution:
-    def merge(whole: Array, *parts: np.ndarray) -> np.ndarray:
-        (merged := np.array(whole))[order] = np.concatenate(parts)
-        return merged
+def _unsolved(problem: Problem, count: int) -> Solution:
+    xp = executor.arrays()
+    zeros = jax.tree.map(lambda row: xp.zeros((count, *row.shape), row.dtype), shapes_of(problem))
+    return zeros._replace(status=zeros.status + PASSED_ON)
 
-    return jax.tree.map(merge, found, *batches)
+
+def _unfinished(found: Solution, order: Any) -> tuple[Any, Any]:
+    """Those points first, in order; and how many they are."""
+    xp, finished = executor.arrays(), executor.known(found.status)[order] != PASSED_ON
+    return order[xp.argsort(finished, stable=True)], xp.sum(~finished, dtype=np.int32)
 
 
 @program
@@ -79,107 +134,39 @@ def _cold_start(problem: Problem) -> tuple[Array, Array]:
     return jnp.zeros(problem.A.shape[1], problem.x_dtype), problem.fidelity.gradient(problem.b)
 
 
-def _traced(request: Request, order: Array) -> Solution:
-    def advance(start: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Solution]:
-        solution = solve_one(take_trial(request, index)._replace(x=start[0], y=start[1]))
-        return (solution.x, solution.y), solution
-
-    found = lax.scan(advance, _cold_start(take_trial(request.problem, order[0])), order)[1]
-    return jax.tree.map(lambda rows: rows[jnp.argsort(order)], found)
-
-
-def _warm_started(request: Request, order: np.ndarray) -> Iterator[Solution]:
-    x, y = _cold_start(take_trial(request.problem, 0))
-    for index in order:
-        yield _as_batch(found := solve_one(take_trial(request, index)._replace(x=x, y=y)))
-        x, y = found.x, found.y
-
-
 @program(size=2)
-def _certified(request: Request, small: Solution) -> Solution:
+def _expanded(request: Request, short: Solution) -> Solution:
     """The points of a compressed problem, judged against A itself by two matrix products."""
 
-    def certify(request: Request, small: Solution) -> Solution:
-        y = tall.expanded_dual(request.problem, small.x, small.y)
-        return certify_found(request, small.x, y, small.steps, jnp.int32(0), True)
+    def certify(request: Request, short: Solution) -> Solution:
+        y = tall.expanded_dual(request.problem, short.x, short.y)
+        claim = short._replace(y=y, converged=jnp.array(True), products=jnp.int32(0))
+        return certify_found(request, claim)
 
-    return jax.vmap(certify, (batch_axes(request), 0))(request, small)
-
-
-def _carried(request: Request, order: np.ndarray) -> Iterator[Solution]:
-    """The solver keeps its state from point to point. What it cannot certify is `PASSED_ON`."""
-    solver = auto.path_solver(take_trial(request.problem, 0))
-    assert solver is not None
-    path = request._replace(solver=solver, limit=Limit(), last=False)
-    turn, place = take_trial(path, order[0]), 0
-    constants, run = loop.begin(turn)
-    state = solver.with_tableau(turn.problem, _conclude(turn, turn, constants, run.state)[1])
-    while place < len(order):
-        window = order[np.minimum(place + np.arange(WINDOW + 1), len(order) - 1)]
-        turn, state, done = take_trial(path, window[0]), state._replace(fixed=constants.fixed), 0
-        if solver.has_ended(state):
-            row, state = _conclude(turn, take_trial(path, window[1]), constants, state)
-            done, found, state = 1, _as_batch(row), solver.with_tableau(turn.problem, state)
-        elif state.work.members.tableau is None:
-            state = solver.step(turn.problem, state)
-        else:
-            state, count = solver.with_room(turn.problem, state), min(WINDOW, len(order) - place)
-            given = take_trial(path, window), constants, np.int32(count), _bare(state)
-            done, found, state = _points(*given, state.work.members)
-            done, found = int(done), jax.tree.map(np.asarray, found)
-            state = solver.unless_spoilt(state)
-        if done:
-            report_progress(found.steps[done - 1], found.gap[done - 1])
-            yield take_trial(found, slice(done))
-        place += done
+    return jax.vmap(certify, (batch_axes(request), 0))(request, short)
 
 
-@program(size=SOLVER, donate=(4,))
-def _points(
-    window: Request, constants: loop.Constants, count: Array, state: State, members: Any
-) -> tuple[Array, Solution, State]:
-    """Exchange rounds, each as short as a dispatch, for `count` points or until the set changes."""
-    solver = window.solver
-    assert isinstance(solver, WorkingSetPath)
+@program(size=SOLVER)
+def _points(window: Request, constants: loop.Constants, count: Array, state: State) -> _Carry:
+    """Steps, each as short as a dispatch, for `count` points or until the state must grow."""
+    solver: Any = window.solver
 
-    def store(carry: tuple[Array, Solution, State]) -> tuple[Array, Solution, State]:
-        done, found, state = carry
-        row, state = _next_point(*(take_trial(window, done + i) for i in (0, 1)), constants, state)
-        return done + 1, put(found, done, row), state
+    def conclude(done: Array, state: State) -> Solution:
+        point = take_trial(window, done)
+        start = before_checks(point, state, 0)._replace(checks=jnp.int32(1))
+        found = check(point, constants.certifier, start, state, solver.images(state), False)
+        # The cascade says what is wrong with a point that is invalid, or that a NaN has reached.
+        sound = (start.solution.status == RUNNING) & jnp.isfinite(state.x.sum() + state.y.sum())
+        return select(sound, found.solution, start.solution._replace(status=jnp.int32(PASSED_ON)))
 
-    def advance(carry: tuple[Array, Solution, State]) -> tuple[Array, Solution, State]:
-        (done, found, state), problem = carry, take_trial(window.problem, carry[0])
-        state = solver.round(problem, state._replace(fixed=constants.fixed))
-        ended = solver.has_ended(state) & ~solver.is_spoilt(state)
-        done, found, onward = run_if(ended, store, (done, found, _bare(state)))
-        return done, found, with_members(onward, state.work.members)
+    def advance(carry: _Carry) -> _Carry:
+        point, following = (take_trial(window, carry.done + k) for k in (0, 1))
+        state = carry.state._replace(tol=jnp.asarray(point.tol), max_steps=point.max_steps)
+        state = loop.step(point, constants, state)
+        ended = (state.halt != RUNNING) | (state.steps >= state.max_steps)
+        onward = solver.retarget(following.problem, state._replace(fixed=constants.fixed))
+        found = put(carry.found, carry.done, conclude(carry.done, state))
+        return _Carry(carry.done + ended, found, select(ended, onward._replace(fixed=None), state))
 
-    turn = take_trial(window, 0)
-    row = jax.eval_shape(_next_point, turn, turn, constants, state)[0]
-    empty = jax.tree.map(lambda s: jnp.zeros((WINDOW, *s.shape), s.dtype), row)
-    first = jnp.int32(0), empty, with_members(state, members)
-    return lax.while_loop(lambda c: (c[0] < count) & solver.can_go_on(c[2]), advance, first)
-
-
-def _bare(state: State) -> State:
-    return with_members(state, None)._replace(fixed=None)
-
-
-def _conclude(
-    turn: Request, following: Request, constants: loop.Constants, state: State
-) -> tuple[Solution, State]:
-    found, onward = _next_point(turn, following, constants, _bare(state))
-    return found, with_members(onward, state.work.members)
-
-
-@program
-def _next_point(
-    turn: Request, following: Request, constants: loop.Constants, state: State
-) -> tuple[Solution, State]:
-    """The certified result of this point, and the state for the following one."""
-    solver = turn.solver
-    assert isinstance(solver, WorkingSetPath)
-    start = before_checks(turn, state, 0)._replace(checks=jnp.int32(1))
-    found = check(turn, constants.certifier, start, state, solver.images(state), False).solution
-    onward = solver.onward(following.problem, state._replace(fixed=constants.fixed))
-    return found, onward._replace(fixed=None, tol=following.tol, max_steps=state.max_steps)
+    first = _Carry(jnp.int32(0), _unsolved(window.problem, WINDOW), state)
+    return lax.while_loop(lambda c: (c.done < count) & solver.fits(c.state), advance, first)

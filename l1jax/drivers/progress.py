@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from l1jax._compile import disk_cache
-from l1jax._compile.programs import is_staged, observer
+from l1jax._compile.programs import is_tracing, observer
 
 # By default a solve shows nothing unless it takes this long.
 QUIET_SECONDS = 2.0
@@ -75,7 +75,7 @@ def showing(progress: bool | None, name: str) -> Iterator[None]:
     """Show the progress of what runs inside: at once, never, or if None when it is slow."""
     wanted = _has_audience() if progress is None else progress
     display = (
-        Display(name, 0 if progress else QUIET_SECONDS) if wanted and not is_staged() else None
+        Display(name, 0 if progress else QUIET_SECONDS) if wanted and not is_tracing() else None
     )
     token = observer.set(display)
     try:

@@ -11,7 +11,7 @@ from l1jax._linalg.arithmetic import is_complex, real_dtype
 from l1jax._pytree import Pytree, batch_shape, leaf, static
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Operator
-from l1jax.operators.structure import flat_x, flat_y, is_large_transform
+from l1jax.operators.structure import flat_x, flat_y
 from l1jax.problems import Problem
 from l1jax.problems.certificate import default_tol
 from l1jax.problems.stacked import Stacked, as_given, restate
@@ -28,7 +28,8 @@ class Request(Pytree):
     """Everything that defines a solve. As in a problem, a leaf may have a batch axis.
 
     Attributes:
-        limit: how long the solver may try, if it is one stage of a cascade.
+        wanted: for a batch, which trials to solve, if not all. The others' results are zero.
+        limit, precision: those of the stage that runs it.
         last: whether no other stage follows.
         earlier: the best that the stages before it found, with their steps and products.
     """
@@ -40,19 +41,21 @@ class Request(Pytree):
     tol: Array = leaf(0)
     max_steps: Array = leaf(0)
     stop: str = static()
-    limit: Limit | None = static(default=None)
+    wanted: Array | None = leaf(0, default=None)
+    limit: Limit = static(default=Limit())
+    precision: Any = static(default=None)
     last: bool = static(default=True)
     earlier: Solution | None = None
 
-    def is_large(self) -> bool:
-        """Whether the operator's products are worth programs of their own."""
-        A = self.problem.A
-        return is_large_transform(A.parts()[0] if isinstance(self.problem, Stacked) else A)
+    @property
+    def earlier_steps(self) -> Array | int:
+        """The steps that the stages before this one took."""
+        return 0 if self.earlier is None else self.earlier.steps
 
-    def in_precision(self, precision: Any) -> "Request":
-        """This request with all its floating-point data in another precision."""
-        rest = _inputs.cast(self._replace(problem=None, solver=None), precision)
-        return rest._replace(problem=self.problem._in_precision(precision), solver=self.solver)
+    @property
+    def stops_by_change(self) -> bool:
+        """Whether the papers' rule stops this solve."""
+        return (self.stop == "change" or not self.solver.certifiable) and self.solver.first_order
 
 
 def read_request(
@@ -72,9 +75,8 @@ def read_request(
         tol = precision.type(tol)
     else:
         tol = _inputs.parameter(tol, "tol", precision)
-    solver = for_count(
-        read_solver(solver, problem), next(iter(batch_shape(problem)), None), precision
-    )
+    batch = batch_shape(problem)
+    solver = for_count(read_solver(solver, problem), next(iter(batch), None), precision)
     if marked := marked_shapes(solver):
         raise ValueError(
             f"The solver's {min(marked)} is marked per_step, which needs a fixed number of steps. "
@@ -88,8 +90,9 @@ def read_request(
         problem = problem._replace(structure=jax.device_put(find_sparsity(problem.original)))
     x, y = read_init(init, problem)
     stop = _inputs.choice(stop, "stop", ("gap", "change"))
+    stop = stop if solver.first_order else "gap"
     request = Request(problem, solver, x, y, tol, max_steps, stop)
-    if batch_shape(request) != batch_shape(problem):
+    if batch_shape(request) != batch:
         raise ValueError(
             f"tol, init or a solver parameter has a batch axis of shape {batch_shape(request)}, "
             "but the problem has none. Give one value, or a batch of problems to solve_batch."

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from l1jax import _inputs
 from l1jax._compile.programs import COMPOSITE, program
 from l1jax._pytree import Pytree, batch_axes
-from l1jax.drivers.batching.plan import Plan
 
 
 class Split(NamedTuple):
@@ -20,7 +20,7 @@ class Split(NamedTuple):
     axes: Any
 
 
-def _find_split(batch: Pytree) -> Split | None:
+def find_split(batch: Pytree) -> Split | None:
     """How the batch's data is sharded, if it is on several devices."""
     splits = []
     for leaf, ndim in zip(jax.tree.leaves(batch), batch._leaf_ndims(), strict=True):
@@ -38,15 +38,24 @@ def _find_split(batch: Pytree) -> Split | None:
     return next((split for split in splits if split.axes), splits[0] if splits else None)
 
 
-def on_shards(function: Callable[[Any, Plan], Any], batch: Pytree, plan: Plan) -> Any:
-    """`function(share, plan)` on each device's share. Devices never wait for each other."""
-    if (split := _find_split(batch)) is None:
-        return function(batch, plan)
-    if plan.device.host and plan.schedule == "wide":  # they must not all factor stacks of matrices
-        plan = plan._replace(schedule="auto")
+def on_shards(function: Callable[[Any, Any], Any], static: Any, batch: Pytree, split: Split) -> Any:
+    """`function(static, share)` on each device's share. Devices never wait for each other."""
     if isinstance(split.mesh, jax.sharding.Mesh):
-        batch = jax.device_put(batch, _shardings(batch, split))
-    return _mapped(batch, function=function, plan=plan, split=split)
+        # Outside `jit` and the mesh's own context, JAX has gradients on automatic axes only.
+        if _is_eager_derivative(batch) and jax.sharding.get_abstract_mesh().empty:
+            automatic = (AxisType.Auto,) * len(split.mesh.axis_names)
+            split = split._replace(mesh=split.mesh.update(axis_types=automatic))
+        batch = jax.tree.map(_placed, batch, _shardings(batch, split))
+    return _mapped(batch, function=function, static=static, split=split)
+
+
+def _is_eager_derivative(batch: Pytree) -> bool:
+    return _inputs.is_traced(batch) and not _inputs.is_traced(lax.stop_gradient(batch))
+
+
+def _placed(array: Any, sharding: NamedSharding) -> Any:
+    with jax.ensure_compile_time_eval():
+        return array if _inputs.is_traced(array) else jax.device_put(array, sharding)
 
 
 def _shardings(batch: Pytree, split: Split) -> Any:
@@ -62,11 +71,11 @@ def _specs(batch: Pytree, split: Split) -> Any:
 
 
 @program(size=COMPOSITE, sharding=True)
-def _mapped(batch: Pytree, *, function: Callable, plan: Plan, split: Split) -> Any:
+def _mapped(batch: Pytree, *, function: Callable, static: Any, split: Split) -> Any:
     if AxisType.Explicit in split.mesh.axis_types:
         batch = jax.sharding.reshard(batch, _shardings(batch, split))
     return jax.shard_map(
-        lambda share: function(share, plan),
+        lambda share: function(static, share),
         mesh=split.mesh,
         in_specs=(_specs(batch, split),),
         out_specs=PartitionSpec(split.axes),

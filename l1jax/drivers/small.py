@@ -6,8 +6,8 @@ A matrix is padded with zeros to one of a few shapes, so that a new shape seldom
 import numpy as np
 from jax import Array
 
-from l1jax._compile import device
-from l1jax._compile.programs import COMPOSITE, is_staged, program
+from l1jax._compile import device, executor
+from l1jax._compile.programs import COMPOSITE, program
 from l1jax._compile.transfer import committed_device, padded, placed_like
 from l1jax.drivers import loop
 from l1jax.drivers.batching.plan import tree_bytes
@@ -26,12 +26,11 @@ SHAPES = ((64, 64), (640, 64), (2560, 64), (160, 320), (320, 640))
 SMALL_BYTES = 2**21
 
 
-def suits(problem: Problem) -> bool:
-    """Whether this is a small operator, or a small matrix that NumPy can pad where it is."""
-    A = problem.A
-    if (
-        is_staged() or isinstance(problem, Stacked) or not problem._is_plain
-    ):  # whose first stage is long
+def suits(request: Request) -> bool:
+    """Whether it is a short first stage, on a small operator or a matrix that NumPy can pad."""
+    problem, A = request.problem, request.problem.A
+    first = request.earlier is None and not request.last and executor.compiles_on_demand()
+    if not first or isinstance(problem, Stacked) or not problem._is_plain:
         return False
     if not is_explicit(A):
         return not (is_large_transform(A) or on_host(A) or tree_bytes(A) > SMALL_BYTES)
@@ -41,7 +40,7 @@ def suits(problem: Problem) -> bool:
 
 
 def run_at_once(request: Request) -> Solution:
-    """The turn of a problem that `suits`."""
+    """The run of a request that `suits`."""
     if not isinstance(A := request.problem.A, Dense):
         return _at_once(request)
     shape = _shape(request.problem)

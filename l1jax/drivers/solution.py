@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
+from l1jax._linalg.arithmetic import real_dtype
 from l1jax._pytree import Pytree, leaf
+from l1jax.problems import Problem
 from l1jax.solvers.status import Status
 
 
@@ -58,3 +60,15 @@ class Solution(Pytree):
             f"largest gap={np.max(np.asarray(self.gap)):.1e}, "
             f"mean steps={np.mean(np.asarray(self.steps)):.0f})"
         )
+
+
+def shapes_of(problem: Problem) -> Solution:
+    """The shapes and types of one trial's solution."""
+    shaped: Any = jax.ShapeDtypeStruct
+    (m, n), number, count = (
+        problem.A.shape,
+        shaped((), real_dtype(problem.b.dtype)),
+        shaped((), "i4"),
+    )
+    x, y = shaped((n,), problem.x_dtype), shaped((m,), problem.b.dtype)
+    return Solution(x, y, number, number, shaped((), bool), count, count, count)

@@ -3,7 +3,8 @@
 from typing import Any
 
 from l1jax._promotion import promoting
-from l1jax.drivers.cascade import solve_one
+from l1jax.drivers.batching.plan import Plan
+from l1jax.drivers.cascade import Cascade
 from l1jax.drivers.derivatives.implicit import differentiably
 from l1jax.drivers.progress import showing
 from l1jax.drivers.report import report
@@ -55,6 +56,6 @@ def solve(
     problem = require_problem(problem)._single("solve")
     request = read_request(problem, solver, tol, max_steps, stop, init)
     with showing(progress, type(request.solver).__name__):
-        solution = differentiably(solve_one, request)
+        solution = differentiably(Cascade.of(request, Plan.read()), request)
     report(request, solution)
     return presented(request.problem, solution)

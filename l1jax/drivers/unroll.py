@@ -16,9 +16,9 @@ from l1jax._compile.programs import SOLVER, program
 from l1jax._linalg.arithmetic import norm
 from l1jax._promotion import promoting
 from l1jax._pytree import batch_axes, batch_shape, take_trial
+from l1jax.drivers.checks import claimed_gap
 from l1jax.drivers.request import Request, read_request, read_solver
 from l1jax.drivers.solution import Solution
-from l1jax.drivers.stopping import claimed_gap
 from l1jax.problems import Problem
 from l1jax.problems.certifier import Certifier, presented
 from l1jax.problems.problem import require_problem

@@ -135,7 +135,7 @@ def require_network(net: Any) -> Network:
 def by_parts(net: Network, b: Array, summary: Callable[[Array], Array]) -> Array:
     """`summary` of all layers' x for each row of b, which takes (layers, …) to an array."""
     rows = max(1, MOST_ENTRIES // (net.layers * net.shape[1]))
-    if len(b) <= rows:
+    if jax.export.is_symbolic_dim(b.shape[0]) or len(b) <= rows:
         return summary(_iterates(net, b))
     one = jax.checkpoint(lambda row: summary(_iterates(net, row)))
     return lax.map(one, b, batch_size=1 << (rows.bit_length() - 1))
@@ -144,7 +144,7 @@ def by_parts(net: Network, b: Array, summary: Callable[[Array], Array]) -> Array
 @program
 def _iterates(net: Network, b: Array) -> Array:
     rows = b if b.ndim == 2 else b[None]
-    x, expected = net.forward(rows), (net.layers, len(rows), net.shape[1])
+    x, expected = net.forward(rows), (net.layers, rows.shape[0], net.shape[1])
     if jnp.shape(x) != expected:
         raise ValueError(
             f"{type(net).__name__}.forward must give shape (layers, batch, n) = {expected}, "

@@ -276,7 +276,7 @@ class Operator(Pytree):
         return f"<{self._describe()}: {stack}{self.shape[0]}×{self.shape[1]} {self.dtype}{rows}>"
 
 
-@program
+@program(shared=True)
 def _apply(A: Operator, x: Array) -> Array:
     if x.ndim == 2:
         return jax.vmap(_apply, (None, 1), 1)(A, x)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._compile.outlining import outlined
 from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import divide, inner, noise_like, norm, real_dtype, roundoff, sqrt
 from l1jax._pytree import batch_axes, batch_shape
@@ -54,7 +53,7 @@ def _steps(A: Operator) -> int:
     return min(LANCZOS_STEPS, A.shape[0] * (1 if A.complex_linear else 2))
 
 
-@outlined()
+@program
 def _lanczos(A: Operator) -> Array:
     start = _start(A)
     # Working in this unit keeps the squares inside single precision's range.

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._compile.programs import is_staged, program
+from l1jax._compile.programs import is_tracing, program
 from l1jax._linalg.arithmetic import is_complex, real_dtype
 from l1jax._promotion import promoting
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, static, take_trial
@@ -156,7 +156,7 @@ class Problem(Pytree):
 
     def _require_consistent(self) -> None:
         """Refuse a user's penalty whose methods disagree, if they can be run now."""
-        if self.own_penalty is not None and not is_named(self.own_penalty) and not is_staged():
+        if self.own_penalty is not None and not is_named(self.own_penalty) and not is_tracing():
             penalty = self.penalty
             assert isinstance(penalty, Custom)
             require_consistent(take_trial(penalty, 0), self.x_dtype)

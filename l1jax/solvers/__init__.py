@@ -20,6 +20,7 @@ from l1jax.solvers.projection_admm import ProjectionADMM
 from l1jax.solvers.proximity import Proximity
 from l1jax.solvers.sparsa import SpaRSA
 from l1jax.solvers.spgl1 import SPGL1
+from l1jax.solvers.stage import Stage
 
 __all__ = [
     "AMP",
@@ -44,6 +45,7 @@ __all__ = [
     "Proximity",
     "Solver",
     "SpaRSA",
+    "Stage",
     "State",
     "per_step",
 ]

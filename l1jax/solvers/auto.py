@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from l1jax._linalg.arithmetic import roundoff
 from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
+from l1jax.problems.certifier import Certifier
 from l1jax.problems.repair import is_small
 from l1jax.problems.stacked import Stacked
 from l1jax.solvers.base import Solver, State, starting_point
@@ -19,94 +20,12 @@ from l1jax.solvers.primal_dual import PrimalDual
 from l1jax.solvers.proximal_cg import ProximalCG, WhitenedCG
 from l1jax.solvers.refit import Refit
 from l1jax.solvers.splitting import RoughSplitting, Splitting
-from l1jax.solvers.stage import Limit, Stage
-from l1jax.solvers.status import Status
-from l1jax.solvers.traits import AnalysisTraits, Call, Traits, is_ours, takes_columns
+from l1jax.solvers.stage import Call, Limit, Stage
+from l1jax.solvers.status import RUNNING
+from l1jax.solvers.traits import AnalysisTraits, Traits, is_ours, takes_columns, wider
 from l1jax.solvers.working_set import WorkingSet, WorkingSetPath, ladder
 
-_INTERIOR = Stage(AnalysisInteriorPoint(), Limit(80, claim=False), warm=False)
-
-
-def stages(problem: Problem, call: Call) -> list[Stage]:
-    """The solvers for this problem, in order."""
-    table: Any = _table if problem._is_plain else _penalty_table
-    table = _analysis_table if isinstance(problem, Stacked) else table
-    return [stage for applies, stage in table(problem, call) if applies]
-
-
-def path_solver(problem: Problem) -> WorkingSetPath | None:
-    """The solver that can carry its work along a path of problems like this one, if any."""
-    if not is_explicit(problem.A) or problem.fidelity.slack is not None:
-        return None
-    if not (problem._is_plain or takes_columns(problem)):
-        return None
-    sparse = Traits(problem, Call()).large_sparse
-    sizes = ladder.sparse_sizes(problem) if sparse else ladder.sizes(problem, True)
-    return WorkingSetPath(sizes, sizes[-1], sparse)
-
-
-def needs_double(problem: Problem) -> bool:
-    """Whether the list rests on a factorisation that single precision cannot hold."""
-    return isinstance(problem, Stacked) and problem.structure is not None
-
-
-def _analysis_table(problem: Stacked, call: Call) -> list[tuple[bool, Stage]]:
-    """When each solver applies, and how long it may try."""
-    it = AnalysisTraits(problem, call)
-    return [
-        (it.rough, Stage(RoughSplitting(it.direct), Limit(250), precision=it.rough_precision)),
-        (it.steps_first > 0, Stage(Splitting(), Limit(it.steps_first, share=0.8))),
-        (it.factorable, _INTERIOR),
-        (not it.factorable, Stage(Splitting())),
-        (it.may_be_infeasible, Stage(Splitting(), Limit(1000), warm=False)),
-    ]
-
-
-def _table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
-    """The same without `analysis`."""
-    m, eps = problem.A.shape[0], roundoff(problem.b)
-    it = Traits(problem, call)
-    # As many steps as rows cost about a third of what the interior point does.
-    briefly = Limit(m if it.factorable else None, support=it.largest_support)
-    return [
-        (it.refit is True, Stage(Refit(), precision=it.refit_precision)),
-        (it.piecewise_linear, Stage(Exchange(eps), Limit(6 * m), precision=it.path_precision)),
-        (it.products_first, Stage(ProximalCG(), Limit(1000))),
-        (it.refit is None, Stage(Refit(), precision=it.refit_precision)),
-        *_working_sets(it.large_sparse, it, sparse=True),
-        (it.dear_to_factor and it.smooth, Stage(FISTA(restart=True), briefly)),
-        (it.dear_to_factor and not it.smooth, Stage(PrimalDual(), briefly)),
-        *_working_sets(it.has_columns, it, sparse=False),
-        (it.can_be_whitened, Stage(WhitenedCG(), Limit(1000), warm=False)),
-        (it.factorable, Stage(InteriorPoint(), Limit(100), warm=False)),
-        (it.small_with_groups, _INTERIOR),
-        (not it.factorable and not it.small_with_groups, Stage(PrimalDual())),
-    ]
-
-
-def _penalty_table(problem: Problem, call: Call) -> list[tuple[bool, Stage]]:
-    """The same with bounds or another penalty, of which most solvers know too little."""
-    it, smooth = Traits(problem, call), problem.fidelity.ball.lam is not None
-    columns, interior = takes_columns(problem), is_ours(problem) and is_small(problem)
-    briefly = Limit(200 if columns else None, patience=200)
-    return [
-        (smooth and (it.products_first or not columns), Stage(FISTA(restart=True), briefly)),
-        *_working_sets(columns and it.large_sparse, it, sparse=True),
-        *_working_sets(columns, it, sparse=False),
-        (True, Stage(PrimalDual(), Limit(2000, share=0.8) if interior else Limit())),
-        (interior, _INTERIOR),
-    ]
-
-
-def _working_sets(applies: bool, it: Traits, sparse: bool) -> Iterator[tuple[bool, Stage]]:
-    """The rows for one set that grows, or else for a few of fixed sizes."""
-    if not applies:
-        return
-    sizes = ladder.sparse_sizes(it.problem) if sparse else ladder.sizes(it.problem, it.grows)
-    # An unfinished x of a linear program solves no lasso, so it shows no λ to go on from.
-    warm = not (it.linear and it.products_first)
-    for index, own in enumerate([sizes] if it.grows else [(n,) for n in ladder.thinned(sizes)]):
-        yield True, Stage(WorkingSet(own, sizes[-1], sparse), warm=warm or index > 0)
+Table = list[tuple[bool, Stage]]  # when each solver applies, and how long it may try
 
 
 class Auto(Solver):
@@ -114,16 +33,21 @@ class Auto(Solver):
 
     It tries fast methods first: proximal conjugate gradients, or for a large matrix Newton steps on
     a working set of columns. If those stop making progress, methods with a convergence proof take
-    over from the best point so far.
+    over from the best point so far. The last of them works in double precision.
 
-    One call of `step` runs them all, and adds their iterations to `steps`.
+    For a loop of your own, one call of `step` runs that last method to its end, and adds its
+    iterations to `steps`.
     """
 
     options = ("groups", "analysis")
     check_every = 1
     first_order = False
     self_checking = True
-    staged = True
+
+    def list_stages(self, problem: Problem, call: Call) -> list[Stage]:
+        if (type(self).init, type(self).step) != (Auto.init, Auto.step):  # a subclass has its own
+            return super().list_stages(problem, call)
+        return _listed(problem, call)
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         start, dual = starting_point(problem, x, y)
@@ -132,15 +56,118 @@ class Auto(Solver):
         return State.start(start, dual, products=int(y is None))
 
     def step(self, problem: Problem, state: State) -> State:
-        # For subclasses and users' own loops. The drivers take the list itself.
-        from l1jax.drivers.cascade import solve_one
-        from l1jax.drivers.request import Request
+        solver = _listed(problem, Call(double=False))[-1].solver
+        certifier = Certifier.of(problem)[0]
 
-        left = state.max_steps - state.steps
-        found = solve_one(Request(problem, Auto(), state.x, state.y, state.tol, left, "gap"))
-        halt = jnp.where(found.status == Status.MAX_STEPS, state.halt, found.status)
-        new = state.advance(found.x, found.y, products=found.products, halt=halt)
-        return new._replace(steps=state.steps + found.steps)
+        def going(inner: State) -> Array:
+            images = problem.b - problem.A @ inner.x, problem.adjoint(inner.y)
+            error = certifier.estimate(problem, inner.x, inner.y, *images, state.tol).error
+            unsolved = solver.self_checking | ~(error <= state.tol / 2)
+            return unsolved & (inner.halt == RUNNING) & (inner.steps < inner.max_steps)
+
+        inner = solver.init(problem, state.x, state.y)
+        inner = inner._replace(tol=state.tol, max_steps=state.max_steps - state.steps)
+        inner = lax.while_loop(going, lambda inner: solver.step(problem, inner), inner)
+        halt = jnp.where(inner.steps < inner.max_steps, jnp.maximum(inner.halt, 0), state.halt)
+        new = state.advance(inner.x, inner.y, products=inner.products, halt=halt)
+        return new._replace(steps=state.steps + inner.steps)
 
     def workspace(self, problem: Problem) -> int:
-        return max(stage.solver.workspace(problem) for stage in stages(problem, Call()))
+        return max(stage.solver.workspace(problem) for stage in _listed(problem, Call()))
+
+
+def _listed(problem: Problem, call: Call) -> list[Stage]:
+    table: Any = _table if problem._is_plain else _penalty_table
+    table = _analysis_table if isinstance(problem, Stacked) else table
+    return [stage for applies, stage in table(problem, call) if applies]
+
+
+def _analysis_table(problem: Stacked, call: Call) -> Table:
+    it, double = AnalysisTraits(problem, call), wider(problem, call)
+    return [
+        (it.rough, Stage(RoughSplitting(it.direct), Limit(250), precision=it.rough_precision)),
+        (it.steps_first > 0, Stage(Splitting(), Limit(it.steps_first, share=0.8))),
+        (it.factorable, _interior(double)),
+        (not it.factorable, Stage(Splitting())),
+        (not it.factorable and double is not None, Stage(Splitting(), precision=double)),
+        (it.may_be_infeasible, Stage(Splitting(), Limit(1000), warm=False)),
+    ]
+
+
+def _table(problem: Problem, call: Call) -> Table:
+    """That without `analysis`."""
+    m, eps, double = problem.A.shape[0], roundoff(problem.b), wider(problem, call)
+    it, rounding = Traits(problem, call), eps if double else 0.0
+    # As many steps as rows cost about a third of what the interior point does.
+    briefly = Limit(m if it.factorable else None, support=it.largest_support)
+    # Neighbouring columns of a fine grid are too nearly parallel for single precision.
+    refit = Stage(Refit(), precision=double if it.explicit else None)
+    interior = Stage(InteriorPoint(rounding=rounding), Limit(100), warm=False, precision=double)
+    others = not it.factorable and not it.small_with_groups
+    first = [
+        *_path(call.path and is_explicit(problem.A) and problem.fidelity.slack is None, it),
+        (it.refit is True, refit),
+        (it.piecewise_linear, Stage(Exchange(eps), Limit(6 * m), precision=it.path_precision)),
+    ]
+    if it.piecewise_linear and it.factorable and not call.on_demand:
+        return [*first, (True, interior)]  # exchanges leave too few trials to compile more for
+    return [
+        *first,
+        (it.products_first, Stage(ProximalCG(), Limit(1000))),
+        (it.refit is None, refit),
+        *_working_sets(it.large_sparse, it, sparse=True),
+        (it.expensive_to_factor and it.smooth, Stage(FISTA(restart=True), briefly)),
+        (it.expensive_to_factor and not it.smooth, Stage(PrimalDual(), briefly)),
+        *_working_sets(it.has_columns, it, sparse=False),
+        (it.can_be_whitened, Stage(WhitenedCG(), Limit(1000), warm=False)),
+        (it.factorable, interior),
+        (it.small_with_groups, _interior(double)),
+        (others, Stage(PrimalDual())),
+        (others and double is not None, Stage(PrimalDual(), precision=double)),
+    ]
+
+
+def _penalty_table(problem: Problem, call: Call) -> Table:
+    """That with bounds or another penalty, of which most solvers know too little."""
+    it, smooth = Traits(problem, call), problem.fidelity.ball.lam is not None
+    columns, interior = takes_columns(problem), is_ours(problem) and is_small(problem)
+    briefly, double = Limit(200 if columns else None, patience=200), wider(problem, call)
+    return [
+        *_path(call.path and columns, it),
+        (smooth and (it.products_first or not columns), Stage(FISTA(restart=True), briefly)),
+        *_working_sets(columns and it.large_sparse, it, sparse=True),
+        *_working_sets(columns, it, sparse=False),
+        (True, Stage(PrimalDual(), Limit(2000, share=0.8) if interior else Limit())),
+        (interior, _interior(double)),
+        (not interior and double is not None, Stage(PrimalDual(), precision=double)),
+    ]
+
+
+def _interior(precision: Any) -> Stage:
+    return Stage(AnalysisInteriorPoint(), Limit(80, claim=False), warm=False, precision=precision)
+
+
+def _sizes(it: Traits, sparse: bool) -> tuple[int, ...]:
+    sizes = ladder.sparse_sizes(it.problem) if sparse else ladder.sizes(it.problem, it.lazy)
+    if it.lazy:
+        return sizes
+    finer = it.grows and not sparse
+    return ladder.thinned(sizes, ladder.GROWING_RATIO if finer else ladder.FIXED_RATIO)
+
+
+def _path(applies: bool, it: Traits) -> Iterator[tuple[bool, Stage]]:
+    """The row for a set that is carried from point to point."""
+    if applies:
+        sizes = _sizes(it, it.large_sparse)
+        yield True, Stage(WorkingSetPath(sizes, sizes[-1], it.large_sparse))
+
+
+def _working_sets(applies: bool, it: Traits, sparse: bool) -> Iterator[tuple[bool, Stage]]:
+    """The rows for one set that grows, or else for a few of fixed sizes."""
+    if not applies:
+        return
+    sizes = _sizes(it, sparse)
+    # An unfinished x of a linear program solves no lasso, so it shows no λ to go on from.
+    warm = not (it.linear and it.products_first)
+    for index, own in enumerate([sizes] if it.grows else [(n,) for n in sizes]):
+        yield True, Stage(WorkingSet(own, sizes[-1], sparse), warm=warm or index > 0)

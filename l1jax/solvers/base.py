@@ -2,7 +2,6 @@
 
 import dataclasses
 import sys
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from l1jax.operators.structure import has_matrix
 from l1jax.problems import BPDN, L1L1, BasisPursuit, Lasso, Problem, RelaxedBPDN
 from l1jax.problems.certificate import default_tol
 from l1jax.solvers.fields import read_field
+from l1jax.solvers.stage import Call, Limit, Stage
 from l1jax.solvers.status import RUNNING
 
 MAX_STEPS = 10_000
@@ -94,26 +94,26 @@ class Solver(Unpacking):
         options: which of "groups" (with "joint") and "analysis" it takes. The first needs only
             that it keeps to the penalty's methods, and so brings `bounds` and `penalty` with it.
             The second needs that it keeps to the fidelity's.
-        check_every: steps between certificates, which cost two products each.
+        check_every: steps between certificates, which cost two products each. With None there is
+            only one, after `finish`.
         first_order: whether `step` is a short differentiable update that `unroll` can take.
         pluggable: whether it uses the penalty only through `prox` and `project_dual`, so that
             `PlugAndPlay` can replace those.
         certifiable: whether it aims at the model's own solution. If not, its gap is infinite.
         self_checking: whether it runs until it halts itself, by its own stricter test.
-        staged: whether `step` is a long piece of work that compiles its own parts. An eager solve
-            then calls it outside `jit`, checks after each call, and leaves stopping to it.
+        doubts_residual: whether it goes on while a small residual could hide a large error in x.
         requirement: in words, what `admissible` checks.
         caveat: for a method that solves something else, why it may end without a certificate.
     """
 
     models: ClassVar[tuple[type[Problem], ...]] = (BasisPursuit, BPDN, Lasso, L1L1, RelaxedBPDN)
     options: ClassVar[tuple[str, ...]] = ("groups",)
-    check_every: ClassVar[int] = 10
+    check_every: ClassVar[int | None] = 10
     first_order: ClassVar[bool] = True
     pluggable: ClassVar[bool] = True
     certifiable: ClassVar[bool] = True
     self_checking: ClassVar[bool] = False
-    staged: ClassVar[bool] = False
+    doubts_residual: ClassVar[bool] = False
     requirement: ClassVar[str] = ""
     caveat: ClassVar[str] = ""
     _needs: ClassVar[str] = ""  # of a penalty, beyond the protocol
@@ -135,6 +135,14 @@ class Solver(Unpacking):
     def step(self, problem: Problem, state: State) -> State:
         """One iteration."""
         raise NotImplementedError
+
+    def finish(self, problem: Problem, state: State) -> State:
+        """The state to certify, for a solver that has x and y only at its end."""
+        return state
+
+    def list_stages(self, problem: Problem, call: Call) -> list[Stage]:
+        """The solvers that `solve` runs, each on what those before it left. By default, itself."""
+        return [Stage(self, Limit(claim=False, best=False))]
 
     def admissible(self, problem: Problem, state: State) -> Array:
         """Whether the parameters lie where convergence is proven. `solve` insists on it."""
@@ -178,29 +186,14 @@ class Solver(Unpacking):
         """
         return None
 
-    def opening(self) -> "tuple[Solver, Solver] | None":
-        """A staged solver as two: what a small problem runs as one program, and the rest."""
-        return None
-
-    def side_by_side(self, problem: Problem) -> "Solver | None":
-        """The solver to run on many trials of this batch at once, or None if they gain nothing.
-
-        It may be a cheaper one. Then this solver goes on with the trials that it leaves unsolved.
-        """
-        if hasattr(self, "_together"):  # the hook's earlier name, which subclasses may still define
-            return None if self._together() is None else self
-        return self if self.first_order else None
+    @property
+    def vectorizes(self) -> bool:
+        """Whether on a CPU many trials gain from taking their steps side by side."""
+        return self.first_order
 
     def workspace(self, problem: Problem) -> int:
         """Roughly the bytes that a step needs on one trial, beyond the state and its constants."""
         return 8 * sum(problem.A.shape) * problem.b.dtype.itemsize
-
-    def shortcut(self, problem: Problem) -> Callable[..., tuple[Array, Array, Array]] | None:
-        """A quick method for a whole batch like this one, to try before `side_by_side`.
-
-        It takes (batch, count, max_steps) to x, y and the steps of the first `count` trials.
-        """
-        return None
 
     def __repr__(self) -> str:
         changed = [
@@ -212,6 +205,22 @@ class Solver(Unpacking):
             or value != field.default
         ]
         return f"{type(self).__name__}({', '.join(changed)})"
+
+
+class Growing(Solver):
+    """A solver whose state comes in a few sizes, and whose `step` compiles its own parts."""
+
+    def fits(self, state: State) -> Array:
+        """Whether the next step can work in a state of this size. The largest always fits."""
+        raise NotImplementedError
+
+    def is_largest(self, state: State) -> bool:
+        """Whether no size follows."""
+        raise NotImplementedError
+
+    def grown(self, problem: Problem, state: State) -> State:
+        """The state in the next size."""
+        raise NotImplementedError
 
 
 def starting_point(problem: Problem, x: Array | None, y: Array | None) -> tuple[Array, Array]:

@@ -35,6 +35,7 @@ class PrimalDual(Solver):
     """
 
     check_every = 1
+    doubts_residual = True
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         x, y = starting_point(problem, x, y)

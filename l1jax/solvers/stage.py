@@ -1,19 +1,31 @@
 """An entry in a list of solvers that take over from each other."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-
-from l1jax.solvers.base import Solver, State
 
 # A column of a working set costs about a step. They are bought once the steps so far have cost
 # this share of them, if those still to come would cost more.
 RENT = 0.4
 
 
+class Call(NamedTuple):
+    """What a list depends on, besides the problem."""
+
+    on_demand: bool = True  # a stage is compiled only if a trial reaches it
+    batch: bool = False
+    path: bool = False
+    wide: bool = False  # trials run side by side, if the solver gains by it
+    serial: bool = True  # as in `Device`
+    double: bool = True  # the device has double precision
+    warm: bool = False
+    tol: float = math.inf  # the loosest, or infinity if it is not known
+
+
 class Limit(NamedTuple):
-    """How long a solver may try. Any one of these ends its turn.
+    """How long a solver may try. Any one of the first five ends its run.
 
     Attributes:
         steps: this many steps.
@@ -21,6 +33,7 @@ class Limit(NamedTuple):
         patience: this many steps in which the error has not halved.
         support: a support of at most this size, for which a working set would now be cheaper.
         claim: a claim of convergence that the certificate refuses.
+        best: whether a run that is cut short returns its best point, and not its last.
     """
 
     steps: int | None = None
@@ -28,6 +41,7 @@ class Limit(NamedTuple):
     patience: int | None = None
     support: int | None = None
     claim: bool = True
+    best: bool = True
 
     def budget(self, left: Array) -> Array:
         """The steps that it may take, of those that are `left`."""
@@ -35,11 +49,7 @@ class Limit(NamedTuple):
             left = jnp.ceil(self.share * left).astype(jnp.int32)
         return left if self.steps is None else jnp.minimum(left, self.steps)
 
-    def is_one_block(self, solver: Solver) -> bool:
-        """Whether the turn ends at the first check after its start, whatever that finds."""
-        return self.claim and self.steps is not None and self.steps <= solver.check_every
-
-    def is_reached(self, state: State, error: Array, halved_at: Array) -> Array:
+    def is_reached(self, state: Any, error: Array, halved_at: Array) -> Array:
         """From the least error so far, and the step at which it last halved."""
         reached = state.steps >= state.max_steps
         if self.patience is not None:
@@ -53,16 +63,15 @@ class Limit(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """A solver, and the terms of its turn.
+    """A solver, and the terms of its run.
 
     Attributes:
-        limit: None for a solver that the user chose, which keeps the user's stopping rule.
         warm: whether it starts from the best point so far, or else from zero.
         precision: the one that it computes in, if not the problem's.
     """
 
-    solver: Solver
-    limit: Limit | None = Limit()
+    solver: Any
+    limit: Limit = Limit()
     warm: bool = True
     precision: Any = None
 

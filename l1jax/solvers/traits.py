@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from l1jax.solvers.interior_point.form import workspace_bytes
 from l1jax.solvers.proximal_cg import WhitenedCG
 from l1jax.solvers.splitting.solver import LOOSE
 from l1jax.solvers.splitting.steps import has_direct_step
+from l1jax.solvers.stage import Call
 from l1jax.solvers.standard_form import shared_columns
 from l1jax.solvers.working_set import ladder
 
@@ -38,18 +39,6 @@ EXCHANGE_SIDE, EXCHANGE_ENTRIES, EXCHANGE_COLUMNS = 128, 2**17, (2048, 400)
 VERY_LOOSE = 1e-3
 
 
-class Call(NamedTuple):
-    """What the list depends on, besides the problem."""
-
-    eager: bool = True
-    batch: bool = False
-    wide: bool = False  # trials run side by side, if the solver gains by it
-    serial: bool = True  # as in `Device`
-    double: bool = True  # double precision is to be had
-    warm: bool = False
-    tol: float = math.inf  # the loosest, or infinity if it is not known
-
-
 class Traits:
     """Those of a problem without `analysis`."""
 
@@ -64,29 +53,29 @@ class Traits:
         room = max(_explicit_bytes(problem.A), OPERATOR_BYTES * self.coherent)
         fits = has_matrix(problem.A) and workspace_bytes(problem) <= room
         self.factorable = fits and not self.grouped
-        self.grows = call.eager and not call.batch  # the host can resize a working set
+        self.grows = not call.batch  # trials that are packed together need working sets of one size
+        self.lazy = self.grows and call.on_demand  # a set is allocated only if it is needed
 
     @property
     def piecewise_linear(self) -> bool:
-        """A cold batch of small real matrices, on a device that runs short steps well."""
+        """Small real matrices from a cold start, on a device that runs short steps well.
+
+        One such problem gains too little to compile for its shape, unless all must be compiled.
+        """
         problem, call, (m, n) = self.problem, self.call, self.problem.A.shape
-        if not (call.batch and call.serial and isinstance(problem.A, Dense)) or call.warm:
+        worthwhile = call.serial and not call.warm and (call.batch or not call.on_demand)
+        if not (worthwhile and isinstance(problem.A, Dense)):
             return False
         if self.grouped or is_complex(problem.b) or problem.fidelity.slack is not None:
             return False
         small = min(m, n) <= EXCHANGE_SIDE and m * n <= EXCHANGE_ENTRIES
-        small &= n <= EXCHANGE_COLUMNS[bool(batch_shape(problem.A))]
+        small &= n <= EXCHANGE_COLUMNS[bool(batch_shape(problem.A)) or not call.batch]
         return small and (call.double or not self.linear)
 
     @property
     def path_precision(self) -> Any:
         """A constraint takes the path close to λ = 0, where single precision has no digits left."""
-        single = roundoff(self.problem.b) > 1e-10
-        return (
-            np.float64
-            if single and self.call.double and self.problem.fidelity.is_constraint
-            else None
-        )
+        return wider(self.problem, self.call) if self.problem.fidelity.is_constraint else None
 
     @functools.cached_property
     def refit(self) -> bool | None:
@@ -100,12 +89,6 @@ class Traits:
         if _inputs.is_traced(weights):
             return None if self.grouped else False
         return bool(np.isin(np.asarray(weights), (0, np.inf)).all())
-
-    @property
-    def refit_precision(self) -> Any:
-        """Neighbouring columns of a fine grid are too nearly parallel for single precision."""
-        single = roundoff(self.problem.b) > 1e-10
-        return np.float64 if single and self.call.double and self.explicit else None
 
     @property
     def large_sparse(self) -> bool:
@@ -125,8 +108,8 @@ class Traits:
         return self.call.wide or not self.cheap_gram
 
     @functools.cached_property
-    def dear_to_factor(self) -> bool:
-        """An operator on which first-order steps may save the dearer solver that follows them."""
+    def expensive_to_factor(self) -> bool:
+        """An operator on which first-order steps may save the costlier solver that follows them."""
         m, n = self.problem.A.shape
         if self.factorable:
             return (
@@ -140,18 +123,20 @@ class Traits:
         """Whether a working set is worth trying. A small linear program is quicker without."""
         if self.explicit:
             return self.cheap_gram or not (self.cached and self.linear and not self.grouped)
-        return self.coherent and self.dear_to_factor
+        return self.coherent and self.expensive_to_factor
 
     @property
     def largest_support(self) -> int | None:
         """That which a working set could take over from first-order steps."""
-        if not (self.dear_to_factor and self.has_columns):
+        if not (self.expensive_to_factor and self.has_columns):
             return None
-        return int(ladder.sizes(self.problem, self.grows)[-1] / ladder.HEADROOM)
+        return int(ladder.sizes(self.problem, self.lazy)[-1] / ladder.HEADROOM)
 
     @property
     def can_be_whitened(self) -> bool:
-        wanted = isinstance(self.problem, BasisPursuit) and self.coherent and self.dear_to_factor
+        wanted = (
+            isinstance(self.problem, BasisPursuit) and self.coherent and self.expensive_to_factor
+        )
         return wanted and WhitenedCG().workspace(self.problem) <= DENSE_BYTES
 
     @property
@@ -177,6 +162,11 @@ class AnalysisTraits:
         # Only first-order steps look for a proof of that.
         self.may_be_infeasible = self.factorable and not self.steps_first
         self.may_be_infeasible &= problem.fidelity.is_constraint
+
+
+def wider(problem: Problem, call: Call) -> Any:
+    """Double precision, if the problem is in single and the device has more. Otherwise None."""
+    return np.float64 if call.double and roundoff(problem.b) > 1e-10 else None
 
 
 def takes_columns(problem: Problem) -> bool:

@@ -14,8 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from l1jax._compile import lapack
 from l1jax._compile.programs import COMPOSITE, program
+from l1jax._compile.threads import in_threads
 from l1jax.drivers.batching.plan import Plan
-from l1jax.drivers.batching.threads import in_threads
 from l1jax.trials.estimators import Outcome
 from l1jax.trials.experiment import Experiment, Trials
 
@@ -115,7 +115,7 @@ class Team:
             return self
         run = jax.jit(Experiment.run_chunk, static_argnums=3)
         traced = run.trace(task.experiment, task.first_share(), np.int32(1), plan)
-        if lapack.use_in(traced.jaxpr) != lapack.Use.STACKS:
+        if lapack.largest_stack(traced.jaxpr) <= 1:
             return self
         firsts = {device.process_index: device for device in reversed(self.devices)}
         return Team(tuple(device for device in self.devices if device in firsts.values()))

@@ -24,7 +24,7 @@ from l1jax._pytree import (
 )
 from l1jax._repeatable import REPEATS, is_ours, require_repeatable
 from l1jax.drivers.batching.plan import Plan
-from l1jax.drivers.cascade import solve_many
+from l1jax.drivers.cascade import Cascade
 from l1jax.drivers.request import read_request
 from l1jax.operators import Operator
 from l1jax.operators.convert import as_operator
@@ -37,7 +37,7 @@ from l1jax.trials.grid import RATIOS, SHAPE, Point
 from l1jax.trials.padding import Data, padded
 from l1jax.trials.signals import group_signal, joint_signal
 from l1jax.trials.statistics import Statistics
-from l1jax.trials.verdicts.decide import Trial, decide_batch, read_trial, trial_of
+from l1jax.trials.verdicts.decide import Decide, Trial, read_trial, trial_of
 
 # How many leading arguments of each function the sweep itself fills.
 ROLES = {"ensemble": 3, "signal": 2, "noise": 2, "problem": 2}
@@ -190,16 +190,18 @@ class Experiment(Pytree):
         verdicts = not all(self.estimators)
         x, problem, trial = _draw_chunk(bare, trials, signals, count, verdicts=verdicts, wide=wide)
 
+        wanted = np.arange(len(x)) < count
+
         def run(estimator: Estimator) -> Any:
             """Its `Verdict`, `Solution` or x."""
             if estimator is None:
-                return decide_batch(trial, plan, count)
+                return Decide(plan)(trial._replace(wanted=wanted))
             if not isinstance(estimator, Solver):
                 wide = plan.schedule != "sequential"
                 return _estimate(problem, estimator, bare, trials, count, wide=wide)
             solver = for_count(estimator, None, problem.b.dtype)  # no vector of it goes by trial
             request = read_request(problem, solver, self.tol, self.max_steps, self.stop, None)
-            return solve_many(request, plan, count)
+            return Cascade.of(request, plan)(request._replace(wanted=wanted))
 
         found = list(map(run, self.estimators))
         return _score(found, x, count, statistics=self.statistics)

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._compile.programs import program
+from l1jax._compile import device
+from l1jax._compile.programs import is_tracing, program
 from l1jax._linalg.arithmetic import matmul, norm, roundoff, sqrt
 from l1jax._pytree import batch_shape
 from l1jax.drivers import ConvergenceWarning, Solution, solve
-from l1jax.drivers.precision import allowing, has_double
+from l1jax.drivers.precision import allowing
 from l1jax.operators import Difference
 from l1jax.operators.convert import can_take_precision
 from l1jax.operators.entries import column_squares
@@ -106,7 +107,9 @@ def _unpenalised(problem: Problem, name: str) -> Problem:
 def _precise_duals(problem: Problem, name: str) -> tuple[Array, Array]:
     """z sums the residual up as often as D differences x, which single precision cannot follow."""
     assert problem.analysis is not None
-    double, precision = np.float64 if has_double() else None, problem.b.real.dtype
+    may_switch = jax.enable_x64.value or not is_tracing()  # a trace keeps to one mode
+    double = np.float64 if device.describe().double and may_switch else None
+    precision = problem.b.real.dtype
     with allowing(double):
         if double and can_take_precision(VStack((problem.A, problem.analysis)), double):
             return _inputs.cast(_duals(problem._in_precision(double), name), precision)

@@ -51,8 +51,8 @@ def solve_path(
 ) -> Path:
     """Solve a problem whose `lam`, `epsilon` or `nu` is a vector, and certify each point.
 
-    It goes from the largest value down, and starts each solve from the last. On a matrix, an eager
-    call of `Auto` also keeps its working set and its factors. Other arguments are `solve`'s, and
+    It goes from the largest value down, and starts each solve from the last. On a matrix, `Auto`
+    also keeps its working set and its factors. Other arguments are `solve`'s, and
     apply to each point.
 
     Args:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._compile.programs import is_staged, program
+from l1jax._compile.programs import is_tracing, program
 from l1jax._linalg.arithmetic import divide, modulus, real_product, sqrt
 from l1jax._promotion import promoting
 from l1jax._pytree import batch_axes, batch_shape
@@ -64,7 +64,7 @@ def reweight(
 
     nothing = jnp.zeros((*batch_shape(problem), problem.A.shape[1]), problem.x_dtype)
     weights = _weights(problem, nothing, offset)
-    if is_staged():
+    if is_tracing():
         return jax.tree.map(lambda rows: rows[-1], lax.scan(advance, weights, length=rounds)[1])
     for _ in range(rounds):
         weights, solution = advance(weights, None)

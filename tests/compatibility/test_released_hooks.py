@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap
 
 import l1jax
 from l1jax import Status
-from l1jax.solvers import Auto, Solver, State
+from l1jax.solvers import Auto, Solver, Stage, State
 from tests.crosses import usually
 
 MARK, LAM, TOL = 10_000, 0.1, 1e-9
@@ -120,15 +120,12 @@ class Together(Descent):
     def mark(self, x):
         return width(x)
 
-    def side_by_side(self, problem):
-        return self
+    vectorizes = True
 
 
 class Alone(Together):
-    first_order = True  # so that without the hook it would run side by side
-
-    def side_by_side(self, problem):
-        return None
+    first_order = True
+    vectorizes = False
 
 
 class Hungry(Together):
@@ -136,11 +133,11 @@ class Hungry(Together):
         return 2**40
 
 
-def test_side_by_side_may_give_none():
+def test_a_solver_may_ask_to_run_alone():
     assert not marks(solved(Alone(), "solve_batch")).any()
 
 
-def test_side_by_side_may_give_the_solver_itself():
+def test_a_solver_may_ask_to_run_side_by_side():
     solution = solved(Together(), "solve_batch")
     assert np.all(marks(solution) > solution.steps)
 
@@ -165,8 +162,8 @@ class Quitter(Marked):
 
 
 class Delegating(Descent):
-    def side_by_side(self, problem):
-        return Quitter(self.size)
+    def list_stages(self, problem, call):
+        return [Stage(Quitter(self.size)), *super().list_stages(problem, call)]
 
 
 def test_what_a_cheaper_solver_leaves_goes_on_with_the_solver_itself():
@@ -175,76 +172,37 @@ def test_what_a_cheaper_solver_leaves_goes_on_with_the_solver_itself():
     assert np.all(solution.steps > 10)
 
 
-def guess(batch, count, max_steps):
-    """The answer to the first trial, which suits only those with the same b."""
-    x = jnp.broadcast_to(X[0], (len(batch.b), 12))
-    return x, (batch.b - x @ A.T) / LAM, jnp.ones(len(batch.b), jnp.int32)
+class Hooked(Descent):
+    """Defines the hooks that only saved time, and that nothing reads now."""
 
-
-class Guessing(Marked):
-    def shortcut(self, problem):
-        return guess
-
-
-def test_a_shortcuts_right_answers_are_kept_and_its_wrong_ones_are_not():
-    solution, guessed = solved(Guessing(), "solve_batch"), (B[0] == B).all(1)
-    np.testing.assert_array_equal(marks(solution) == 0, guessed)
-    np.testing.assert_array_equal(solution.steps == 1, guessed)
-
-
-@jax.jit
-def fifty_steps(solver, problem, state):
-    return jax.lax.fori_loop(0, 50, lambda _, state: Descent.step(solver, problem, state), state)
-
-
-TRACED = []
-
-
-class Staged(Descent):
     staged = True
     first_order = False
 
     def step(self, problem, state):
-        TRACED.append(isinstance(state.x + 0, jax.core.Tracer))
-        return fifty_steps(self, problem, state)
+        return jax.lax.fori_loop(0, 50, lambda _, state: Descent.step(self, problem, state), state)
 
-
-def test_an_eager_solve_calls_a_staged_step_outside_jit():
-    TRACED.clear()
-    solution = solved(Staged(), "solve")
-    assert solution.steps > 50
-    assert [False] * (solution.steps // 50) == TRACED
-
-
-class First(Staged):
-    def mark(self, x):
-        return 1
-
-
-class Opened(Staged):
     def opening(self):
-        return First(self.size), Staged(self.size)
+        return Quitter(), self
 
+    def side_by_side(self, problem):
+        return Quitter()
 
-def test_a_small_problem_runs_the_opening_as_one_program():
-    TRACED.clear()
-    solution = solved(Opened(), "solve")
-    assert marks(solution) == solution.steps > 0
-    assert all(TRACED)
-
-
-class Everything(Opened, Guessing, Delegating, Hungry):
-    """All the hooks at once."""
+    def shortcut(self, problem):
+        return lambda batch, count, max_steps: (0 * X, 0 * B, jnp.ones(TRIALS, int))
 
 
 @pytest.mark.parametrize("way", WAYS)
 def test_the_hooks_work_together(way):
-    solved(Everything(), way)
+    assert np.all(solved(Hooked(), way).steps % 50 == 0)
 
 
-@pytest.mark.parametrize("way", ["jit", "vmap", "solve_batch"])
-def test_a_staged_solver_is_traced_where_it_must_be(way):
-    assert np.all(solved(Staged(), way).steps % 50 == 0)
+class Empty(Auto):
+    pass
+
+
+@pytest.mark.parametrize("way", ["solve", "solve_batch"])
+def test_an_empty_subclass_of_auto_is_auto(way):
+    jax.tree.map(np.testing.assert_array_equal, solved(Empty(), way), solved(Auto(), way))
 
 
 class Counted(Auto):

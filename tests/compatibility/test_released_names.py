@@ -10,11 +10,15 @@ from tests.compatibility.surface import surface
 RELEASES = sorted(Path(__file__).parent.glob("*.json"))
 # None shows a bar only for a long solve on a terminal. The result is the same.
 NEW_DEFAULTS = {("l1jax.solve", "progress KEYWORD_ONLY False"): "progress KEYWORD_ONLY None"}
+# Hooks of solvers that only saved time. The changelog says what takes their place.
+HOOKS = (".opening", ".shortcut", ".side_by_side", ".staged")
 
 
 def breaks(released, current):
     """What a program written against `released` would miss."""
     for name, old in released.items():
+        if name.endswith(HOOKS):
+            continue
         if name not in current:
             yield f"{name} is gone"
         elif old is not None:

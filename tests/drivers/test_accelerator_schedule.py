@@ -9,14 +9,12 @@ from jax import lax
 
 import l1jax
 from l1jax import trials
-from l1jax.drivers import cascade
 from l1jax.drivers.batching import lanes
-from l1jax.drivers.batching.plan import Plan
-from l1jax.drivers.request import read_request
 from l1jax.solvers import InteriorPoint
 from l1jax.trials import experiment
 from tests.crosses import usually
 from tests.reference import MODELS, draw, highs, sparse
+from tests.solvers.auto.endings import layouts
 
 GIB = 2**30
 pytestmark = pytest.mark.usefixtures("accelerator")
@@ -112,11 +110,8 @@ KINDS = list(itertools.product(MODELS, STRUCTURES, (False, True)))
 @pytest.mark.parametrize(("model", "structure", "stacked"), usually(KINDS, *KINDS[::7]))
 def test_no_trial_runs_alone_unless_there_is_room_for_only_one(model, structure, stacked, rng):
     problem = at_the_transition(rng, model, structure, stacked, 64)
-    request = read_request(problem, None, None, None, "gap", None)
-    for plan, expected in ((Plan.read(), 64), (Plan.read(max_bytes=1), 1)):
-        for stage in cascade._stages(request, plan):
-            layout = cascade.lay_out(cascade._turn(request, stage, None, False), None, plan)
-            assert layout.lanes == expected, stage.name
+    for options, expected in (({}, 64), ({"max_bytes": 1}, 1)):
+        assert {layout.lanes for layout in layouts(problem, **options).values()} == {expected}
 
 
 @pytest.fixture

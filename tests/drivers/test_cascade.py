@@ -11,10 +11,8 @@ import threadpoolctl
 import l1jax
 from l1jax._compile import device, lapack
 from l1jax._compile.programs import program
-from l1jax.drivers import cascade
-from l1jax.drivers.batching.plan import Plan
-from l1jax.drivers.request import read_request
 from tests.reference import certificate, draw, random_problem, sparse
+from tests.solvers.auto.endings import layouts
 
 
 @pytest.mark.filterwarnings("ignore::l1jax.ConvergenceWarning")
@@ -34,12 +32,6 @@ def test_more_steps_never_give_a_much_worse_answer(m, batch, rng):
     assert np.all(values <= 1.15 * np.minimum.accumulate(values))
     assert np.all(gaps <= np.maximum(3 * np.minimum.accumulate(gaps), 1e-4))
     assert np.all(gaps[-1] < gaps[0] / 10)
-
-
-def layouts(problem, **options):
-    request, plan = read_request(problem, None, None, None, "gap", None), Plan.read(**options)
-    turns = {s.name: cascade._turn(request, s, None, False) for s in cascade._stages(request, plan)}
-    return {name: cascade.lay_out(turn, None, plan) for name, turn in turns.items()}
 
 
 def test_many_cores_leave_a_cheap_solver_its_lanes(monkeypatch):
@@ -69,13 +61,13 @@ def test_blas_has_one_thread_while_a_program_factors_and_is_then_as_it_was(rng):
         factor(np.eye(2))
         assert set(during) == {1}
         l1jax.solve(random_problem(rng, "BasisPursuit"), l1jax.solvers.InteriorPoint())
-        with pytest.raises(KeyboardInterrupt), lapack.guard(lapack.Use.STACKS):
+        with pytest.raises(KeyboardInterrupt), lapack.guard(2):
             raise KeyboardInterrupt
         assert blas_threads() == before
 
 
 def test_one_thread_may_limit_blas_and_another_restore_it():
-    guard = lapack.guard(lapack.Use.MATRICES)
+    guard = lapack.guard(1)
     with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as other:
         before = blas_threads()
         other.submit(guard.__enter__).result()

@@ -6,100 +6,62 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.optimize
-from jax import lax
 
 import l1jax
 from l1jax import solvers, trials
-from l1jax._compile import outlining, programs
-from l1jax._compile.programs import program
-from l1jax.operators import Diagonal, Gradient, PartialDCT, PartialFFT, hstack, structure, vstack
+from l1jax._compile import programs
+from l1jax.operators import (
+    Convolution,
+    Diagonal,
+    Gradient,
+    PartialDCT,
+    PartialFFT,
+    Wavelet,
+    hstack,
+    structure,
+    vstack,
+)
 from l1jax.trials import experiment
 from l1jax.trials.padding import shared_rows
+from tests.crosses import usually
 from tests.reference import draw, sparse
 from tests.solvers.auto.endings import keep_only
-
-
-@pytest.fixture
-def parts(monkeypatch):
-    """The jaxprs that outlined programs have run, as text."""
-    seen, call = {}, outlining._call
-
-    def watched(jaxpr, *arguments):
-        seen.setdefault(jaxpr, str(jaxpr))
-        return call(jaxpr, *arguments)
-
-    monkeypatch.setattr(outlining, "_call", watched)
-    return seen.values()
-
-
-def test_a_long_call_is_compiled_once_and_a_loop_only_if_it_runs(parts):
-    @program
-    def long(x):
-        for _ in range(outlining.LONG):
-            x = jnp.sin(x)
-        return x
-
-    @outlining.outlined(lambda _: True)
-    def outer(x, turns):
-        def turn(pair):
-            return jnp.exp(long(pair[0])), pair[1] + 1
-
-        jnp.tan(long(x))  # unused
-        return lax.while_loop(lambda pair: pair[1] < turns, turn, (2 * long(x), 0))[0], 1.5, x
-
-    def sines(x):
-        for _ in range(outlining.LONG):
-            x = np.sin(x)
-        return x
-
-    x = np.arange(3.0)
-    np.testing.assert_allclose(outer(x, 0)[0], 2 * sines(x))
-    assert not any("exp" in part for part in parts)
-    found, constant, same = outer(x, 2)
-    np.testing.assert_allclose(found, np.exp(sines(np.exp(sines(2 * sines(x))))))
-    assert (constant, list(same)) == (1.5, list(x))
-    assert [sum(f" {name}" in part for part in parts) for name in ("sin", "exp", "tan")] == [
-        1,
-        1,
-        0,
-    ]
-
-
-def test_a_part_with_short_arguments_sums_as_accurately_as_its_caller():
-    @program
-    def long(scale):
-        for _ in range(outlining.LONG):
-            scale = jnp.abs(scale)
-        return jnp.sum(scale * (1 + jnp.arange(2**24, dtype=np.float32) % 3))
-
-    @outlining.outlined(lambda _: True)
-    def outer(x):
-        return long(x[0])
-
-    assert outer(np.full(programs.LONG + 1, 0.1, np.float32)) == pytest.approx(0.2 * 2**24, 1e-5)
 
 
 @pytest.fixture
 def photograph(monkeypatch, rng):
     """A small operator that counts as large, and its matrix."""
     monkeypatch.setattr(structure, "LARGE", 100)
-    monkeypatch.setattr(outlining, "LONG", 20)
+    monkeypatch.setattr(programs, "MANY_OPERATIONS", 20)
     rows, signs = rng.permutation(144)[:70], rng.choice([-1.0, 1.0], 144)
     matrix = scipy.fft.dctn(np.diag(signs).reshape(-1, 12, 12), axes=(1, 2), norm="ortho")
     return PartialDCT((12, 12), rows) @ Diagonal(signs), matrix.reshape(144, -1).T[rows]
 
 
-def test_solvers_share_a_large_operators_products(photograph, parts, compilations, rng):
+def test_a_program_compiles_a_long_product_once(photograph, compilations, rng):
     (A, matrix), x = photograph, sparse(rng, 144, 6)
     problem = l1jax.BasisPursuit(A, matrix @ x)
     for solver in (None, solvers.DualADM()):
         solution = l1jax.solve(problem, solver, tol=1e-9)
         assert solution.converged
         np.testing.assert_allclose(solution.x, x, atol=1e-7)
-    assert sum(part.count("fft[") for part in parts) == 2  # one for A, and one for Aᴴ
+    thrice = jax.jit(lambda x: [A @ (k * x) for k in (1, 2, 3)]).lower(x).as_text()
+    assert thrice.count("stablehlo.fft") == 1
+    assert thrice.count('inlineable = "false"') >= 3
     before = compilations()
     l1jax.solve(l1jax.BasisPursuit(A, 2 * matrix @ x), solver)
     assert compilations() == before
+
+
+@pytest.mark.parametrize("bounded", usually([False, True], False))
+def test_a_large_deblurring_takes_first_order_steps(bounded, rng):
+    shape, kernel = (256, 256), np.outer([1, 6, 1], [1, 6, 1]) / 64
+    A = Convolution(kernel, shape) @ Wavelet(shape, "haar", 2).H
+    x = np.abs(sparse(rng, 256**2, 50)) + 0.0
+    problem = l1jax.Lasso(A, A @ x, 1e-3, bounds=(0, 9) if bounded else None)
+    solution = l1jax.solve(problem, None if bounded else solvers.FISTA(), tol=1e-2)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, x, atol=0.05)
 
 
 def test_total_variation_on_a_large_operator(photograph):

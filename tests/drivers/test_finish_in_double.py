@@ -44,6 +44,15 @@ def test_a_stalled_solve_converges_and_leaves_the_settings_alone(monkeypatch):
         assert l1jax.solve(problem).status == Status.STALLED
 
 
+def test_it_converges_inside_jit_too():
+    with jax.enable_x64(False):
+        problem, excess = table(3e4)
+        solution = jax.jit(l1jax.solve)(problem)
+    assert solution.converged
+    assert solution.x.dtype == np.float32
+    assert excess(solution.x) <= 1e-4
+
+
 def test_it_is_the_rounded_x_that_is_judged():
     """Rounding y moves ⟨b, y⟩ up for some seeds, and down for others."""
     with jax.enable_x64(False):
@@ -57,17 +66,17 @@ def test_it_is_the_rounded_x_that_is_judged():
 
 @pytest.mark.exhaustive
 def test_only_the_stalled_trials_of_a_batch_pay(monkeypatch):
-    counts, finish = [], cascade._finish_chunk
+    counts, run = [], cascade._run_chunk
 
     def counted(chunk, count, **options):
-        counts.append(int(count))
-        return finish(chunk, count, **options)
+        counts.extend([int(count)] * (chunk.precision == np.float64))
+        return run(chunk, count, **options)
 
-    monkeypatch.setattr(cascade, "_finish_chunk", counted)
+    monkeypatch.setattr(cascade, "_run_chunk", counted)
     with jax.enable_x64(False):
         problems, excesses = zip(*(table(v) for v in (0, 3e4, 1, 1e7)), strict=True)
         found = l1jax.solve_batch(problems[0]._replace(b=np.stack([p.b for p in problems])))
-    assert counts == [2]
+    assert sum(counts) == 2
     assert list(found.converged) == [True, True, True, False]
     assert found.x.dtype == np.float32
     assert max(excess(x) for excess, x in zip(excesses[:3], found.x, strict=False)) <= 1e-4
@@ -144,9 +153,8 @@ def test_banded_problems_start_in_double_alone_in_a_batch_and_under_jit():
     answers = [mapped(series)]
     with jax.enable_x64(False):
         answers.append(l1jax.solve_batch(problem(series)))
-        in_single = np.asarray(mapped(series).x, float)
+        answers.append(mapped(series))
     for found in answers:
         assert found.x.dtype == np.float32
         assert found.converged[3]  # a line, but for its rounding
         np.testing.assert_allclose(exact.objective(np.asarray(found.x, float))[:3], best, 1e-3)
-    np.testing.assert_allclose(exact.objective(in_single)[:3], best, 1e-2)

@@ -173,6 +173,7 @@ def test_a_slow_solve_says_that_it_is_compiling(
 
     monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.setattr("l1jax.drivers.progress.QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr("l1jax._compile.disk_cache.is_enabled", lambda: False)  # tests have one
     monkeypatch.setattr("l1jax.drivers.progress.REFRESH_SECONDS", 0.01)
     l1jax.solve(l1jax.Lasso(np.eye(2), np.ones(2), 0.5), Fresh(), progress=progress)
     text = sys.stderr.getvalue()

@@ -104,6 +104,51 @@ def explicit_axes():
     agree(lambda B: jax.grad(loss, 1)(B, 0.3), B, jax.set_mesh(mesh))
 
 
+def manual_axes():
+    rng, solver = np.random.default_rng(0), l1jax.solvers.FISTA()
+    A, B = rng.standard_normal((6, 10)), rng.standard_normal((4, 6))
+    net, mesh, rows = l1jax.learned.ALISTA(A, 2), jax.make_mesh((2,), ("d",)), PartitionSpec("d")
+    shared = jax.device_put(B, NamedSharding(mesh, rows))
+    functions = (
+        lambda B, lam: l1jax.solve(l1jax.Lasso(A, B[0], lam), solver, tol=1e-9).x[None],
+        lambda B, lam: l1jax.solve_batch(l1jax.Lasso(A, B, lam), tol=1e-9).x,
+        lambda B, lam: l1jax.unroll(l1jax.Lasso(A, B, lam), solver, 3).x,
+        lambda B, lam: net(lam * B),
+    )
+    for function in functions:
+        mapped = jax.shard_map(
+            function, mesh=mesh, in_specs=(rows, PartitionSpec()), out_specs=rows
+        )
+
+        def halves(B, lam, function=function):
+            return jnp.vstack([function(B[:2], lam), function(B[2:], lam)])
+
+        def slopes(function):
+            return jax.value_and_grad(lambda *a: jnp.sum(function(*a) ** 2), (0, 1))
+
+        expected = slopes(halves)(B, 0.3)
+        with jax.set_mesh(mesh):
+            found = [jax.jit(slopes(mapped))(shared, 0.3)]
+            found += [slopes(mapped)(shared, 0.3)] if function is functions[0] else []
+        for each in found:
+            jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), each, expected)
+
+
+def sharded_gradient():
+    rng, mesh = np.random.default_rng(0), jax.make_mesh((2,), ("t",))
+    A, B = rng.standard_normal((6, 10)), rng.standard_normal((4, 6))
+
+    def loss(epsilon, B):
+        return jnp.abs(l1jax.solve_batch(l1jax.BPDN(A, B, epsilon), tol=1e-9).x).sum()
+
+    expected = (loss(0.3 + 1e-4, B) - loss(0.3 - 1e-4, B)) / 2e-4
+    B = jax.device_put(B, NamedSharding(mesh, PartitionSpec("t")))
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(0.3, B), expected, 1e-3)
+    for context in (contextlib.nullcontext(), None):
+        with context or jax.set_mesh(mesh):
+            np.testing.assert_allclose(jax.grad(loss)(0.3, B), expected, 1e-3)
+
+
 def committed():
     A, second = np.random.default_rng(0).standard_normal((6, 10)), jax.devices()[1]
     b = jax.device_put(A[:, 0], second)
@@ -119,12 +164,13 @@ def threads():
     rng = np.random.default_rng(0)
     A = rng.standard_normal((16, 60, 100))
 
-    def solve(_):
+    def solve(A):
         problem = l1jax.BasisPursuit(A, A[:, :, :4].sum(2))
         return l1jax.solve_batch(problem, l1jax.solvers.InteriorPoint(), schedule="wide")
 
-    with ThreadPoolExecutor(max(4, os.cpu_count())) as pool:
-        assert all(found.converged.all() for found in pool.map(solve, range(8 + os.cpu_count())))
+    for function in (solve, jax.jit(solve)):
+        with ThreadPoolExecutor(max(4, os.cpu_count())) as pool:
+            assert all(each.converged.all() for each in pool.map(function, [A] * 12))
 
 
 if __name__ == "__main__":

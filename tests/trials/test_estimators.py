@@ -12,7 +12,7 @@ import scipy.special
 
 import l1jax
 from l1jax import _files, plot, trials
-from l1jax.drivers.batching import threads
+from l1jax._compile import threads
 from l1jax.solvers import ProjectionADMM
 from l1jax.trials import checkpoint
 from tests.reference import draw, highs

@@ -85,8 +85,19 @@ def test_bad_devices_are_refused():
 @pytest.mark.parametrize(
     "check",
     usually(
-        ["stacked_qr", "uneven", "sharded", "explicit_axes", "committed", "threads"],
+        [
+            "stacked_qr",
+            "uneven",
+            "sharded",
+            "explicit_axes",
+            "manual_axes",
+            "sharded_gradient",
+            "committed",
+            "threads",
+        ],
         "sharded",
+        "manual_axes",
+        "sharded_gradient",
         "committed",
     ),
 )

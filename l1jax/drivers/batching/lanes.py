@@ -4,22 +4,20 @@ Side by side, products with a shared matrix become matmuls. A plain `vmap` would
 until the slowest ends, so a fixed number of lanes is refilled after each block of steps.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._pytree import batch_axes, batch_shape, one_by_one, put, select, take_trial, varying_axes
+from l1jax._pytree import batch_axes, batch_shape, one_by_one, put, take_trial, varying_axes
 from l1jax.drivers import loop
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
-from l1jax.solvers import State
 
 
 def run_chunk(chunk: Request, count: Array, lanes: int) -> Solution:
-    """The solver's turn on the first `count` trials. With no `lanes`, they take turns."""
+    """The solver's run on the first `count` trials. With no `lanes`, one after another."""
     if not lanes and batch_shape(chunk.problem.A):
         return one_by_one(loop.run, chunk, count)
     # What the trials share, such as a factorisation of A, is computed and held once.
@@ -27,6 +25,8 @@ def run_chunk(chunk: Request, count: Array, lanes: int) -> Solution:
     constant_axes = varying_axes(lambda request: loop.begin(request)[0], axes, chunk)
     if lanes:
         constants, runs = jax.vmap(loop.begin, (axes,), (constant_axes, 0))(chunk)
+        if chunk.solver.check_every is None:
+            return jax.vmap(loop.complete, (axes, constant_axes, 0))(chunk, constants, runs)
         return _side_by_side(chunk, count, constants, constant_axes, runs, lanes)
     shared = loop.begin(take_trial(chunk, 0))[0]
 
@@ -35,28 +35,7 @@ def run_chunk(chunk: Request, count: Array, lanes: int) -> Solution:
         parts = shared, own, constant_axes
         return jax.tree.map(lambda a, b, axis: a if axis is None else b, *parts), start
 
-    if chunk.limit is not None and chunk.limit.is_one_block(chunk.solver):
-        return _checked_together(chunk, count, begin)
-    return one_by_one(lambda one: loop.finish(one, *begin(one)).solution, chunk, count)
-
-
-def _checked_together(chunk: Request, count: Array, begin: Callable[[Request], Any]) -> Solution:
-    """Trials take their one block of steps in turn. The checks before and after it are matmuls."""
-
-    def first_check(request: Request) -> tuple[loop.Constants, loop.Run]:
-        constants, run = begin(request)
-        run = run._replace(state=run.state._replace(work=None))
-        return constants._replace(fixed=None), loop.checked(request, constants, run, False)
-
-    def steps(request: Request, going: Array) -> State:
-        constants, run = begin(request)
-        return loop.block(request, constants, run.state, going)[0]._replace(work=None)
-
-    axes = batch_axes(chunk)
-    constants, before = jax.vmap(first_check, (axes,))(chunk)
-    runs = before._replace(state=one_by_one(steps, chunk, count, before.going))
-    after = jax.vmap(loop.checked, (axes, 0, 0, None))(chunk, constants, runs, False)
-    return jax.vmap(select)(before.going, after.solution, before.solution)
+    return one_by_one(lambda one: loop.complete(one, *begin(one)), chunk, count)
 
 
 def _side_by_side(

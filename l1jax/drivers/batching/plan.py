@@ -1,5 +1,6 @@
 """How trials are to be run, and how many at a time: for batches, verdicts and sweeps alike."""
 
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from l1jax import _inputs
 from l1jax._compile import device
+from l1jax._compile.executor import Chunks
 from l1jax._pytree import Pytree, batch_shape
 from l1jax.operators import Dense, Operator
 
@@ -19,14 +21,7 @@ FEWEST_LANES = 32
 SEQUENTIAL, CHUNKS_PER_THREAD = 16, 4
 # Working memory by default: this share of the device's, or these bytes if that is not known.
 DEVICE_SHARE, DEFAULT_BYTES = 0.25, 2**30
-
-
-class Chunks(NamedTuple):
-    """Chunks have `size` places, of which at most `length` are filled. `threads` run at once."""
-
-    size: int
-    length: int
-    threads: int
+OPEN_TRIALS = 256
 
 
 class Plan(NamedTuple):
@@ -88,15 +83,21 @@ class Plan(NamedTuple):
         return 1 << (max(1, min(most, self.device.cache_bytes // max(own, 1))).bit_length() - 1)
 
 
+def trial_count(batch: Pytree) -> int:
+    """The trials to plan for. An export may leave their number open."""
+    (trials,) = batch_shape(batch)
+    return trials if isinstance(trials, int) else OPEN_TRIALS
+
+
 def tree_bytes(tree: Any) -> int:
     """The size of some arrays, or of their descriptions."""
-    return sum(int(np.prod(a.shape)) * a.dtype.itemsize for a in jax.tree.leaves(tree))
+    return sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(tree))
 
 
 def own_bytes(batch: Pytree) -> int:
     """The size of the data that each trial has to itself."""
     pairs = zip(jax.tree.leaves(batch), batch._leaf_ndims(), strict=True)
-    return sum(tree_bytes(a) // len(a) for a, ndim in pairs if np.ndim(a) > ndim)
+    return sum(math.prod(a.shape[1:]) * a.dtype.itemsize for a, n in pairs if np.ndim(a) > n)
 
 
 def _has_shared_matrix(A: Operator) -> bool:

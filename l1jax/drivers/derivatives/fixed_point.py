@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from l1jax._linalg.arithmetic import divide, norm, roundoff
+from l1jax._linalg.arithmetic import divide, noise_like, norm, roundoff
 from l1jax._linalg.krylov import least_squares
 from l1jax._pytree import Pytree
 from l1jax.drivers.derivatives.active_set import has_answer
@@ -22,12 +22,15 @@ from l1jax.drivers.derivatives.optimality import Pair, as_parts, from_parts
 from l1jax.drivers.solution import Solution
 from l1jax.operators.norm import spectral_norm
 from l1jax.problems import Problem
+from l1jax.problems.penalties.custom import Custom
 from l1jax.solvers import PlugAndPlay
 from l1jax.solvers.plug_and_play import proximal_step
 
 # The linear solve aims this far under the solve's `tol`, and takes at most this many iterations
 # for each entry of x and y, up to that many.
 MARGIN, ITERATIONS_PER_ENTRY, MOST_ITERATIONS = 1e-3, 40, 20_000
+# A Jacobian that rounding changes by more than this cannot be used.
+STEADY = 3e-3
 
 
 class Subject(Pytree):
@@ -50,16 +53,26 @@ def follow_fixed_point(
         units[1] = units[0] / (own * length)
     tau, sigma = units[0] / (units[1] * length), units[1] / (units[0] * length)
 
+    def proximal(subject: Subject, x: Array, y: Array) -> tuple[Callable[[Array], Array], Array]:
+        """The proximity operator, and the point that it is given."""
+        prox, step = subject.problem.penalty.prox, tau
+        if subject.solver is not None:
+            prox, step = proximal_step(subject.solver, subject.problem, solution.x, solution.y)
+        return lambda v: prox(v, step), x + step * subject.problem.adjoint(y)
+
+    shift: Any = 0
+    if subject.solver is not None or isinstance(problem.penalty, Custom):
+        shift = _off_singularity(*proximal(*lax.stop_gradient((subject, x, y))))
+
     def residual(subject: Subject, scaled: Array) -> Array:
         """In units that balance x and y."""
-        problem, solver = subject.problem, subject.solver
         x, y = (unit * v for unit, v in zip(units, from_parts(unflatten(scaled)), strict=True))
-        prox, step = problem.penalty.prox, tau
-        if solver is not None:
-            prox, step = proximal_step(solver, problem, solution.x, solution.y)
-        primal = prox(x + step * problem.adjoint(y), step) - x
+        (prox, v), problem = proximal(subject, x, y), subject.problem
         misfit = problem.b - problem.A @ x
-        dual = problem.fidelity.prox_conjugate(y + sigma * misfit, sigma) - y
+        primal, dual = (
+            prox(v + shift) - x,
+            problem.fidelity.prox_conjugate(y + sigma * misfit, sigma) - y,
+        )
         return jnp.where(moving, ravel_pytree(as_parts((primal / units[0], dual / units[1])))[0], 0)
 
     point, unflatten = ravel_pytree(as_parts((x / units[0], y / units[1])))
@@ -69,9 +82,24 @@ def follow_fixed_point(
     def solve(matrix: Callable[[Array], Array], rhs: Array) -> Array:
         transposed, unit = jax.linear_transpose(matrix, rhs), jnp.max(jnp.abs(rhs))
         found = least_squares(matrix, rhs * divide(1, unit), goal, most, lambda v: transposed(v)[0])
-        return unit * found
+        return unit * found + 0 * transposed(matrix(found))[0].sum()  # a NaN must show
 
     matrix = jax.linearize(lambda scaled: residual(subject, scaled), point)[1]
     rhs = -vary(lambda changed: residual(changed, point))
     dx, dy = from_parts(unflatten(lax.custom_linear_solve(matrix, rhs, solve, solve)))
     return units[0] * dx, units[1] * dy
+
+
+def _off_singularity(prox: Callable[[Array], Array], v: Array) -> Array:
+    """A small shift of v, if JAX's derivative of `prox` there is NaN or all rounding. Else zero.
+
+    A formula can be singular where its function is smooth, as an SVD is at equal singular values.
+    """
+    eps, (noise, probe) = roundoff(v), noise_like(2 * v.size, v.dtype).reshape(2, -1)
+    noise *= jnp.where(jnp.any(v != 0), jnp.max(jnp.abs(v)), eps)
+
+    def slopes(v: Array) -> Array:
+        return jnp.append(jax.jvp(prox, (v,), (probe,))[1], jax.vjp(prox, v)[1](probe)[0])
+
+    here, near = lax.map(slopes, jnp.stack([v, v + 16 * eps * noise]))
+    return jnp.where(norm(here - near) <= STEADY * norm(probe), 0, 4 * eps**0.5 * noise)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from l1jax import _inputs
-from l1jax._compile.programs import SOLVER, program
+from l1jax._compile.programs import SOLVER, is_tracing, program
 from l1jax._pytree import batch_axes
+from l1jax.drivers.closures import hoisted
 from l1jax.drivers.derivatives.active_set import find_active_set, has_answer
 from l1jax.drivers.derivatives.fixed_point import Subject, follow_fixed_point
 from l1jax.drivers.derivatives.optimality import Conditions, Pair
@@ -27,22 +27,15 @@ def differentiably(run: Callable[[Request], Solution], request: Request) -> Solu
 
     They reach the problem's arrays, and a denoiser's solver: the solution depends on nothing else.
     """
-    if not _inputs.is_traced(request):
+    if not is_tracing():
         return run(request)
+    request = hoisted(request)
     denoising = request.solver if isinstance(request.solver, PlugAndPlay) else None
     if not (request.solver.certifiable or denoising):
         return run(_without_derivative(request))
-    frozen = jax.tree.map(lambda a: lax.stop_gradient(a) if _inputs.is_traced(a) else a, request)
-    solution = run(frozen) if _inputs.is_traced(frozen) else _constant(lambda: run(frozen))
-    x, y = _attach(Subject(request.problem, denoising), solution, frozen.tol)
+    solution = run(request)
+    x, y = _attach(Subject(request.problem, denoising), solution, request.tol)
     return solution._replace(x=x, y=y)
-
-
-def _constant(function: Callable[[], Solution]) -> Solution:
-    """Differentiation hands a call with no tangent to the trace outside it, which may be eager."""
-    call = jax.custom_jvp(function)
-    call.defjvp(lambda *_: (found := call(), zero_from_primal(found)))
-    return call()
 
 
 @jax.custom_jvp

@@ -69,7 +69,7 @@ class Exchange(Solver):
     rounding: float = static(default=0.0)
 
     options = ()
-    check_every = 2**20  # only the last step has an x and a y
+    check_every = None
     first_order = False
     self_checking = True
 
@@ -104,15 +104,15 @@ class Exchange(Solver):
     def step(self, problem: Problem, state: State) -> State:
         setting, ball = state.fixed["setting"], problem.fidelity.ball
         work = _block(setting, ball, state.work, state.max_steps)
-        ended = _has_ended(setting, ball, work) | (work.walk.steps >= state.max_steps)
-        rounding = max(64 * roundoff(state.x), ROUNDINGS * self.rounding)
-        x, y, halt = run_if(
-            ended,
-            lambda _: _finish(setting, ball, work, rounding),
-            (state.x, state.y, jnp.int32(RUNNING)),
-        )
-        new = state.advance(x, y, work=work, products=work.walk.steps - state.steps, halt=halt)
+        halt = jnp.where(_has_ended(setting, ball, work), Status.STALLED, RUNNING)
+        spent = work.walk.steps - state.steps
+        new = state.advance(state.x, state.y, work=work, products=spent, halt=halt)
         return new._replace(steps=work.walk.steps)
+
+    def finish(self, problem: Problem, state: State) -> State:
+        rounding = max(64 * roundoff(state.x), ROUNDINGS * self.rounding)
+        x, y, halt = _finish(state.fixed["setting"], problem.fidelity.ball, state.work, rounding)
+        return state._replace(x=x, y=y, halt=halt)
 
     def workspace(self, problem: Problem) -> int:
         m, n = problem.A.shape

@@ -89,7 +89,7 @@ def workspace_bytes(problem: Problem) -> int:
     return entries * real_dtype(problem.b.dtype).itemsize
 
 
-def cone_form(problem: Problem) -> Form:
+def cone_form(problem: Problem, rounding: float = 0.0) -> Form:
     """Equilibrate the problem, and rotate its rows if they are nearly dependent."""
     (m, n), fidelity, nu = problem.A.shape, problem.fidelity.ball, problem.fidelity.slack
     dtype = real_dtype(problem.b.dtype)
@@ -114,7 +114,9 @@ def cone_form(problem: Problem) -> Form:
     costs = jnp.where(jnp.isinf(costs), 1, costs / unit)
     radius, softness = fidelity.radius / size, fidelity.softness * unit / size
 
-    matrix, b, basis, gram = _orthogonal_rows(matrix, b)
+    # Only an equation would make x fit the rounding of the data.
+    eps = max(roundoff(matrix), rounding * fidelity.is_linear)
+    matrix, b, basis, gram = _orthogonal_rows(matrix, b, eps)
     row_norms = jnp.sqrt(jnp.sum(matrix**2, 1))
     outside = norm(jnp.where(row_norms == 0, b, 0))
     unreachable = fidelity.is_constraint & (outside >= radius)
@@ -151,14 +153,13 @@ def _real_system(A: Array, b: Array, blocks: list[Block]) -> tuple[Array, Array]
     return jnp.vstack([A.real, A.imag]), jnp.append(b.real, b.imag)
 
 
-def _orthogonal_rows(matrix: Array, b: Array) -> tuple[Array, ...]:
+def _orthogonal_rows(matrix: Array, b: Array, eps: float) -> tuple[Array, ...]:
     """UᵀM, Uᵀb, U and UᵀMMᵀU, for an orthogonal U that decouples an ill-conditioned M's rows.
 
     Cholesky's accuracy does not depend on the rows' lengths, so this does what whitening would,
     and leaves ‖Mx − b‖ unchanged. Rows that depend on others become zero.
     """
     rows, columns = matrix.shape
-    eps = roundoff(matrix)
 
     def rotate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         basis, values, directions = svd(carry[0])

@@ -40,9 +40,11 @@ class InteriorPoint(Solver):
 
     Attributes:
         max_bytes: the memory that it may take.
+        rounding: the machine epsilon of the data, if that is coarser than the arithmetic's.
     """
 
     max_bytes: int = static(default=_inputs.MAX_BYTES)
+    rounding: float = static(default=0.0)
 
     check_every = 1
     options = ()
@@ -58,7 +60,7 @@ class InteriorPoint(Solver):
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         self.require_support(problem)
-        form = cone_form(problem)
+        form = cone_form(problem, self.rounding)
         iterate, A = first_iterate(form), problem.A
         copying = min(A.shape) if A.complex_linear else A.shape[1]
         return State.start(
@@ -77,7 +79,9 @@ class InteriorPoint(Solver):
         value += inner(form.softness * multipliers, multipliers)
         corrections = jnp.where(gap < POLISH_FROM * value, CORRECTIONS, 0)
         x, y, residual = polish(form, step, corrections)
-        hidden = _whitened_error(form, x, residual, state.tol) * problem.fidelity.is_constraint
+        eps, exact = max(roundoff(x), self.rounding), max(1000 * roundoff(x), 10 * self.rounding)
+        hidden = _whitened_error(form, x, residual, eps / state.tol)
+        hidden *= problem.fidelity.is_constraint
 
         def judged(x: Array, y: Array) -> tuple[Array, Array, Array]:
             x, y = form.restore(problem, x, y)
@@ -91,8 +95,8 @@ class InteriorPoint(Solver):
         # A polish that meets tol is preferred. If it is not yet exact, the next one will be.
         passes = errors[0] <= state.tol
         # In Ax = b, a residual above rounding may hide entries that are small beside an offset.
-        fits = (hidden <= 1000 * roundoff(gap)) | form.ball
-        solved = (work.passed & fits) | (passes & (errors[0] <= 1000 * roundoff(gap)))
+        fits = (hidden <= 1000 * eps) | form.ball
+        solved = (work.passed & fits) | (passes & (errors[0] <= exact))
         pick = jnp.where(passes | (errors[0] <= errors[1]), 0, 1)
         better = jnp.where(
             work.passed, passes & (errors[0] < work.error), passes | (errors[pick] < work.error)
@@ -114,9 +118,9 @@ class InteriorPoint(Solver):
         )
 
 
-def _whitened_error(form: Form, x: Array, residual: Array, tol: Array) -> Array:
+def _whitened_error(form: Form, x: Array, residual: Array, share: Array) -> Array:
     """The change in x that the residual stands for. With an ill-conditioned A it can be large."""
-    rounding = 10 * roundoff(x) * (norm(x) + norm(form.b)) / tol
+    rounding = 10 * share * (norm(x) + norm(form.b))
     return norm(residual / (form.row_norms * norm(x) + form.ball * form.b[0] + rounding))
 
 

@@ -73,6 +73,7 @@ class ProximalCG(Solver):
     check_every = 32
     first_order = False
     self_checking = True
+    vectorizes = True
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         model, scaling = Model.of(problem)
@@ -123,9 +124,6 @@ class ProximalCG(Solver):
         shown = solved | (score < old.least) | (hard & (old.least > 0.5))
         x, y, least = select(shown, (*model.restore(x, y), score), (state.x, state.y, old.least))
         return state.advance(x, y, work=work._replace(least=least), products=2, halt=halt)
-
-    def side_by_side(self, problem: Problem) -> Solver:
-        return self
 
 
 def _most_steps(problem: Problem, proving: Array) -> Any:

@@ -1,19 +1,16 @@
 """Proximal conjugate gradients for basis pursuit with an ill-conditioned operator."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from l1jax._linalg.arithmetic import matmul, modulus, norm, roundoff, run_if
+from l1jax._linalg.arithmetic import matmul, modulus, norm, roundoff
 from l1jax.operators import Dense, Frame
 from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import ROUNDINGS
 from l1jax.solvers.base import Solver, State
 from l1jax.solvers.proximal_cg.solver import ProximalCG
-from l1jax.solvers.status import Status
 
 # δ² is this many roundings of AAᴴ. A smaller one whitens more of A, but magnifies the rounding in
 # b, and the factorisation may fail.
@@ -27,7 +24,7 @@ class WhitenedCG(Solver):
     erases. Any L gives the same problem, so its rounding does not limit the accuracy.
     """
 
-    check_every = 1000  # only the last step has the problem's own y
+    check_every = None
     first_order = False
     self_checking = True
 
@@ -53,10 +50,11 @@ class WhitenedCG(Solver):
         )
 
     def step(self, problem: Problem, state: State) -> State:
-        new, factor = ProximalCG().step(state.fixed["problem"], state), state.fixed["factor"]
-        restore = functools.partial(solve_triangular, factor, trans="C", lower=True)
-        y = run_if(new.halt == Status.CONVERGED, restore, new.y)
-        return new._replace(y=y, products=state.products)
+        return ProximalCG().step(state.fixed["problem"], state)._replace(products=state.products)
+
+    def finish(self, problem: Problem, state: State) -> State:
+        y = solve_triangular(state.fixed["factor"], state.y, trans="C", lower=True)
+        return state._replace(y=y)
 
     def workspace(self, problem: Problem) -> int:
         m, n = problem.A.shape

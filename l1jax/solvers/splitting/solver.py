@@ -108,6 +108,7 @@ class RoughSplitting(Splitting):
     """A short run that single precision can hold. It often meets a loose tolerance."""
 
     first_order = False
+    vectorizes = True
 
     def init(self, problem: Any, x: Array | None = None, y: Array | None = None) -> State:
         b, weight = problem.original.b, problem.original.penalty.typical_weight()
@@ -122,9 +123,6 @@ class RoughSplitting(Splitting):
         settling = (new.steps >= DIRECT_STEPS) & ~new.work.cycle.halpern
         tired = (state.tol < LOOSE) | (self.direct & settling)
         return new._replace(halt=jnp.where(tired, Status.STALLED, RUNNING).astype(jnp.int32))
-
-    def side_by_side(self, problem: Any) -> Solver:
-        return self
 
 
 def _adapted(size: Array, dual: Array, primal: Array) -> Array:

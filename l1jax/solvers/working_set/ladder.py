@@ -14,21 +14,21 @@ from l1jax.solvers.working_set.sparse import ENTRIES_PER_PLACE
 SIZES = (64, 120, 240, 480, 720, 960, 1440, 1920, 2880, 3840)
 FIRST_SPARSE = 4096
 MOST_BYTES = 2**30
-# For dense copies of other columns: in a set that grows, and in a fixed one, which a traced call
-# always allocates.
+# For dense copies of other columns: in a set that is allocated only if it is needed, and in others.
 SPARSE_BYTES = 2**28, 2**26
 # No solution needs more columns than A's rank. The largest set has this much room beyond that.
 HEADROOM = 1.2
-# Sets of fixed sizes are each compiled whole, so their sizes are this far apart.
-FIXED_RATIO = 3
+# Where all sizes are compiled at once, they are this far apart in a dense set that grows, and
+# that far in others.
+GROWING_RATIO, FIXED_RATIO = 2, 3
 # The first set is as large as makes its Gram matrix cost a few passes over A: size² ≈ this·n.
 FIRST_SQUARE = 28
 # A matrix with this many rows for each column, and at most that many columns, is taken whole.
 TALL, TALL_COLUMNS = 8, 480
 
 
-def sizes(problem: Problem, grows: bool) -> tuple[int, ...]:
-    """The sizes for this problem, from the smallest, for a set that `grows` or else is fixed."""
+def sizes(problem: Problem, lazy: bool) -> tuple[int, ...]:
+    """The sizes for this problem, from the smallest, which if `lazy` are allocated on demand."""
     A, _ = shared_columns(problem)
     m, n = A.shape
     n += 0 if problem.fidelity.slack is None else m
@@ -37,7 +37,7 @@ def sizes(problem: Problem, grows: bool) -> tuple[int, ...]:
     rank = m * (2 if is_complex(problem.b) else 1)
     last = _at_least(min(n, HEADROOM * rank) if is_limited_by_rank(problem) else n)
     first = min(last, 240 if min(FIRST_SQUARE * n, m * m / 2) >= 240**2 else 120)
-    most = MOST_BYTES if isinstance(A, Dense) else SPARSE_BYTES[not grows]
+    most = MOST_BYTES if isinstance(A, Dense) else SPARSE_BYTES[not lazy]
     fitting = (s for s in SIZES if first <= s <= last and workspace(problem, s) <= most)
     return tuple(fitting) or SIZES[:1]
 
@@ -54,11 +54,11 @@ def sparse_sizes(problem: Problem) -> tuple[int, ...]:
     return tuple(FIRST_SPARSE << k for k in range((whole // FIRST_SPARSE).bit_length() + 1))
 
 
-def thinned(rungs: tuple[int, ...]) -> tuple[int, ...]:
-    """The sizes that are worth a solver each."""
+def thinned(rungs: tuple[int, ...], ratio: int) -> tuple[int, ...]:
+    """The last size, and those under it that are this far apart."""
     kept = [rungs[-1]]
     for size in reversed(rungs):
-        if size * FIXED_RATIO <= kept[0]:
+        if size * ratio <= kept[0]:
             kept.insert(0, size)
     return tuple(kept)
 

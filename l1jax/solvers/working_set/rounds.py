@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._compile.flow import to_host, when
+from l1jax._compile.executor import known, when
 from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import divide, inner, is_complex, norm
 from l1jax.operators.entries import is_explicit
@@ -53,7 +53,7 @@ def one_round(
         found = first_order(members.gram, quadratic, sigma, brief=isinstance(members, Applied))
         newton = functools.partial(second_order, members.gram, quadratic)
         if not isinstance(members, SparseMembers):
-            slow = to_host(found.excess) > 1
+            slow = known(found.excess) > 1
             found, sigma = when(slow, lambda pair: newton(*pair), (found, sigma))
     line = None
     if not _is_lasso(fidelity):

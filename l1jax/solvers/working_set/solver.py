@@ -3,22 +3,20 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from l1jax._compile.flow import to_host
-from l1jax._compile.programs import program
-from l1jax._linalg.arithmetic import divide, norm
+from l1jax._compile.executor import known
+from l1jax._linalg.arithmetic import divide, norm, run_if
 from l1jax._pytree import static
 from l1jax.operators import Sparse
 from l1jax.problems import Problem
-from l1jax.solvers.base import Solver, State, starting_point
+from l1jax.solvers.base import Growing, State, starting_point
 from l1jax.solvers.exchange.tableau import Tableau
 from l1jax.solvers.standard_form import Model
 from l1jax.solvers.status import RUNNING, Status
 from l1jax.solvers.working_set import ladder
 from l1jax.solvers.working_set.position import FAILURE, Position, Setting, first_position, onward
-from l1jax.solvers.working_set.rounds import AnySet, grow, one_round
+from l1jax.solvers.working_set.rounds import grow, one_round
 from l1jax.solvers.working_set.sparse import Catalogue
 
 
@@ -28,7 +26,7 @@ class _Work(NamedTuple):
     sigma: Array  # where Newton's method left off
 
 
-class WorkingSet(Solver):
+class WorkingSet(Growing):
     """Rounds of: choose columns, solve a lasso on them, and test the result against all of A.
 
     Every model's solution is a lasso's for some λ, or for basis pursuit the limit as λ → 0. λ comes
@@ -37,8 +35,7 @@ class WorkingSet(Solver):
     iterations to `steps`.
 
     Attributes:
-        sizes: the places that the set may have. With several it grows, which only an eager step
-            can do. It stalls when it outgrows the last.
+        sizes: the places that the set may have. It stalls when it outgrows the last.
         largest: the places that it or a solver after it may have.
         sparse: whether the columns of a sparse matrix stay sparse.
     """
@@ -49,7 +46,7 @@ class WorkingSet(Solver):
 
     first_order = False
     self_checking = True
-    staged = True
+    check_every = 1
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         (model, scaling), (start, dual) = Model.of(problem), starting_point(problem, x, y)
@@ -76,7 +73,10 @@ class WorkingSet(Solver):
         return state._replace(halt=halt.astype(jnp.int32))
 
     def step(self, problem: Problem, state: State) -> State:
-        return self.round(problem, self.with_room(problem, state))
+        bare = state._replace(work=None, fixed=None)
+        setting = state.fixed["setting"]
+        new, position, members, sigma = one_round(problem, setting, bare, *state.work)
+        return new._replace(work=_Work(position, members, sigma), fixed=state.fixed)
 
     def images(self, state: State) -> tuple[Array, Array]:
         return state.work.position.images
@@ -86,73 +86,48 @@ class WorkingSet(Solver):
             return super().workspace(problem) + 32 * self.sizes[-1] * problem.b.dtype.itemsize
         return super().workspace(problem) + ladder.workspace(problem, self.sizes[-1])
 
-    def with_room(self, problem: Problem, state: State) -> State:
-        """The state with as many places as the next round wants."""
+    def fits(self, state: State) -> Array:
         position, members, _ = state.work
-        if len(self.sizes) == 1:
-            return state
-        need = np.asarray(position.need)
-        size = next((size for size in self.sizes if size >= need), self.sizes[-1])
-        if size <= members.indices.size:
-            return state
-        members = grow(problem, state.fixed["setting"], members, position.x, size=size)
-        return with_members(state, members)
+        return (known(position.need) <= members.indices.size) | self.is_largest(state)
 
-    def round(self, problem: Problem, state: State) -> State:
-        """A step on the set as it is."""
-        bare = state._replace(work=None, fixed=None)
-        setting = state.fixed["setting"]
-        new, position, members, sigma = one_round(problem, setting, bare, *state.work)
-        return new._replace(work=_Work(position, members, sigma), fixed=state.fixed)
+    def is_largest(self, state: State) -> bool:
+        return state.work.members.indices.size == self.sizes[-1]
+
+    def grown(self, problem: Problem, state: State) -> State:
+        position, members, _ = state.work
+        size = self.sizes[self.sizes.index(members.indices.size) + 1]
+        members = grow(problem, state.fixed["setting"], members, position.x, size=size)
+        return state._replace(work=state.work._replace(members=members))
 
 
 class WorkingSetPath(WorkingSet):
     """For a row of problems that differ in lam or epsilon, which share one set.
 
     Where the solution is piecewise linear, a `Tableau` passes from each to the next too, and
-    exchanges take the place of the other steps.
+    exchanges take the place of the other steps. If rounding spoils it, that problem is left to the
+    next solver, and the tableau is built anew.
     """
 
-    def onward(self, problem: Problem, state: State) -> State:
-        """The state for the next problem."""
+    def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
+        state = super().init(problem, x, y)
+        members, is_real = state.work.members, problem.x_dtype.kind != "c"
+        if is_real and problem._is_plain and not (self.sparse or problem.groups):
+            members = members._replace(tableau=Tableau.of(members.gram))
+        return self.retarget(problem, state._replace(work=state.work._replace(members=members)))
+
+    def step(self, problem: Problem, state: State) -> State:
+        state = super().step(problem, state)
+        position, members, _ = state.work
+        if members.tableau is None:
+            return state
+        spoilt = (position.idle >= FAILURE) & (state.halt != Status.CONVERGED)
+        tableau = run_if(spoilt, lambda _: Tableau.of(members.gram), members.tableau)
+        work = state.work._replace(members=members._replace(tableau=tableau))
+        halt = jnp.where(spoilt, Status.STALLED, state.halt).astype(jnp.int32)
+        return state._replace(work=work, halt=halt)
+
+    def retarget(self, problem: Problem, state: State) -> State:
+        """The first state for the next problem."""
         position = onward(problem, state.fixed["setting"], state.work.position)
         work = state.work._replace(position=position)
         return State.start(state.x, state.y, work=work, fixed=state.fixed)
-
-    def with_tableau(self, problem: Problem, state: State) -> State:
-        """The state for the start of a problem, with a tableau if it can have one."""
-        members, is_real = state.work.members, problem.x_dtype.kind != "c"
-        linear = is_real and problem._is_plain and not (self.sparse or problem.groups)
-        if linear and members.tableau is None:
-            return with_members(state, members._replace(tableau=_tableau(members.gram)))
-        return state
-
-    def has_ended(self, state: State) -> Array:
-        """Whether this problem gets no further round."""
-        return (to_host(state.halt) != RUNNING) | (to_host(state.steps) >= to_host(state.max_steps))
-
-    def is_spoilt(self, state: State) -> Array:
-        """Whether rounding has spoilt the tableau."""
-        return to_host(state.work.position.idle) >= FAILURE
-
-    def can_go_on(self, state: State) -> Array:
-        """Whether the next round can take this set and its tableau."""
-        size = state.work.members.indices.size
-        fits = (state.work.position.need <= size) | (size >= self.sizes[-1])
-        return fits & ~self.is_spoilt(state)
-
-    def unless_spoilt(self, state: State) -> State:
-        """The state without a tableau that is spoilt, which is no reason for a larger set."""
-        if not self.is_spoilt(state):
-            return state
-        position, members, sigma = state.work
-        position = position._replace(need=np.int32(1), idle=np.int32(0))
-        return state._replace(work=_Work(position, members._replace(tableau=None), sigma))
-
-
-def with_members(state: State, members: AnySet | None) -> State:
-    """The state with another set. A compiled function that only passed one on would copy it."""
-    return state._replace(work=state.work._replace(members=members))
-
-
-_tableau = program(Tableau.of)

@@ -6,16 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from l1jax import _inputs
-from l1jax._compile.programs import SOLVER, is_staged, program
+from l1jax._compile.executor import map_chunks
+from l1jax._compile.programs import SOLVER, program
 from l1jax._linalg.arithmetic import divide, is_complex, real_dtype
 from l1jax._promotion import promoting
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, one_by_one, static
-from l1jax.drivers.batching.chunks import map_chunks
-from l1jax.drivers.batching.plan import Plan, own_bytes
-from l1jax.drivers.sharding import on_shards
+from l1jax.drivers.batching.plan import Plan, own_bytes, trial_count
+from l1jax.drivers.primitive import Job
 from l1jax.operators import Dense, Diagonal, Operator
 from l1jax.operators.convert import as_operator, in_common_precision
 from l1jax.operators.structure import as_matrix, flat_x, is_valid, real_domain
@@ -46,6 +45,7 @@ class Trial(Pytree):
     groups: Groups | None = leaf(0)
     nonneg: bool = static()
     real: bool = static()
+    wanted: Array | None = leaf(0, default=None)  # which of a batch to decide, if not all
 
 
 @promoting
@@ -79,9 +79,7 @@ def recovers(
     Verdict(3 trials: 2 recovered, 1 failed, 0 undecided)
     """
     trial = read_trial(A, x, max_steps, weights, nonneg, real, groups)
-    if batch_shape(trial):
-        return on_shards(decide_batch, trial, Plan.read(max_bytes=max_bytes))
-    return _mappable(jax.tree.map(lax.stop_gradient, trial)) if is_staged() else decide(trial)
+    return Decide(Plan.read(max_bytes=max_bytes))(trial)
 
 
 def read_trial(
@@ -119,11 +117,23 @@ def trial_of(problem: Problem, x: Array, max_steps: Any) -> Trial:
     return trial._replace(weights=problem.weights, groups=problem.groups)
 
 
-def decide_batch(batch: Trial, plan: Plan, count: Any = None) -> Verdict:
-    """The verdicts on a batch, or on its first `count` trials."""
-    wide, (trials,), each = plan.is_wide(), batch_shape(batch), working_bytes(batch.A)
-    chunks = (plan.side_by_side if wide else plan.one_by_one)(trials, own_bytes(batch), each)
-    return map_chunks(_wide if wide else _sequential, batch, chunks, count)
+class Decide(Job):
+    """The verdict on one trial, or those on a batch."""
+
+    def result(self, batch: Trial) -> Verdict:
+        flag: Any = jax.ShapeDtypeStruct((), bool)
+        return Verdict(flag, flag, jax.ShapeDtypeStruct((), np.int32))  # type: ignore[arg-type]
+
+    def probe(self, trial: Trial) -> Array:
+        return trial.A.H @ (trial.A @ trial.x)
+
+    def run(self, batch: Trial) -> Verdict:
+        if not batch_shape(batch):
+            return decide(batch)
+        plan, wanted, batch = self.plan, batch.wanted, batch._replace(wanted=None)
+        lay_out = plan.side_by_side if plan.is_wide() else plan.one_by_one
+        chunks = lay_out(trial_count(batch), own_bytes(batch), working_bytes(batch.A))
+        return map_chunks(_wide if plan.is_wide() else _sequential, batch, chunks, wanted)
 
 
 def working_bytes(A: Operator) -> int:
@@ -204,13 +214,3 @@ def _sequential(chunk: Trial, count: Array) -> Verdict:
 @program(size=SOLVER)
 def _wide(chunk: Trial, count: Array) -> Verdict:
     return jax.vmap(decide, (batch_axes(chunk),))(chunk)
-
-
-_mappable = custom_vmap(lambda trial: decide(trial))
-
-
-@_mappable.def_vmap
-def _as_a_batch(size: int, batched: Any, trial: Trial) -> tuple[Verdict, Any]:
-    """A plain `vmap` would factor stacks of matrices on a CPU, and ignore the memory elsewhere."""
-    verdict = on_shards(decide_batch, trial, Plan.read()) if size else _wide(trial, size)
-    return verdict, jax.tree.map(lambda _: True, verdict)

@@ -7,7 +7,7 @@ import scipy.sparse
 import l1jax
 from l1jax._compile.programs import observer
 from l1jax.drivers import cascade
-from l1jax.drivers.cascade import solve_one
+from l1jax.drivers.batching.plan import Plan
 from l1jax.drivers.request import read_request
 from l1jax.operators import Convolution, Gradient, Identity, PartialDCT
 from tests.matrices import blur
@@ -85,13 +85,21 @@ ANALYSIS_ENDINGS = {
 
 def keep_only(monkeypatch, *names):
     """Fail if a trial reaches any other of Auto's solvers."""
-    turn = cascade._turn
+    for_stage = cascade.for_stage
 
-    def watched(request, stage, found, last):
+    def watched(request, stage, last, found):
         assert stage.name in names, f"{stage.name} was needed"
-        return turn(request, stage, found, last)
+        return for_stage(request, stage, last, found)
 
-    monkeypatch.setattr(cascade, "_turn", watched)
+    monkeypatch.setattr(cascade, "for_stage", watched)
+
+
+def layouts(problem, **options):
+    """Each stage's, for a batch."""
+    request, plan = read_request(problem, None, None, None, "gap", None), Plan.read(**options)
+    stages = cascade.Cascade.of(request, plan).stages(request, batch=True)
+    requests = {each.name: cascade.for_stage(request, each, False, None) for each in stages}
+    return {name: cascade.lay_out(each, plan, None) for name, each in requests.items()}
 
 
 class Route(list):
@@ -107,10 +115,10 @@ class Route(list):
 
 
 def solve_noting_stages(problem, tol=None):
-    route = Route()
+    route, request = Route(), read_request(problem, None, tol, None, "gap", None)
     token = observer.set(route)
     try:
-        return solve_one(read_request(problem, None, tol, None, "gap", None)), ", ".join(route)
+        return cascade.Cascade.of(request, Plan.read())(request), ", ".join(route)
     finally:
         observer.reset(token)
 

@@ -17,8 +17,9 @@ from l1jax.solvers.exchange.solver import Exchange
 from l1jax.solvers.interior_point import AnalysisInteriorPoint
 from l1jax.solvers.primal_dual import PrimalDual
 from l1jax.solvers.proximal_cg import ProximalCG, WhitenedCG
+from l1jax.solvers.refit import Refit
 from l1jax.solvers.splitting import RoughSplitting, Splitting
-from l1jax.solvers.working_set import WorkingSet
+from l1jax.solvers.working_set import WorkingSet, WorkingSetPath
 from tests.reference import certificate, draw, optimum, random_problem, sparse
 from tests.structured import Case, differences
 
@@ -28,7 +29,8 @@ def run(solver, problem, most, tol=1e-9):
     state = jax.jit(solver.init)(problem)
     state = state._replace(tol=np.float64(tol), max_steps=np.int32(most))
     going = lambda state: (state.halt < 0) & (state.steps < most)  # noqa: E731
-    return jax.lax.while_loop(going, lambda state: solver.step(problem, state), state)
+    state = jax.lax.while_loop(going, lambda state: solver.step(problem, state), state)
+    return jax.jit(solver.finish)(problem, state)
 
 
 def plain(model, **options):
@@ -51,6 +53,11 @@ def blurred(rng):
     return problem, optimum(problem)
 
 
+def refitting(rng):
+    problem = l1jax.Lasso(draw(rng, (20, 48)), draw(rng, 20), 1.0, weights=[0] * 6 + [np.inf] * 42)
+    return problem, np.linalg.lstsq(problem.A.matrix[:, :6], problem.b)[1][0] / 2
+
+
 def denoising(rng):
     b = np.repeat([0.0, 2.0, 1.0], 8) + 0.3 * draw(rng, 24)
     given, options = (Identity(24), b), {"analysis": Gradient(24)}
@@ -66,6 +73,8 @@ CASES = {
     "ProximalCG": (ProximalCG(), plain("Lasso"), 200, 1e-7),
     "WorkingSet": (WorkingSet((64,), 64), plain("BasisPursuit", k=12), 2000, 1e-7),
     "SparseWorkingSet": (WorkingSet((512,), 512, True), stored_sparsely, 2000, 1e-7),
+    "WorkingSetPath": (WorkingSetPath((64,), 64), plain("Lasso"), 2000, 1e-7),
+    "Refit": (Refit(), refitting, 200, 1e-7),
     "FISTA": (solvers.FISTA(restart=True), plain("RelaxedBPDN"), 2000, 1e-7),
     "PrimalDual": (PrimalDual(), plain("BasisPursuit", k=12), 20_000, 1e-7),
     "PrimalDual on L1L1": (PrimalDual(), plain("L1L1", k=12), 20_000, 1e-7),
@@ -90,7 +99,7 @@ def test_it_reaches_clarabels_optimum(name, rng):
     assert problem.objective(state.x) == pytest.approx(best, rel=accuracy)
     if solver.self_checking:
         assert state.halt == Status.CONVERGED
-    if solver.self_checking and make is not denoising:
+    if solver.self_checking and make not in (denoising, refitting):
         assert max(certificate(problem, state.x, state.y)) <= accuracy
 
 

@@ -13,6 +13,7 @@ from l1jax._linalg import cholesky
 from l1jax.drivers import cascade
 from l1jax.drivers import path as path_driver
 from l1jax.solvers.exchange.tableau import Tableau
+from l1jax.solvers.status import PASSED_ON
 from l1jax.solvers.traits import EXCHANGE_COLUMNS
 from l1jax.solvers.working_set import rounds
 from tests.crosses import usually
@@ -135,7 +136,8 @@ def test_stacked_basis_pursuit_is_exact_on_both_sides_of_the_transition(
 @pytest.mark.exhaustive
 def test_the_widest_batch_compiles_with_a_users_own_options(rng, monkeypatch):
     """XLA's default options hand long sums to a library, which one kernel cannot call."""
-    monkeypatch.setattr(cascade, "_with_last", lambda stages: [(stages[0], True)])
+    stages = cascade.Cascade.stages
+    monkeypatch.setattr(cascade.Cascade, "stages", lambda *given: stages(*given)[:1])
     A = draw(rng, (64, EXCHANGE_COLUMNS[0]))
     B = np.stack([A @ sparse(rng, A.shape[1], 3) for _ in range(2)])
     found = jax.jit(lambda B: l1jax.solve_batch(l1jax.Lasso(A, B, 0.5)))(B)
@@ -176,7 +178,7 @@ def test_single_precision_is_exact_too_and_changes_no_setting(rng, only_exchange
 
 def test_entries_near_the_rounding_of_b_need_no_second_stage(rng, monkeypatch):
     """One such trial in a batch would cost seconds of compiling."""
-    monkeypatch.setattr(cascade, "revise", lambda *_, **__: pytest.fail("A trial was passed on"))
+    keep_only(monkeypatch, "Exchange")
     matrix, X = draw(rng, (20, 48)), np.zeros((12, 48))
     X[:, 0], X[:, 1:4] = 1, np.linspace(1e-7, 1e-6, 12)[:, None]
     with jax.enable_x64(False):
@@ -200,9 +202,9 @@ def passes(monkeypatch):
     """The rows of each matrix that a path is carried along."""
     rows, carried = [], path_driver._carried
 
-    def counted(request, order):
-        rows.append(request.problem.A.shape[0])
-        return carried(request, order)
+    def counted(request, order, found):
+        rows.extend([request.problem.A.shape[0]] * (PASSED_ON in np.asarray(found.status)))
+        return carried(request, order, found)
 
     monkeypatch.setattr(path_driver, "_carried", counted)
     return rows

@@ -1,0 +1,119 @@
+"""Certifies a solver's point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from l1jax._linalg.arithmetic import divide, modulus, norm, run_if
+from l1jax._pytree import select
+from l1jax.drivers.request import Request
+from l1jax.drivers.solution import Solution
+from l1jax.problems import Certificate, Problem
+from l1jax.problems.certifier import Certifier
+from l1jax.problems.stacked import Stacked
+from l1jax.solvers import Solver, State
+from l1jax.solvers.status import PASSED_ON, RUNNING, Status
+
+
+class Point(NamedTuple):
+    """A point with its certificate."""
+
+    x: Array
+    y: Array
+    gap: Array
+    infeasibility: Array
+    loss: Array
+
+    @classmethod
+    def nothing(cls, x: Array, y: Array) -> "Point":
+        """Zeros like x and y, of which nothing is known."""
+        unknown = jnp.full((), jnp.inf, y.real.dtype)
+        return cls(jnp.zeros_like(x), jnp.zeros_like(y), unknown, unknown, unknown)
+
+    @property
+    def error(self) -> Array:
+        return jnp.maximum(self.gap, self.infeasibility)
+
+
+class Findings(NamedTuple):
+    """What one check sees."""
+
+    latest: Point
+    trusted: Array | bool  # that a small residual means a small error in x
+    broken: Array  # by a NaN or an infinity
+    y: Array  # before it was scaled
+    g: Array
+    products: Array | int
+
+
+def examine(
+    request: Request,
+    certifier: Certifier,
+    state: State,
+    images: tuple[Array, Array] | None,
+    first: Array,
+) -> Findings:
+    """Certify a state. `images` are b − Ax and Aᴴy, if the solver keeps them."""
+    problem, solver, x, y = request.problem, request.solver, state.x, state.y
+    products: Array | int = 0
+    if images is None:
+        nonzero = jnp.any(x != 0)
+        residual = run_if(nonzero, lambda b: b - problem.A @ x, problem.b)
+        # The residual's own y certifies every problem whose answer is x = 0.
+        y = jnp.where(first & (request.y is None), problem.fidelity.gradient(residual), y)
+        images, products = (residual, problem.adjoint(y)), 1 + nonzero.astype(jnp.int32)
+    residual, g = images
+    found, spent = certifier.certificate(problem, x, y, residual, g, request.tol)
+    dual = found.y if solver.certifiable else y  # otherwise there is no bound to scale y to
+    gap = claimed_gap(solver, found.gap)
+    latest = Point(x, dual, gap, found.infeasibility, loss(problem, x, residual))
+    # A NaN or an infinity anywhere in A shows in g, even at y = 0.
+    broken = jnp.isnan(found.error + jnp.sum(0 * g.real))
+    trusted = not solver.doubts_residual or _is_trusted(problem, found, residual, request.tol)
+    return Findings(latest, trusted, broken, y, g, products + spent)
+
+
+def certify_found(request: Request, found: Solution) -> Solution:
+    """Certify an answer from outside the loop. It is `PASSED_ON`, unless it is claimed and true."""
+    problem, (certifier, spent) = request.problem, Certifier.of(request.problem)
+    x, y = problem.penalty.project(found.x), found.y
+    images = problem.b - problem.A @ x, problem.adjoint(y)
+    proof, more = certifier.certificate(problem, x, y, *images, request.tol)
+    sound = problem._is_valid() & (request.tol > 0) & jnp.isfinite(proof.error)
+    status = jnp.where(sound & (found.steps >= request.max_steps), Status.MAX_STEPS, PASSED_ON)
+    solved = sound & found.converged & (proof.error <= request.tol)
+    point = Point(x, proof.y, proof.gap, proof.infeasibility, proof.primal)
+    point = select(sound, point, Point.nothing(x, y))
+    counts = sound * found.steps, found.products + spent + more + 2
+    return as_solution(point, jnp.where(solved, Status.CONVERGED, status), request.tol, *counts)
+
+
+def as_solution(point: Point, status: Array, tol: Array, steps: Array, products: Array) -> Solution:
+    """A point that has ended and meets `tol` is converged, whatever ended it."""
+    converged = (status > RUNNING) & (point.error <= tol)
+    status = jnp.where(converged, Status.CONVERGED, status)
+    integers = (jnp.asarray(value, jnp.int32) for value in (status, steps, products))
+    return Solution(*point[:4], converged, *integers)
+
+
+def claimed_gap(solver: Solver, gap: Array) -> Array:
+    """The gap, or infinity if it is not about what the solver does. NaN stays."""
+    return gap if solver.certifiable else gap + jnp.inf
+
+
+def loss(problem: Problem, x: Array, residual: Array) -> Array:
+    """The objective, or the violation of a constraint."""
+    if problem.fidelity.is_constraint:
+        return problem.fidelity.violation(residual)
+    return problem.penalty.value(x) + problem.fidelity.value(residual)
+
+
+def _is_trusted(problem: Problem, found: Certificate, residual: Array, tol: Array) -> Array | bool:
+    """With an ill-conditioned A, a small residual can be worth much of the objective."""
+    fidelity = problem.fidelity
+    if problem.A.row_frame or isinstance(problem, Stacked) or not fidelity.is_constraint:
+        return True
+    outside = divide(fidelity.violation(residual), norm(residual))
+    worth = outside * jnp.sum(modulus(found.y) * modulus(residual))
+    return (worth <= tol * found.primal) | (found.primal == 0)
