@@ -25,6 +25,7 @@ NAMES = (
     "variation",
     "trends",
     "first_calls",
+    "traced",
     "release",
     "trials",
     "batches",

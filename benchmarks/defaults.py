@@ -11,7 +11,7 @@ import logging
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ import numpy as np
 import l1jax
 from benchmarks import data
 from benchmarks.contest import COUNTS, Rival, cheapest, first_good
+from benchmarks.jitting import jitted
 from benchmarks.peers import cases, signals
 from benchmarks.peers.rivals import RIVALS
 from benchmarks.timing import can_start_processes, print_table, race, seconds
@@ -168,22 +169,29 @@ TASKS: dict[str, Callable[[], Task]] = {
 }
 
 
-def _first_calls(name: str) -> Iterator[float]:
-    for _ in range(PROCESSES):
-        yield float(subprocess.check_output([sys.executable, "-m", "benchmarks.defaults", name]))
+def _first_call(name: str, *way: str) -> str:
+    command = [sys.executable, "-m", "benchmarks.defaults", name, *way]
+    return f"{np.median([float(subprocess.check_output(command)) for _ in range(PROCESSES)]):.1f}"
 
 
 def _row(name: str) -> list[str]:
     task = TASKS[name]()
-    found = task.ours()
-    assert np.all(found.converged) and task.good(np.asarray(found.x, float)), name
+    calls = [task.ours, lambda: jitted()(task.ours)()]
+    for found in (call() for call in calls):
+        assert np.all(found.converged) and task.good(np.asarray(found.x, float)), name
     with contextlib.ExitStack() as stack:
         peers = [(peer, call) for peer, call in task.peers(stack) if call]
         peers = sorted(peers, key=lambda pair: min(seconds(pair[1]), seconds(pair[1])))[:3]
-        ours, *theirs = race(dict(enumerate([task.ours, *(call for _, call in peers)])), 5).values()
-    first, best = np.median(list(_first_calls(name))), int(np.argmin(theirs))
-    shown = f"{peers[best][0]} {1e3 * theirs[best]:.0f}"
-    return [name, f"{first:.1f}", f"{1e3 * ours:.3g}", shown, f"{theirs[best] / ours:.2g}"]
+        times = race(dict(enumerate([*calls, *(call for _, call in peers)])), 5)
+    ours, traced, *theirs = times.values()
+    best = int(np.argmin(theirs))
+    return [
+        name,
+        f"{1e3 * ours:.3g} ({_first_call(name)})",
+        f"{1e3 * traced:.3g} ({_first_call(name, 'jit')})",
+        f"{peers[best][0]} {1e3 * theirs[best]:.0f}",
+        f"{theirs[best] / ours:.2g}; {theirs[best] / traced:.2g}",
+    ]
 
 
 def main() -> None:
@@ -191,9 +199,16 @@ def main() -> None:
     logging.disable(logging.WARNING)
     if can_start_processes("With defaults"):
         with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
-            header = ["problem", "first call, s", "then, ms", "the best peer, ms", "speed-up"]
+            header = [
+                "problem",
+                "eager, ms (first call, s)",
+                "under `jit`",
+                "best peer, ms",
+                "speed-up",
+            ]
             print_table("With defaults", header, map(_row, TASKS))
 
 
 if __name__ == "__main__":
-    print(seconds(TASKS[sys.argv[1]]().ours))
+    with jitted() if sys.argv[2:] else contextlib.nullcontext():
+        print(seconds(TASKS[sys.argv[1]]().ours))

@@ -1,4 +1,4 @@
-"""Our side of every race, beside the last release or beside `Auto` without one of its solvers."""
+"""Our side of every race, beside the last release, under `jit`, or without some solvers."""
 
 from benchmarks.release.compare import main
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from benchmarks.timing import PAUSE_SECONDS, can_start_processes, print_table
 
-RELEASE = "5161109"
+RELEASE = "3d99818"
 ROOT = Path(__file__).parents[2]
 ROUNDS = 3
 
@@ -33,9 +33,9 @@ def released() -> Iterator[str]:
         yield folder
 
 
-def _start(package: Path | str, without: Sequence[str]) -> subprocess.Popen:
+def _start(package: Path | str, arguments: Sequence[str]) -> subprocess.Popen:
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(package), str(ROOT)])}
-    command = [sys.executable, "-P", "-m", "benchmarks.release.process", *without]
+    command = [sys.executable, "-P", "-m", "benchmarks.release.process", *arguments]
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "encoding": "utf-8"}
     return subprocess.Popen(command, env=environment | {"PYTHONUTF8": "1"}, **pipes)
 
@@ -47,30 +47,35 @@ def _ask(processes: Sequence[Any], name: str) -> list[Any]:
 
 
 def _row(name: str, processes: Sequence[Any]) -> list[str]:
-    first = _ask(processes, name)  # both compile at once, untimed
+    first = [_ask([process], name)[0] for process in processes]
     times: list[list[float]] = [[], []]
     for _ in range(ROUNDS if max(found[0][0] for found in first) < 1 else 1):
         for own, process in zip(times, processes, strict=True):
             time.sleep(PAUSE_SECONDS / 3)
             own += _ask([process], name)[0][0]
     ours, theirs = map(np.median, times)
-    steps = [str(count or "") + " (unsolved)" * (not solved) for _, solved, count in first]
-    return [name, f"{1e3 * ours:.3g}", f"{1e3 * theirs:.3g}", f"{theirs / ours:.2f}", *steps]
+    steps = [str(count or "") + " (unsolved)" * (not solved) for _, solved, count, _ in first]
+    warm = f"{1e3 * ours:.3g}", f"{1e3 * theirs:.3g}", f"{theirs / ours:.2f}"
+    return [name, *warm, *steps, *(f"{found[3]:.2g}" for found in first)]
 
 
-def main(only: str = "", without: Sequence[str] = ()) -> None:
+def main(only: str = "", without: Sequence[str] = (), way: str = "", single: bool = False) -> None:
     """Print the table."""
     from benchmarks.release.rows import ROWS
 
-    rival = f"without {', '.join(without)}" if without else RELEASE
+    rival, both = (
+        f"without {', '.join(without)}" if without else way or RELEASE,
+        ["single"] * single,
+    )
     if not can_start_processes(f"Beside {rival}"):
         return
     with (
-        contextlib.nullcontext(ROOT) if without else released() as package,
-        _start(ROOT, ()) as ours,
-        _start(package, without) as theirs,
+        contextlib.nullcontext(ROOT) if without or way else released() as package,
+        _start(ROOT, both) as ours,
+        _start(package, [*both, *without, way]) as theirs,
     ):
         header = ["problem", "ms", f"{rival}, ms", "speed-up", "steps", f"{rival}, steps"]
+        header += ["first call, s", f"{rival}, s"]
         rows = (_row(name, [ours, theirs]) for name in ROWS if re.search(only, name))
         print_table(f"Beside {rival}", header, rows)
 
@@ -80,4 +85,6 @@ def parse() -> dict[str, Any]:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.release")
     parser.add_argument("--only", default="", help="a regular expression for the rows to run")
     parser.add_argument("--without", nargs="+", default=(), help="solvers to take off the list")
+    parser.add_argument("--way", choices=("jit", "vmap"), default="", help="the rival's calls")
+    parser.add_argument("--single", action="store_true", help="leave JAX in single precision")
     return vars(parser.parse_args())

@@ -1,16 +1,20 @@
 """Times the rows that it is sent, with whichever l1jax is first on its path.
 
-Its arguments name solvers to take off `Auto`'s list.
+Its arguments may be "single", "jit" or "vmap", and solvers to take off `Auto`'s list.
 """
 
+import contextlib
 import json
 import sys
+import time
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
 
 import l1jax
+from benchmarks.jitting import jitted
 from benchmarks.release.rows import ROWS
 from benchmarks.timing import seconds
 
@@ -19,35 +23,39 @@ TURN_SECONDS = 0.15
 
 
 def _take_off(names: list[str]) -> None:
-    auto = l1jax.solvers.auto
-    stages = auto.stages
+    stages = l1jax.solvers.Auto.list_stages
 
-    def fewer(*arguments: object) -> list:
+    def fewer(*arguments: Any) -> list:
         listed = stages(*arguments)
         return [stage for stage in listed if stage.name not in names] or listed
 
-    auto.stages = fewer
-    if "WorkingSetPath" in names:
-        auto.path_solver = lambda problem: None
+    l1jax.solvers.Auto.list_stages = fewer  # type: ignore[method-assign]
 
 
-def main() -> None:
-    """For each name that it reads, print the seconds of some calls and a word on the result."""
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")
-    if sys.argv[1:]:
-        _take_off(sys.argv[1:])
+def _serve() -> None:
     prepared = None
     for name in map(str.strip, sys.stdin):
         if name != prepared:
-            call, prepared, found = ROWS[name](), name, []
-            seconds(lambda: found.append(call()) or found)  # noqa: B023
+            start = time.perf_counter()
+            call, prepared = ROWS[name](), name  # some rows solve in order to choose their `tol`
+            found, first = jax.block_until_ready(call()), time.perf_counter() - start
         times = [seconds(call)]
         times += [seconds(call) for _ in range(int(TURN_SECONDS / times[0]))]
-        solved = np.all(getattr(found[0], "converged", True))
-        steps = int(np.sum(getattr(found[0], "steps", 0)))
-        print(json.dumps([times[len(times) > 1 :], bool(solved), steps]), flush=True)
+        solved = np.all(getattr(found, "converged", True))
+        steps = int(np.sum(getattr(found, "steps", 0)))
+        print(json.dumps([times[len(times) > 1 :], bool(solved), steps, first]), flush=True)
+
+
+def main(*arguments: str) -> None:
+    """For each name that it reads, print the seconds of some calls and a word on the result."""
+    jax.config.update("jax_enable_x64", "single" not in arguments)
+    warnings.simplefilter("ignore")
+    if names := [name for name in arguments if name[:1].isupper()]:
+        _take_off(names)
+    traced = {"jit", "vmap"} & set(arguments)
+    with jitted("vmap" in arguments) if traced else contextlib.nullcontext():
+        _serve()
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

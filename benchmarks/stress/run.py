@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -20,6 +21,7 @@ PENALTY_PROBLEMS = 1_500
 TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 AS_GOOD, WORSE = "as good as in double", "worse than in double"
 STATUSES = ("CONVERGED", "INFEASIBLE", "STALLED", "MAX_STEPS")
+_SOLVERS = {"DualADM": l1jax.solvers.DualADM(), "InteriorPoint": l1jax.solvers.InteriorPoint()}
 
 
 class Result(NamedTuple):
@@ -47,12 +49,11 @@ def solve(instance: Instance, **structure: Any) -> l1jax.Solution:
     elif form == "operator":
         A = l1jax.operators.FunctionOperator(_apply, A.shape, args=(A,))
     options = {"weights": instance.weights, "nonneg": instance.nonneg, "real": option == "real"}
-    problem = getattr(l1jax, model)(A, instance.b, **instance.scalars, **options, **structure)
-    with warnings.catch_warnings():
+    # Single precision is JAX's default mode, in which a trace cannot use double.
+    with jax.enable_x64(np.finfo(instance.b.dtype).bits > 32), warnings.catch_warnings():
         warnings.simplefilter("ignore", l1jax.ConvergenceWarning)
-        return l1jax.solve(
-            problem, getattr(l1jax.solvers, form, l1jax.solvers.Auto)(), progress=False
-        )
+        problem = getattr(l1jax, model)(A, instance.b, **instance.scalars, **options, **structure)
+        return jax.device_get(l1jax.solve(problem, _SOLVERS.get(form), progress=False))
 
 
 def results(setting: Setting, count: int, seed: int = 0) -> Iterator[Result]:
@@ -116,8 +117,8 @@ def _row(result: Result) -> tuple[str, str]:
     return result.instance.setting.precision, others.get(form, result.instance.kind)
 
 
-def main(seed: int = 0) -> None:
-    """Print the table, and fail if any claim is wrong."""
+def main(seed: int = 0, precision: str = "", share: float = 1.0) -> None:
+    """Print the table for a share of the problems, and fail if any claim is wrong."""
     tally: dict[tuple[str, str], collections.Counter[str]] = collections.defaultdict(
         collections.Counter
     )
@@ -129,8 +130,8 @@ def main(seed: int = 0) -> None:
         (dependent_results, dependent.settings(), DEPENDENT_PROBLEMS),
     )
     for run, some, total in plans:
-        for setting in some:
-            for result in run(setting, total // len(some), seed):
+        for setting in (each for each in some if precision in each.precision):
+            for result in run(setting, int(share * total) // len(some), seed):
                 tally[_row(result)].update(["problems", result.status, result.verdict])
                 wrong += [(setting, result.seed)] * (result.verdict == "wrong")
     order = {kind: index for index, kind in enumerate(MATRICES)}
@@ -143,6 +144,10 @@ def main(seed: int = 0) -> None:
         ["precision", "matrix", *columns],
         ([*row, *(tally[row][column] for column in columns)] for row in rows),
     )
+    solved, count = (
+        sum(each[name] for each in tally.values()) for name in ("CONVERGED", "problems")
+    )
+    print(f"\n{solved} of {count} converged.")
     good, worse = (sum(counts[name] for counts in tally.values()) for name in (AS_GOOD, WORSE))
     print(f"\n{good} of {good + worse} single-precision stalls are {AS_GOOD}, to 0.1%.")
     if wrong:
