@@ -11,6 +11,8 @@ if not entry_points(group="jax_plugins"):
         "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
         "--xla_disable_hlo_passes="
         "while-loop-invariant-code-motion,simplify-while-loops,tree_reduction_rewriter "
+        "--xla_llvm_disable_expensive_passes=true --xla_backend_extra_options="
+        "xla_cpu_disable_tiled_emitter=true,xla_cpu_disable_loop_unrolling=true "
         + "--xla_cpu_use_fusion_emitters=false " * version("jaxlib").startswith("0.10.")
         + os.environ.get("XLA_FLAGS", "")
     )
@@ -99,6 +101,14 @@ def pytest_addoption(parser, pluginmanager):
     if not pluginmanager.hasplugin("xdist"):
         parser.addoption("--dist", dest="unused_dist")
         parser.addoption("--no-loadscope-reorder", action="store_true")
+
+
+def pytest_configure(config):
+    """Workers and later runs share what XLA has compiled. `pytest --cache-clear` empties it."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("xla")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation")
 
 
 def pytest_ignore_collect(collection_path, config):
