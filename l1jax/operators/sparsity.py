@@ -62,8 +62,8 @@ def _read(A: Operator, per_row: int) -> Any:
     if isinstance(A, Sampling):
         return sparse.eye_array(n, format="csr")[np.asarray(A.rows)]
     if isinstance(A, Difference):
-        taps = np.diff(np.eye(A.order + 1), A.order, axis=0)[0]
-        return sparse.diags_array(list(taps), offsets=range(taps.size), shape=(m, n))
+        stencil = np.diff(np.eye(A.order + 1), A.order, axis=0)[0]
+        return sparse.diags_array(list(stencil), offsets=range(stencil.size), shape=(m, n))
     if isinstance(A, Convolution) and len(A.signal_shape) == 1 and A.kernel.size <= per_row:
         rows, taps = np.indices((m, A.kernel.size))
         columns = rows + taps - A._widths()[0][0]

@@ -64,7 +64,8 @@ class Task(NamedTuple):
             name: np.repeat([s.values[name] for s in self.segments], lengths)[places]
             for name in self.experiment.values
         }
-        return Trials(index.astype(np.int32)[places], values), np.diff(edges).astype(np.int32)
+        chosen: Any = index.astype(np.int32)[places]
+        return Trials(chosen, values), np.diff(edges).astype(np.int32)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -161,7 +161,7 @@ def _marchenko_pastur(ratio: Array) -> tuple[Array, Array]:
     """The singular values of a Gaussian matrix with this ratio of sides, and their shares."""
     angles = (np.arange(SPECTRUM_NODES) + 0.5) * np.pi / SPECTRUM_NODES
     squares = 1 + ratio + 2 * jnp.sqrt(ratio) * np.cos(angles)
-    weights = np.sin(angles) ** 2 / squares
+    weights = jnp.divide(np.sin(angles) ** 2, squares)
     return jnp.sqrt(squares), weights / jnp.sum(weights)
 
 
