@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
+from flax import linen
 
 import l1jax
 from l1jax import _files, solvers
@@ -27,11 +27,18 @@ B = X @ A.T
 PROBLEM = l1jax.Lasso(Dense(A, orthonormal_rows=True), draw(RNG, M), 0.1)
 SCALES = RNG.uniform(0.5, 1, (STEPS, N))
 
+
+def nnx_layer():
+    """Flax's NNX reads private parts of JAX, so for a while it may not import with the newest."""
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    return nnx.Linear(N, N, rngs=nnx.Rngs(0))
+
+
 SOLVERS = {
     "dict": lambda: own.WithDict({"step": 0.5, "scales": per_step(SCALES)}),
     "matrix": lambda: own.WithMatrix(0.5 * np.eye(N) + 0.01),
     "equinox": lambda: own.WithModule(eqx.nn.MLP(N, N, 5, 1, jnp.tanh, key=KEY)),
-    "nnx": lambda: own.WithModule(nnx.Linear(N, N, rngs=nnx.Rngs(0))),
+    "nnx": lambda: own.WithModule(nnx_layer()),
     "linen": lambda: own.WithLinen(linen.Dense(N).init(KEY, X[0]), module=linen.Dense(N)),
 }
 
