@@ -11,6 +11,9 @@ import l1jax
 from benchmarks.data import random_walk
 from l1jax import trials
 from l1jax._linalg.scatter import set_at
+from l1jax.drivers.batching.plan import Plan
+from l1jax.drivers.cascade import Cascade
+from l1jax.drivers.request import read_request
 from l1jax.operators import Difference, Identity, Sampling
 from tests.crosses import usually
 from tests.reference import draw
@@ -65,7 +68,9 @@ def test_a_rank_is_not_decided_by_jacobis_method(name):
 
 def test_a_trend_filter_has_no_loop_over_its_entries():
     def trend(b):
-        return l1jax.solve(l1jax.Lasso(Identity(b.size), b, 1.0, analysis=Difference(b.size, 2)))
+        problem = l1jax.Lasso(Identity(b.size), b, 1.0, analysis=Difference(b.size, 2))
+        request = read_request(problem, None, None, None, "gap", None)
+        return Cascade.of(request, Plan.read()).run(request)  # what the primitive lowers
 
     program = jax.make_jaxpr(trend)(jax.ShapeDtypeStruct((100_000,), float))
     limits = [int(trips) for trips in re.findall(r"\blength=(\d+)", str(program))]

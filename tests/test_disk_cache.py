@@ -37,7 +37,8 @@ print(*l1jax.solve(problem, l1jax.solvers.ISTA()).x, sum(misses))
 def _private_settings(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     earlier = {name: jax.config.values[name] for name in SETTINGS}
-    jax.config.update("jax_compilation_cache_dir", None)
+    jax.config.update("jax_compilation_cache_dir", None)  # as in a new process
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", disk_cache.JAX_LEAST_SECONDS)
     yield
     for name, value in earlier.items():
         jax.config.update(name, value)

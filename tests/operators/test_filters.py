@@ -96,9 +96,9 @@ def test_an_image_of_odd_size_comes_back(kind, rng):
     np.testing.assert_allclose(W.inverse @ (W @ image), image.ravel(), atol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:The default level")
-def test_the_default_level_pads_no_even_side():
-    for n, level in ((256, 5), (250, 1), ((96, 200), 3), (4, 1)):
+def test_the_default_level_pads_only_where_it_would_be_shallow():
+    assert (op.Wavelet(250).level, op.Wavelet(250).shape) == (5, (256, 250))
+    for n, level in ((256, 5), ((96, 200), 3), (4, 1)):
         W = op.Wavelet(n)
         assert (W.level, W.shape[0]) == (level, W.shape[1])
 
