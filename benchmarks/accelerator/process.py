@@ -22,7 +22,7 @@ WARM_SECONDS, WARM_CALLS = 1.0, 9
 # The baseline may converge on this share of the trials fewer than l1jax does.
 ALLOWANCE = 0.01
 # Its steps move from their tuned number by this factor, at most that many times.
-RUNG, RUNGS = 1.15, 12
+RUNG, RUNGS = 1.15, 24
 
 
 def share(row: Row, result: Any) -> float:
