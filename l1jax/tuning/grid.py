@@ -32,6 +32,8 @@ USABLE = 1e-4
 FIT_POWER = 0.625
 # A correlation under this many times the errors of rounding and of that fit counts as zero.
 NOISE = 4
+# With `analysis`, a grid of epsilon starts higher by this power of the roundoff.
+MARGIN_POWER = 0.375
 
 
 def read_grid(problem: Any, points: Any, ratio: Any) -> tuple[Problem, str]:
@@ -174,7 +176,8 @@ def _level(problem: Problem, y: Array, z: Array | None, *, name: str) -> Array:
     model, eps = _unit_model(problem, name), roundoff(y)
     whole = norm(model.fidelity.gradient(model.b))
     if isinstance(problem, BPDN):
-        level, fallback = norm(y), whole
+        # Exactly there only one x has Dx = 0, and no gap relative to that optimum can be shown.
+        level, fallback = norm(y) * (1 + (z is not None) * eps**MARGIN_POWER), whole
         is_noise = level <= NOISE * eps * whole
     else:
         noise = NOISE * (eps * whole + eps**FIT_POWER * norm(y))
