@@ -92,7 +92,8 @@ def test_fourth_differences_are_as_good_as_the_rounded_double_answer(blurred):
     with jax.enable_x64(False):
         given = (A, D) if blurred else (Identity(150), Difference(150, 4))
         x = np.asarray(l1jax.solve(l1jax.Lasso(given[0], b, 1e5, analysis=given[1])).x, float)
-    rounded = np.asarray(l1jax.solve(exact).x, np.float32).astype(float)
+    # How an entry rounds moves the objective by percents, so the reference must be exact.
+    rounded = np.asarray(l1jax.solve(exact, tol=1e-9).x, np.float32).astype(float)
     assert exact.objective(x) <= 1.001 * exact.objective(rounded)
 
 
