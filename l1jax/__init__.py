@@ -18,7 +18,7 @@ from l1jax.problems import (
     RelaxedBPDN,
     certify,
 )
-from l1jax.tuning import Path, Validation, cross_validate, reweight, solve_path
+from l1jax.tuning import Path, Validation, cross_validate, debias, reweight, solve_path
 
 __version__ = "0.1.0"
 
@@ -38,6 +38,7 @@ __all__ = [
     "certify",
     "clear_caches",
     "cross_validate",
+    "debias",
     "enable_cache",
     "learned",
     "operators",

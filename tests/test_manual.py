@@ -13,7 +13,11 @@ import l1jax
 pytestmark = pytest.mark.manual
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("docs/tutorials/*.md")),
+]
 SUBMODULES = ("learned", "operators", "penalties", "plot", "solvers", "trials")
 
 

@@ -7,6 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# Sizes this many roundings apart count as equal: XLA may compute them again for each use, and
+# round them differently.
+TIE = 4
+
 
 def ranks_of(sizes: Array) -> Array:
     """Integers in the order of these numbers, which are not negative: their bit patterns."""
@@ -28,5 +32,5 @@ def are_largest(sizes: Array, count: Array) -> Array:
     """A mask of the `count` largest sizes, but no zeros. Of equal ones, the first come first."""
     ranks = ranks_of(sizes)
     cut = next_largest(ranks, count, 8 * ranks.dtype.itemsize - 1)
-    above, tied = ranks > cut, (ranks == cut) & (sizes > 0)
+    above, tied = ranks - cut > TIE, (jnp.abs(ranks - cut) <= TIE) & (sizes > 0)
     return above | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= count - jnp.sum(above)))

@@ -40,7 +40,7 @@ class Uncertified(Solver):
 
     certifiable = False
     pluggable = False
-    options = ()
+    options: ClassVar[tuple[str, ...]] = ()
     _meets_constraints = False
     _patience: ClassVar[int]  # steps without progress, after which it has stalled
 
@@ -57,13 +57,14 @@ class Uncertified(Solver):
         return state.steps - state.work.best_step
 
     def require_support(self, problem: Problem) -> None:
+        read = ("joint", "groups") if "groups" in self.options else ()
         names = "joint", "groups", "analysis", "weights", "nonneg", "bounds", "own_penalty"
-        for name in names:
+        for name in (name for name in names if name not in read):
             if (value := getattr(problem, name)) is not None and value is not False:
                 option = name.removeprefix("own_")
                 raise ValueError(
-                    f"{type(self).__name__} reads only A, b and real, so it would ignore {option}. "
-                    f"Drop {option}, or use Auto."
+                    f"{type(self).__name__} reads only {', '.join(['A', 'b', *read])} and real, "
+                    f"so it would ignore {option}. Drop {option}, or use Auto."
                 )
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:

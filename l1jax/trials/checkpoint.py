@@ -1,4 +1,4 @@
-"""A sweep's running tallies, and the file that lets it resume."""
+"""The file that lets a sweep resume, and the settings by which it knows its sweep."""
 
 import dataclasses
 import functools
@@ -18,39 +18,18 @@ from l1jax._linalg.arithmetic import matmul, noise_like, roundoff
 from l1jax._packed import Packed, is_inexact, is_packed
 from l1jax._pytree import Pytree
 from l1jax.solvers import Solver
-from l1jax.trials.estimators import Function, Outcome, estimate
+from l1jax.trials.estimators import estimate
 from l1jax.trials.experiment import ROLES, Experiment
+from l1jax.trials.functions import Function
 from l1jax.trials.grid import Point, as_columns
-from l1jax.trials.statistics import measure, moments
+from l1jax.trials.statistics import measure
+from l1jax.trials.tallies import Tallies, shaped_like, with_room
 
-KIND, VERSION = "sweep checkpoint", 4
-COUNTS = ("trials", "successes", "undecided", "unconverged", "steps")
+KIND, VERSION = "sweep checkpoint", 5
 # The sample of the arrays in the solvers' fields, and what stands for them in a solver's name.
 WEIGHTS, ARRAYS = "weights", "<arrays>"
 # Up to version 3 their sample was part of that name, with this absolute error.
 WRITTEN_ERROR = 2e-4
-
-Tallies = dict[str, np.ndarray]
-
-
-def empty_tallies(shape: tuple[int, int, int]) -> Tallies:
-    """Sums over the first `trials` trials, for each point, each estimator and any statistics."""
-    tallies = {name: np.zeros(shape[:2], np.int64) for name in COUNTS}
-    sums = {"error": np.zeros(shape[:2])} | ({"moments": np.zeros((*shape, 3))} if shape[2] else {})
-    return tallies | sums
-
-
-def with_outcomes(tallies: Tallies, point: int, found: Outcome) -> Tallies:
-    """The tallies after a point's next trials. They are new, so no interrupt leaves them torn."""
-    tallies = {name: values.copy() for name, values in tallies.items()}
-    terms = np.ones_like(found.decided), found.success, ~found.decided, found.unconverged
-    for name, values in zip(COUNTS, (*terms, found.steps), strict=True):
-        tallies[name][point] += np.asarray(values, np.int64).sum(0)
-    # Adding one value at a time rounds in the same way wherever the chunks were cut.
-    for name, values in (("error", found.error), ("moments", moments(found.statistics))):
-        if name in tallies:
-            tallies[name][point] = np.cumsum(np.vstack([tallies[name][[point]], values]), 0)[-1]
-    return tallies
 
 
 def settings(experiment: Experiment, points: list[Point], threshold: Any) -> dict[str, Any]:
@@ -70,7 +49,7 @@ def settings(experiment: Experiment, points: list[Point], threshold: Any) -> dic
     if experiment.statistics:
         named["list of statistics"] = [name for name, _ in experiment.statistics]
     ends = [experiment.at(points[0]), experiment.at(points[-1])]
-    A, x, problem = ends[0].shapes()
+    A, x, problem, _ = ends[0].shapes()
     named["data type"] = f"{A.dtype} A and {x.dtype} x"
     if problem is not None:
         named["model"] = f"{type(problem).__name__}(nonneg={problem.nonneg}, real={problem.real})"
@@ -137,6 +116,7 @@ def _other_values(role: str, old: Any, new: Any) -> str:
 
 def save(path: _files.PathLike, current: Mapping[str, Any], tallies: Tallies) -> None:
     """Write a checkpoint, atomically. One estimator's tallies are flat."""
+    tallies = with_room(tallies, tallies["trials"].max())
     tallies = {name: v[:, 0] if v.shape[1] == 1 else v for name, v in tallies.items()}
     _files.write(path, KIND, VERSION, current, tallies)
 
@@ -144,31 +124,35 @@ def save(path: _files.PathLike, current: Mapping[str, Any], tallies: Tallies) ->
 def resume(
     path: _files.PathLike,
     current: Mapping[str, Any],
-    shape: tuple[int, int, int],
+    tallies: Tallies,
     trials: int,
     noiseless: float,
 ) -> tuple[list[float], Tallies]:
-    """The thresholds and the tallies saved with these settings.
+    """The thresholds and the tallies saved with these settings, in place of the empty `tallies`.
 
     A new file is written now, to show that it can be.
     """
-    tallies = empty_tallies(shape)
     if not _files.locate(path).exists():
         save(path, current, tallies)
         return current["thresholds"], tallies
     version, saved, arrays = _files.read(path, KIND, VERSION)
     if version < 4 and "trials" in arrays:
         saved = _from_version_3(saved, current, noiseless)
+    if version < 5 and "error" in arrays:  # the spread of its errors is not known
+        arrays["error_squares"] = np.where(arrays["error"] == 0, 0, np.nan)
     remedy = "Restore the settings, or give another checkpoint path."
     if "trials" in arrays and (changed := difference(saved, current)):
         raise ValueError(f"{path} is from a sweep with other settings: {changed}. {remedy}")
+    if arrays.keys() ^ tallies.keys() == {"kept"}:
+        raise ValueError(
+            f"{path} is from a sweep with keep_trials={'kept' in arrays}, which cannot change on "
+            f"the way: a result has every trial's figures or none. {remedy}"
+        )
     if arrays.keys() != tallies.keys():
         raise ValueError(f"{path} is damaged: some tallies are missing. Give another path.")
     if (done := arrays["trials"].max()) > trials:
         raise ValueError(f"{path} already holds {done} trials, but trials={trials}. {remedy}")
-    return saved["thresholds"], {
-        k: values.reshape(tallies[k].shape) for k, values in arrays.items()
-    }
+    return saved["thresholds"], shaped_like(tallies, arrays)
 
 
 def _from_version_3(saved: Any, current: Mapping[str, Any], noiseless: float) -> dict[str, Any]:
@@ -204,19 +188,23 @@ def _sample_weights(experiment: Experiment) -> list[list[float]]:
 @jax.jit
 def _sample(experiment: Experiment) -> dict[str, Array]:
     """A few numbers that depend on all that each function gave for the first trial."""
-    A, x, problem = experiment.draw(jnp.int32(0))
+    A, x, problem, drawn = experiment.draw(jnp.int32(0))
     parts = {"ensemble": [A @ noise_like(A.shape[1], A.dtype)], "signal": [x]}
     if problem is not None:
         parts["noise"] = [problem.b]
         parts["problem"] = jax.tree.leaves(problem._replace(A=None))
     opaque = [e for e in experiment.estimators if not isinstance(e, Solver | None)]
-    if opaque and problem is not None:
-        found = [estimate(e, problem, experiment.point) for e in opaque]
+    if opaque and drawn is not None:
+        known = experiment.known(None, drawn.by_name() | {"problem": problem}, "solver")
+        found = [estimate(e, known) for e in opaque]
         parts["solver"] = [getattr(each, "x", each) for each in found]
-    if experiment.statistics:  # of estimates with errors of every size, and with zeros
+    if experiment.statistics and drawn is not None:
+        # Of estimates with errors of every size, and with zeros.
         noise = noise_like(2 * x.size, (x.real * 1.0).dtype).reshape(2, -1)
         rough = jnp.where(noise[0] > -0.2, x + jnp.max(jnp.abs(x)) * (2 * noise[1]) ** 9, 0)
-        values = jnp.stack([measure(experiment.statistics, v, x) for v in (rough, x)], 1)
+        rest = drawn.by_name(flat=True) | {"problem": problem}
+        both = [experiment.known(None, rest | {"x": v}, "statistic") for v in (rough, x)]
+        values = jnp.stack([measure(experiment.statistics, known) for known in both], 1)
         parts["statistic"] = list(jnp.nan_to_num(values, posinf=-1, neginf=-2))
     return {role: jnp.stack([_sketch(v) for v in arrays]) for role, arrays in parts.items()}
 

@@ -11,7 +11,6 @@ from jax import Array, lax
 from l1jax import _inputs
 from l1jax._compile.callback import NEEDS_NUMPY
 from l1jax._compile.programs import SOLVER, program
-from l1jax._linalg.arithmetic import norm
 from l1jax._pytree import (
     Pytree,
     batch_axes,
@@ -32,16 +31,19 @@ from l1jax.problems import BasisPursuit, Problem
 from l1jax.problems.problem import require_problem
 from l1jax.solvers import Solver
 from l1jax.solvers.fields import for_count
-from l1jax.trials.estimators import Estimator, Function, Outcome, estimate, keywords, score
+from l1jax.trials.estimators import Estimator, Outcome, estimate, score
+from l1jax.trials.functions import DRAWN, LEADING, OFFERED, Drawn, Function, keywords
 from l1jax.trials.grid import RATIOS, SHAPE, Point
 from l1jax.trials.padding import Data, padded
 from l1jax.trials.signals import group_signal, joint_signal
-from l1jax.trials.statistics import Statistics
+from l1jax.trials.statistics import Statistics, measure
 from l1jax.trials.verdicts.decide import Decide, Trial, read_trial, trial_of
 
 # How many leading arguments of each function the sweep itself fills.
 ROLES = {"ensemble": 3, "signal": 2, "noise": 2, "problem": 2}
-TAKERS = (*ROLES, "solver")
+TAKERS = (*ROLES, "solver", "statistic")
+
+Chunk = tuple[Array, Problem | None, Drawn | None, Trial | None]
 
 
 class Trials(Pytree):
@@ -67,6 +69,7 @@ class Experiment(Pytree):
     signal: Callable[..., Any] = static()
     noise: Callable[..., Any] | None = static()
     problem: Callable[..., Any] | None = static()
+    leading: tuple[str, ...] = static(default=LEADING["problem"])  # `problem`'s first arguments
     statistics: Statistics = static(default=())
     shape: tuple[int, ...] = static(default=())
     concrete: tuple[str, ...] = static(default=())  # names whose values cannot be traced
@@ -77,6 +80,11 @@ class Experiment(Pytree):
     def point(self) -> dict[str, Any]:
         """The values that some function takes, and the shape."""
         return {**self.values, **dict(self.sizes), **dict(zip(SHAPE, self.shape, strict=True))}
+
+    @property
+    def asked(self) -> frozenset[str]:
+        """The names that estimators and statistics ask for."""
+        return frozenset(self._takes("solver")) | frozenset(self._takes("statistic"))
 
     def at(self, point: Point) -> "Experiment":
         """This experiment at a point. Only a new shape or concrete value compiles anew."""
@@ -123,12 +131,15 @@ class Experiment(Pytree):
         for role in TAKERS:
             for name, required in self._takes(role).items():
                 known.add(name)
-                if required and name not in names and (role, name) != ("problem", "epsilon"):
-                    raise ValueError(f"The {role} needs {name}. Add it to the grid.")
+                if required and name not in names and name not in OFFERED.get(role, ()):
+                    others = ", ".join(OFFERED.get(role, ()))
+                    hint = others and f", or ask for one of {others}"
+                    raise ValueError(f"The {role} needs {name}. Add it to the grid{hint}.")
         if unused := sorted(names - known):
+            known -= {"A", "b", "truth", "x", "problem"}
             raise ValueError(
                 f"The grid has {unused[0]}, which none of ensemble, signal, noise and problem "
-                "takes, and no solver's function requires. "
+                "takes, and no solver's function or statistic requires. "
                 f"The names in use are {', '.join(sorted(known))}."
             )
 
@@ -167,10 +178,17 @@ class Experiment(Pytree):
         if self.problem is None and x.ndim == 1:
             return Data(A, x, None)
         clean, b = self.draw_data(A, x, keys)
-        given = {"epsilon": norm(b - clean)} | ({"joint": True} if x.ndim == 2 else {})
         if self.problem is None:
             return Data(A, x.ravel(), BasisPursuit(A, b, joint=True))
-        return Data(A, x.ravel(), require_problem(self._call("problem", A, b, **given)))
+        drawn = Drawn.of(A, x, clean, b)
+        parts = drawn.by_name() | ({"joint": True} if x.ndim == 2 else {})
+        known = known_names(parts, self.point, "problem")
+        problem = self._call("problem", *map(known.get, self.leading), **parts)
+        return Data(A, x.ravel(), require_problem(problem), drawn)
+
+    def known(self, trial: Trials | None, parts: Mapping[str, Any], role: str) -> dict[str, Any]:
+        """All that a function in this role may ask for, in a trial of a chunk or at this point."""
+        return known_names(parts, (self if trial is None else self.of_trial(trial)).point, role)
 
     def of_trial(self, trial: Trials) -> "Experiment":
         """This one at the trial's own point. Its values keep the weak types of Python's numbers."""
@@ -188,7 +206,15 @@ class Experiment(Pytree):
             bare if "m" in self._takes("signal") else any_m, trials, count, wide=wide
         )
         verdicts = not all(self.estimators)
-        x, problem, trial = _draw_chunk(bare, trials, signals, count, verdicts=verdicts, wide=wide)
+        x, problem, drawn, trial = _draw_chunk(
+            bare,
+            trials,
+            signals,
+            count,
+            verdicts=verdicts,
+            wide=wide,
+            asked=self.asked & set(DRAWN),
+        )
 
         wanted = np.arange(len(x)) < count
 
@@ -198,24 +224,28 @@ class Experiment(Pytree):
                 return Decide(plan)(trial._replace(wanted=wanted))
             if not isinstance(estimator, Solver):
                 wide = plan.schedule != "sequential"
-                return _estimate(problem, estimator, bare, trials, count, wide=wide)
+                return _estimate(problem, estimator, drawn, bare, trials, count, wide=wide)
             solver = for_count(estimator, None, problem.b.dtype)  # no vector of it goes by trial
             request = read_request(problem, solver, self.tol, self.max_steps, self.stop, None)
             return Cascade.of(request, plan)(request._replace(wanted=wanted))
 
         found = list(map(run, self.estimators))
-        return _score(found, x, count, statistics=self.statistics)
+        context = (problem, drawn, bare, trials) if self.statistics else None
+        return _score(found, x, count, context, statistics=self.statistics)
 
     def _typed(self, keys: Array) -> Array:
         return jax.random.wrap_key_data(keys, impl=self.generator)
 
     def _takes(self, role: str) -> Mapping[str, bool]:
         """A model takes `groups` from the grid only if the signal is known to mean the same."""
-        if role == "solver":
-            functions = [e for e in self.estimators if isinstance(e, Function)]
-            return {name: True for function in functions for name in function.names}
+        if role in ("solver", "statistic"):
+            given = self.estimators if role == "solver" else dict(self.statistics).values()
+            return {name: True for f in given if isinstance(f, Function) for name in f.names}
         function = getattr(self, role)
-        taken = dict(names_taken(function, role))
+        if role == "problem" and function is not None:
+            taken = dict.fromkeys(self.leading, True) | names_taken(function, role, self.leading)
+        else:
+            taken = names_taken(function, role)
         if (
             isinstance(getattr(function, "func", function), type)
             and structure_of(self.signal) != "groups"
@@ -236,6 +266,7 @@ class Experiment(Pytree):
         given = {name: offered[name] for name in taken if name in offered}
         remedy = "Draw them with jax.random, from the key that it is given."
         if role == "problem":
+            given = {name: value for name, value in given.items() if name not in self.leading}
             remedy = "Draw them in the ensemble, the signal or the noise, from the key."
         try:
             require_repeatable(
@@ -268,19 +299,26 @@ def _draw_chunk(
     *,
     verdicts: bool,
     wide: bool,
-) -> tuple[Array, Problem | None, Trial | None]:
-    """The signals, the problems, and what `verdicts` need. What trials share stays unbatched."""
+    asked: frozenset[str],
+) -> Chunk:
+    """The signals, the problems, the parts `asked` for, and what `verdicts` need.
+
+    What trials share stays unbatched.
+    """
 
     @jax.jit  # traced once for all its uses below
-    def draw(trial: Trials, *signal: Array) -> tuple[Array, Problem | None, Trial | None]:
+    def draw(trial: Trials, *signal: Array) -> Chunk:
         data, most = experiment.of_trial(trial).draw_rest(*signal), experiment.max_steps
-        A, x, problem = padded(data, experiment.rows)
+        A, x, problem, drawn = padded(data, experiment.rows)
+        drawn = drawn and drawn.only(asked)
         if not verdicts:
-            return x, problem, None
-        return x, problem, read_trial(A, x, most) if problem is None else trial_of(problem, x, most)
+            return x, problem, drawn, None
+        verdict = read_trial(A, x, most) if problem is None else trial_of(problem, x, most)
+        return x, problem, drawn, verdict
 
-    _, problem, trial = varying_axes(lambda given: draw(*given), 0, (trials, *signals))
-    axes = 0, problem and problem._replace(b=0), trial and trial._replace(x=0)  # even if constant
+    _, problem, drawn, trial = varying_axes(lambda given: draw(*given), 0, (trials, *signals))
+    # These have a batch axis even if they are constant.
+    axes = 0, problem and problem._replace(b=0), drawn, trial and trial._replace(x=0)
     if wide:
         return jax.vmap(draw, out_axes=axes)(trials, *signals)
     first = draw(take_trial(trials, 0), *(rows[0] for rows in signals))
@@ -292,6 +330,7 @@ def _draw_chunk(
 def _estimate(
     problem: Problem,
     estimator: Any,
+    drawn: Drawn,
     experiment: Experiment,
     trials: Trials,
     count: Array,
@@ -299,7 +338,8 @@ def _estimate(
     wide: bool,
 ) -> Any:
     def one(problem: Problem, place: Array) -> Any:
-        return estimate(estimator, problem, experiment.of_trial(take_trial(trials, place)).point)
+        parts = take_trial(drawn, place).by_name() | {"problem": problem}
+        return estimate(estimator, experiment.known(take_trial(trials, place), parts, "solver"))
 
     places = jnp.arange(len(trials.index))
     if wide:
@@ -308,9 +348,28 @@ def _estimate(
 
 
 @program
-def _score(found: list[Any], truth: Array, count: Array, *, statistics: Statistics) -> Outcome:
-    outcomes = [score(each, truth, count, statistics) for each in found]
+def _score(
+    found: list[Any], truth: Array, count: Array, context: Any, *, statistics: Statistics
+) -> Outcome:
+    # A chunk's spare places hold zeros, which a function on the host may refuse.
+    places = jnp.where(jnp.arange(len(truth)) < count, jnp.arange(len(truth)), 0)
+
+    def one(x: Array, place: Array) -> Array:
+        problem, drawn, experiment, trials = context
+        parts = take_trial(drawn, place).by_name(flat=True)
+        parts |= {"x": x, "truth": truth[place], "problem": take_trial(problem, place)}
+        return measure(statistics, experiment.known(take_trial(trials, place), parts, "statistic"))
+
+    def measure_all(x: Array) -> Array:
+        return jax.vmap(one)(x[places], places)
+
+    outcomes = [score(each, truth, measure_all, len(statistics)) for each in found]
     return jax.tree.map(lambda *parts: jnp.stack(parts, 1), *outcomes)
+
+
+def known_names(parts: Mapping[str, Any], point: Mapping[str, Any], role: str) -> dict[str, Any]:
+    """A value of the grid hides a part of the same name, unless the role starts with that part."""
+    return {**parts, **point, **{name: parts[name] for name in LEADING[role]}}
 
 
 def structure_of(signal: Callable[..., Any]) -> str:
@@ -319,10 +378,12 @@ def structure_of(signal: Callable[..., Any]) -> str:
     return "groups" if signal is group_signal else "signals" if signal is joint_signal else ""
 
 
-def names_taken(function: Callable[..., Any] | None, role: str) -> Mapping[str, bool]:
+def names_taken(
+    function: Callable[..., Any] | None, role: str, leading: tuple[str, ...] | None = None
+) -> dict[str, bool]:
     """The names that a function in this role takes from the grid, and whether each is required."""
     if function is None:
         return {}
     if not callable(function):
         raise TypeError(f"{role} must be a function, not {function!r}. See help(sweep).")
-    return keywords(function, ROLES[role])
+    return dict(keywords(function, ROLES[role] if leading is None else len(leading)))

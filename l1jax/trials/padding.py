@@ -11,6 +11,7 @@ from l1jax._linalg.arithmetic import real_dtype
 from l1jax.operators import Dense, Operator
 from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
+from l1jax.trials.functions import Drawn
 from l1jax.trials.verdicts.decide import is_taken_as_matrix
 
 # A trial's work is about m²n. Padding may add this share of the whole, and for each size that it
@@ -24,11 +25,12 @@ class Data(NamedTuple):
     A: Operator
     x: Array
     problem: Problem | None
+    drawn: Drawn | None = None
 
 
 def can_be_padded(data: Data) -> bool:
     """Whether it is a matrix anyway, and not one that would turn from wide to tall."""
-    A, x, problem = data
+    A, x, problem, _ = data
     if A.shape[0] > A.shape[1]:
         return False
     if problem is None:  # a matrix would lose a real domain, and keep its own precision
@@ -43,10 +45,10 @@ def padded(data: Data, rows: int) -> Data:
     """With this many rows, unless that is 0."""
     if not rows:
         return data
-    A, x, problem = data
+    A, x, problem, drawn = data
     extra = 0, rows - A.shape[0]
     A = Dense(jnp.pad(as_matrix(A if problem is None else problem.A), (extra, (0, 0))))
-    return Data(A, x, problem and problem._replace(A=A, b=jnp.pad(problem.b, extra)))
+    return Data(A, x, problem and problem._replace(A=A, b=jnp.pad(problem.b, extra)), drawn)
 
 
 def shared_rows(trials: Mapping[int, int], n: int) -> dict[int, int]:

@@ -37,6 +37,12 @@ class SweepResult:
         statistics, standard_errors: by name, the mean of each of the sweep's `statistics` over the
             decided trials at which it is not NaN, and that mean's standard error.
         threshold: the relative error up to which a trial was a success. None for verdicts.
+        mean_error_se: the standard error of `mean_error`. It is NaN after a checkpoint of a format
+            before 5, which did not record it.
+        per_trial: with `keep_trials`, arrays of shape (points, trials) by name: "error", "success",
+            "decided", "steps", "unconverged" and each statistic. An undecided trial's error and
+            statistics are NaN. If a statistic has one of those five names, the sweep's own array
+            gets the prefix "trial_". Verdicts have only "success", "decided" and "steps".
     """
 
     grid: dict[str, np.ndarray]
@@ -49,6 +55,8 @@ class SweepResult:
     statistics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     standard_errors: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     threshold: np.ndarray | None = None
+    mean_error_se: np.ndarray | None = None
+    per_trial: dict[str, np.ndarray] | None = None
 
     @property
     def trials(self) -> np.ndarray:
@@ -94,7 +102,7 @@ class SweepResult:
         return Transition(along, grid, fits[0], (fits[1], fits[2]), fits[3], (fits[4], fits[5]))
 
     def table(self, confidence: float = 0.95) -> dict[str, np.ndarray]:
-        """Every figure as a named column, as `pandas.DataFrame` takes them."""
+        """Named columns with a row for each point, as `pandas.DataFrame` takes them."""
         ends = dict(zip(("low", "high"), self.interval(confidence), strict=True))
         columns = {**self.grid, **{k: ends[k] if k in ends else getattr(self, k) for k in COLUMNS}}
         taken = "threshold" in (*self.grid, *self.statistics)
@@ -102,6 +110,20 @@ class SweepResult:
         for name, mean in self.statistics.items():
             columns |= {name: mean, error_column(name): self.standard_errors[name]}
         return {name: values for name, values in columns.items() if values is not None}
+
+    def trial_table(self) -> dict[str, np.ndarray]:
+        """Named columns with a row for each trial: its point, its index "trial", and `per_trial`.
+
+        A column whose name the grid has too gets the prefix "trial_".
+        """
+        if self.per_trial is None:
+            raise ValueError("This sweep kept only its tallies. Run it with keep_trials=True.")
+        points, count = next(iter(self.per_trial.values())).shape
+        columns = {name: np.repeat(values, count) for name, values in self.grid.items()}
+        index = np.tile(np.arange(count), points)
+        for name, values in (("trial", index), *self.per_trial.items()):
+            columns[f"trial_{name}" if name in columns else name] = values.ravel()
+        return columns
 
     def _summary(self) -> tuple[str, list[list[str]]]:
         """A title with what all points share, and a header and the first and last rows."""

@@ -1,6 +1,7 @@
 """A user's own measures of an estimate, and their means over a sweep's trials."""
 
-from collections.abc import Callable, Iterable, Mapping
+import functools
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -8,16 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from l1jax import _inputs
-from l1jax._compile.callback import NEEDS_NUMPY, on_host
 from l1jax._linalg.arithmetic import real_dtype
-from l1jax._repeatable import require_repeatable
+from l1jax.trials.functions import Function
 from l1jax.trials.result import COLUMNS, error_column
 
-Statistics = tuple[tuple[str, Callable[[Any, Any], Any]], ...]
+Statistics = tuple[tuple[str, Function], ...]
 
 
-def read_statistics(statistics: Any, grid: Iterable[str]) -> Statistics:
+def read_statistics(statistics: Any, grid: Collection[str]) -> Statistics:
     """`sweep`'s `statistics`, whose names must be new to its table."""
     if statistics is None:
         return ()
@@ -32,38 +31,27 @@ def read_statistics(statistics: Any, grid: Iterable[str]) -> Statistics:
     for name in own:
         if [*grid, *COLUMNS, *own].count(name) > 1:
             raise ValueError(f"The sweep's table has {name!r} already. Rename that statistic.")
-    return tuple(statistics.items())
+    return tuple((k, Function.of(f, "statistic", grid)) for k, f in statistics.items())
 
 
-def measure(statistics: Statistics, x: Array, truth: Array) -> Array:
-    """Each statistic of one estimate. A function that JAX cannot trace gets NumPy arrays."""
-    dtype = real_dtype(jnp.result_type(truth, float))
+def measure(statistics: Statistics, known: Mapping[str, Any]) -> Array:
+    """Each statistic of one estimate, given the parts of its trial by name."""
+    like = jax.ShapeDtypeStruct((1,), real_dtype(jnp.result_type(known["truth"], float)))
+    values = [
+        function(known, f"The statistic {name!r}", functools.partial(_number, name), like)
+        for name, function in statistics
+    ]
+    return jnp.stack([jnp.asarray(value, like.dtype).reshape(()) for value in values])
 
-    def one(name: str, function: Callable[[Any, Any], Any]) -> Array:
-        def checked(pair: tuple[Any, Any]) -> Any:
-            value = function(*pair)
-            number = isinstance(value, int | float | jax.Array | np.ndarray | np.generic)
-            if not number or np.size(value) != 1 or np.iscomplexobj(value):
-                raise ValueError(
-                    f"The statistic {name!r} must give one real number for a trial, but gave "
-                    f"{value!r}. Reduce it, as with .mean(), or give a statistic for each part."
-                )
-            return value
 
-        def untraced(pair: tuple[np.ndarray, np.ndarray]) -> Any:
-            with np.errstate(all="ignore"):  # as in JAX, 0/0 is NaN without a warning
-                return checked(pair)
-
-        try:
-            value = jnp.asarray(checked((x, truth)), dtype).reshape(1)
-        except (*NEEDS_NUMPY, jax.errors.NonConcreteBooleanIndexError):
-            _inputs.require_cpu(f"The statistic {name!r}, which JAX cannot trace,")
-            return on_host(untraced, (x, truth), 1, dtype)
-        remedy = "Draw them with jax.random from a fixed key, or once, outside the function."
-        require_repeatable(function, lambda f: f(x, truth), f"The statistic {name!r}", remedy, 2)
-        return value
-
-    return jnp.concatenate([jnp.zeros(0, dtype), *(one(*item) for item in statistics)])
+def _number(name: str, value: Any) -> Any:
+    number = isinstance(value, int | float | jax.Array | np.ndarray | np.generic)
+    if not number or np.size(value) != 1 or np.iscomplexobj(value):
+        raise ValueError(
+            f"The statistic {name!r} must give one real number for a trial, but gave "
+            f"{value!r}. Reduce it, as with .mean(), or give a statistic for each part."
+        )
+    return value
 
 
 def moments(values: Any) -> np.ndarray:

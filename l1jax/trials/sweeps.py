@@ -1,4 +1,4 @@
-"""Success rates over a grid of parameters."""
+"""Random trials over a grid of parameters."""
 
 import contextlib
 import time
@@ -21,11 +21,13 @@ from l1jax.trials.devices import Team, read_devices
 from l1jax.trials.ensembles import gaussian
 from l1jax.trials.estimators import Estimator, read_estimators
 from l1jax.trials.experiment import Experiment, names_taken, structure_of
+from l1jax.trials.functions import leading_names
 from l1jax.trials.grid import Grid, Point, as_columns, read_grid
 from l1jax.trials.noise import add_white_noise
 from l1jax.trials.result import SweepResult
 from l1jax.trials.signals import sparse_signal
 from l1jax.trials.statistics import means_and_errors, read_statistics
+from l1jax.trials.tallies import KEPT, Tallies, empty_tallies, shaped_like, with_outcomes, with_room
 from l1jax.trials.tasks import MOST_TRIALS, tasks_of
 from l1jax.trials.thresholds import default_thresholds, noiseless_threshold
 from l1jax.trials.verdicts import recovers
@@ -42,7 +44,8 @@ def sweep(
     noise: Callable[..., Any] | None = None,
     problem: Callable[..., Any] | None = None,
     solver: Any = None,
-    statistics: Mapping[str, Callable[[Any, Any], Any]] | None = None,
+    statistics: Mapping[str, Callable[..., Any]] | None = None,
+    keep_trials: bool = False,
     threshold: float | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -57,9 +60,17 @@ def sweep(
 ) -> Any:
     """Run `trials` random recovery trials at every point of a grid, and tally the outcomes.
 
-    By default each trial is judged by `recovers`. Given noise, a `problem`, a `solver`,
-    `statistics` or a `threshold`, it is solved instead, and succeeds if its relative error is
-    within the threshold. Returns a `SweepResult`, or for a dict of solvers, a dict of them.
+    By default `recovers` proves whether basis pursuit recovers each trial's signal. Given noise, a
+    `problem`, a `solver`, `statistics` or a `threshold`, the trial is solved instead. It then
+    succeeds if its relative error is within the threshold. Returns a `SweepResult`, or for a dict
+    of solvers, a dict of them.
+
+    `problem`, a function in `solver` and a statistic ask for parts of the trial by the names of
+    their arguments: `A`, `b`, `truth`, the noise level as `sigma`, `epsilon` or `snr`, and any name
+    in the grid. The last two can also ask for the `problem`, and a statistic for the estimate `x`.
+    An argument with a default gets no part. A first argument with another name gets what is
+    usual there: (A, b) for `problem`, the problem for a solver, and (x, truth) for a statistic.
+    A statistic's second argument is also the truth in `lambda x_hat, x` and `lambda a, b`.
 
     Trial i draws A, x and the noise from `jax.random.split(jax.random.fold_in(key, i), 3)`, at
     every point. So its data does not depend on the schedule, the devices or an interruption. A
@@ -78,11 +89,13 @@ def sweep(
         noise: (key, b, …) ↦ noisy b. By default `add_white_noise`, if the grid has sigma or snr.
         problem: (A, b, …) ↦ a problem, such as `l1jax.Lasso`. By default `BasisPursuit`, or with
             noise `BPDN`. An `epsilon` that the grid does not give is the norm of the noise.
-        solver: a solver; a network; a function from the problem to x or a `Solution`; `recovers`,
-            for verdicts under the problem's options; or a dict of those, on the same trials. A
-            function's further arguments, such as k, come from the grid unless they have defaults.
-        statistics: for each name, a function (x, truth) ↦ a number. The result has its mean and
-            standard error at each point, leaving out NaN. Both vectors are flat.
+        solver: a solver; a network; a function that returns x or a `Solution`; `recovers`, for
+            verdicts under the problem's options; or a dict of those, on the same trials.
+        statistics: for each name, a function that returns a number. The result has its mean and
+            standard error at each point, leaving out NaN. Its vectors are flat, so for joint
+            signals its A acts on all of them, end to end.
+        keep_trials: whether the result's `per_trial` has each trial's error and statistics.
+            Without it, memory does not grow with the trials.
         tol, max_steps, stop: as in `solve`. For verdicts, `max_steps` is `recovers`'s.
         threshold: by default three times the relative noise at each point, up to 0.5, and at least
             1e-4 in double precision and 1e-2 in single. The result shows it.
@@ -112,7 +125,7 @@ def sweep(
     measures = read_statistics(statistics, points[0])
     if solver is None:
         solver = recovers if noise is problem is threshold is None and not measures else Auto()
-    labels, estimators = read_estimators(solver)
+    labels, estimators = read_estimators(solver, points[0])
     if any(estimators) or structure_of(signal) == "groups":
         problem = problem or (BasisPursuit if noise is None else BPDN)
     _require_sense(estimators, noise, tol is not None or stop != "gap")
@@ -135,12 +148,15 @@ def sweep(
         signal=signal,
         noise=noise,
         problem=problem,
+        leading=leading_names(problem, "problem", points[0]),
         statistics=measures,
     )
     experiment.require_takers(points[0])
     experiment = experiment.with_concrete(points[0])
 
-    settings, tallies = _start(team, experiment, points, trials, threshold, checkpoint)
+    empty = empty_tallies(len(points), len(estimators), len(measures), bool(keep_trials))
+    settings, tallies = _start(team, experiment, points, trials, threshold, checkpoint, empty)
+    tallies = with_room(tallies, trials)
     thresholds = np.array(settings["thresholds"])
     if not plan.is_wide(matrix if all(estimators) and len(team.devices) == 1 else None):
         plan = plan._replace(schedule="sequential")
@@ -152,7 +168,7 @@ def sweep(
         with bar, contextlib.closing(team.run(tasks, plan)) as finished:
             for segment, outcomes in finished:
                 outcomes = outcomes.within(thresholds[segment.point])
-                tallies = saving.with_outcomes(tallies, segment.point, outcomes)
+                tallies = with_outcomes(tallies, segment.point, outcomes)
                 bar.update(segment.length)
                 if path is not None and time.monotonic() - saved >= save_every:
                     with contextlib.suppress(PermissionError):  # still locked: the next one will do
@@ -180,11 +196,16 @@ def _require_sense(estimators: tuple[Estimator, ...], noise: Any, stopping: bool
 
 
 def _start(
-    team: Team, experiment: Experiment, points: list[Point], trials: int, threshold: Any, path: Any
-) -> tuple[dict[str, Any], saving.Tallies]:
+    team: Team,
+    experiment: Experiment,
+    points: list[Point],
+    trials: int,
+    threshold: Any,
+    path: Any,
+    empty: Tallies,
+) -> tuple[dict[str, Any], Tallies]:
     """The settings and the tallies so far. All processes get the same, or the same refusal."""
-    shape = len(points), len(experiment.estimators), len(experiment.statistics)
-    tallies = saving.empty_tallies(shape)
+    tallies = empty
     settings: dict[str, Any]
     if threshold is None and any(experiment.estimators):
         settings = {"thresholds": default_thresholds(experiment, points)}
@@ -197,13 +218,14 @@ def _start(
         try:
             noiseless = noiseless_threshold(experiment.at(points[0]))
             settings["thresholds"], tallies = saving.resume(
-                path, settings, shape, trials, noiseless
+                path, settings, empty, trials, noiseless
             )
         except (ValueError, OSError) as error:
             if not team.distributed:
                 raise
             refusal = str(error)
     own = {**settings, "named": {**settings["named"], "number of trials": trials}}
+    own["named"]["choice of keep_trials"] = "kept" in empty
     lists = {name: values.tolist() for name, values in tallies.items()}
     (leader, refusal, lists), *others = team.gather([own, refusal, lists])
     for other, _, _ in others:
@@ -212,16 +234,16 @@ def _start(
     if refusal:
         raise ValueError(refusal)
     settings["thresholds"] = leader["thresholds"]
-    return settings, {name: np.array(lists[name], tallies[name].dtype) for name in tallies}
+    return settings, shaped_like(empty, lists)
 
 
 def _result(
-    points: list[Point], tallies: saving.Tallies, names: list[str], threshold: np.ndarray | None
+    points: list[Point], tallies: Tallies, names: list[str], threshold: np.ndarray | None
 ) -> SweepResult:
     solved = threshold is not None
     decided = tallies["trials"] - tallies["undecided"]
-    with np.errstate(invalid="ignore"):
-        mean_error = tallies["error"] / decided
+    sums = np.stack([decided, tallies["error"], tallies["error_squares"]], -1)
+    mean_error, mean_error_se = means_and_errors(sums)
     statistics, errors = {}, {}
     for index, name in enumerate(names if solved else []):
         statistics[name], errors[name] = means_and_errors(tallies["moments"][:, index])
@@ -236,10 +258,23 @@ def _result(
         statistics=statistics,
         standard_errors=errors,
         threshold=threshold,
+        mean_error_se=mean_error_se if solved else None,
+        per_trial=_per_trial(tallies["kept"], names, solved) if "kept" in tallies else None,
     )
 
 
-def _warn_if_undecided(points: list[Point], tallies: saving.Tallies, solver: Estimator) -> None:
+def _per_trial(kept: np.ndarray, names: list[str], solved: bool) -> dict[str, np.ndarray]:
+    columns = np.moveaxis(kept, -1, 0)
+    success, decided, steps, error, unconverged = columns[: len(KEPT)]
+    own = {"success": success > 0, "decided": decided > 0, "steps": steps.astype(np.int64)}
+    if not solved:
+        return own
+    own = {"error": np.where(decided, error, np.nan), **own, "unconverged": unconverged > 0}
+    own = {f"trial_{name}" if name in names else name: values for name, values in own.items()}
+    return own | dict(zip(names, columns[len(KEPT) :], strict=True))
+
+
+def _warn_if_undecided(points: list[Point], tallies: Tallies, solver: Estimator) -> None:
     blank = np.flatnonzero(tallies["undecided"] == tallies["trials"])
     if not blank.size:
         return

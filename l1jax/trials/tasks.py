@@ -64,6 +64,7 @@ def _padding(pools: dict[Any, Pool], trials: int) -> dict[Any, int]:
     for ((m, n), sizes), pool in pools.items():
         here = pool[0][1]
         blind = all(estimator is None or type(estimator) is Auto for estimator in here.estimators)
+        blind = blind and "problem" not in here.asked
         if blind and len(pools) > 1 and can_be_padded(here.shapes()):
             families[n, sizes][m] = trials * len(pool)
     found: dict[Any, int] = {}
@@ -76,9 +77,10 @@ def _padding(pools: dict[Any, Pool], trials: int) -> dict[Any, int]:
 
 def _chunk_size(experiment: Experiment, plan: Plan, share: int) -> int:
     """The places on each device. One by one, spare places are free; side by side they are not."""
-    A, x, _ = experiment.shapes()
+    A, x, *_ = experiment.shapes()
     matrix = experiment.rows * A.shape[1] * A.dtype.itemsize or tree_bytes(A)
-    own = 2 * tree_bytes(x) + matrix * (experiment.matrix is None)
+    copies = (experiment.matrix is None) * (1 + ("A" in experiment.asked))
+    own = 2 * tree_bytes(x) + copies * matrix
     if plan.schedule == "sequential":
         return plan.one_by_one(MOST_TRIALS, own, 0, 2 * SEQUENTIAL).size
     return plan.side_by_side(share, own, DRAWING * own).size

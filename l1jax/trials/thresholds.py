@@ -22,7 +22,7 @@ OUTLYING = 3
 
 def noiseless_threshold(experiment: Experiment) -> float:
     """That of the precision, for an experiment at some point."""
-    A, x, problem = experiment.shapes()
+    A, x, problem, _ = experiment.shapes()
     estimate = A if problem is None else problem.b
     single = all(a.dtype.kind not in "fc" or roundoff(a) > 1e-10 for a in (estimate, x))
     return 1e-2 if single else 1e-4

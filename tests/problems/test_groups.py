@@ -195,7 +195,6 @@ def test_bad_options_are_refused(b, options, message):
 @pytest.mark.parametrize(
     "solver",
     [
-        solvers.OMP(),
         solvers.Homotopy(),
         solvers.InteriorPoint(),
         solvers.Proximity(gauss_seidel=True),

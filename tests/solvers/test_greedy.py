@@ -114,3 +114,58 @@ def test_the_largest_entries_are_those_of_a_stable_sort(rng):
     masks = jax.vmap(are_largest, (None, 0))(sizes, np.arange(32))
     ranks = np.argsort(np.argsort(-sizes, kind="stable"))
     np.testing.assert_array_equal(masks, (ranks < np.arange(32)[:, None]) & (sizes > 0))
+
+
+def group_fit(A, B, labels, chosen):
+    X = np.zeros((len(B), N), B.dtype)
+    X[:, np.isin(labels, chosen)] = np.linalg.lstsq(A[:, np.isin(labels, chosen)], B.T)[0].T
+    return X
+
+
+def ranked(G, labels):
+    return np.argsort(-np.bincount(labels, np.sum(np.abs(G) ** 2, 0)))
+
+
+def grouped(rng, kind):
+    """A, B, each column's label, and the problem's options."""
+    labels = {"blocks": np.arange(N) // 4, "joint": np.arange(N)}.get(kind)
+    labels = rng.permutation(np.arange(N) % 30) if labels is None else labels
+    A, signals = draw(rng, (M, N), kind == "joint"), 3 if kind in ("joint", "both") else 1
+    A /= norm(A, axis=0)
+    X = draw(rng, (signals, N), kind == "joint") * np.isin(labels, [2, 11, 17, 20])
+    options = {"joint": signals > 1, "groups": None if kind == "joint" else labels}
+    return A, X @ A.T + 0.05 * draw(rng, (signals, M)), labels, options
+
+
+KINDS = ["blocks", "labels", "joint", "both"]
+
+
+@pytest.mark.parametrize("kind", usually(KINDS, "joint", "both"))
+@pytest.mark.filterwarnings("ignore::l1jax.ConvergenceWarning")
+def test_omp_adds_a_group_at_each_step(rng, kind):
+    A, B, labels, options = grouped(rng, kind)
+    X, chosen = 0 * B @ A, []
+    for _ in range(5):
+        chosen.append(ranked((B - X @ A.T) @ A.conj(), labels)[0])
+        X = group_fit(A, B, labels, chosen)
+    found = l1jax.solve(l1jax.BasisPursuit(A, B.squeeze(), **options), l1jax.solvers.OMP(5))
+    np.testing.assert_allclose(found.x, X.squeeze(), atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", usually(KINDS, "both"))
+def test_htp_keeps_the_largest_groups(rng, kind):
+    A, B, labels, options = grouped(rng, kind)
+    problem, X = l1jax.Lasso(A, B.squeeze(), 1.0, **options), 0 * B @ A
+    for ours in l1jax.unroll(problem, HTP(4), 3, record=iterates).history:
+        X = group_fit(A, B, labels, ranked(X + (B - X @ A.T) @ A.conj(), labels)[:4])
+        np.testing.assert_allclose(ours, X.ravel(), atol=1e-9)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("solver", [HTP(4), NIHT(4), CoSaMP(4), l1jax.solvers.OMP()], ids=repr)
+@pytest.mark.filterwarnings("ignore::l1jax.ConvergenceWarning")
+def test_a_batch_of_joint_signals_is_recovered_in_single_precision(rng, solver):
+    A = PartialDCT(N, rng.permutation(N)[:M])
+    X = np.float32([draw(rng, (3, N)) * (rng.permutation(N) < 4) for _ in range(5)])
+    problem = l1jax.BasisPursuit(A, np.float32(X @ A.to_dense().T), joint=True)
+    assert norm(l1jax.solve_batch(problem, solver).x - X) < 1e-3 * norm(X)

@@ -15,7 +15,7 @@ import l1jax
 from l1jax import _files, trials
 from l1jax._compile import device
 from l1jax.solvers import DualADM
-from l1jax.trials import checkpoint, devices
+from l1jax.trials import checkpoint, devices, sweeps
 from tests.reference import highs
 from tests.trials.sweep_process import GRID, TRIALS, run, tallies
 
@@ -70,7 +70,7 @@ def test_verdicts_do_not_depend_on_the_schedule():
 def test_memory_does_not_grow_with_the_trials(monkeypatch, request):
     monkeypatch.setattr(device, "cores", lambda: 2)
     monkeypatch.setattr(devices, "QUEUE", 4)
-    with_outcomes = checkpoint.with_outcomes
+    with_outcomes = sweeps.with_outcomes
 
     def collected(*arguments):
         # Python keeps up to 600 kB of freed tuples for reuse, until a full collection.
@@ -78,7 +78,7 @@ def test_memory_does_not_grow_with_the_trials(monkeypatch, request):
         return with_outcomes(*arguments)
 
     run()
-    monkeypatch.setattr(checkpoint, "with_outcomes", collected)
+    monkeypatch.setattr(sweeps, "with_outcomes", collected)
     peaks = []
     gc.freeze()  # so that a collection skips what other tests left
     request.addfinalizer(gc.unfreeze)
@@ -158,7 +158,7 @@ def test_the_result_reports_undecided_trials_apart():
 
 
 def test_an_interrupted_sweep_keeps_its_work_and_shows_progress(tmp_path, monkeypatch, capsys):
-    path, record, lengths = tmp_path / "new" / "sweep.npz", checkpoint.with_outcomes, []
+    path, record, lengths = tmp_path / "new" / "sweep.npz", sweeps.with_outcomes, []
 
     def interrupt(tallies, point, found):
         lengths.append(len(found.steps))
@@ -166,7 +166,7 @@ def test_an_interrupted_sweep_keeps_its_work_and_shows_progress(tmp_path, monkey
             raise KeyboardInterrupt
         return record(tallies, point, found)
 
-    monkeypatch.setattr(checkpoint, "with_outcomes", interrupt)
+    monkeypatch.setattr(sweeps, "with_outcomes", interrupt)
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=path)
     result = sweep(GRID, TRIALS, checkpoint=path, progress=True)

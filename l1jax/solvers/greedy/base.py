@@ -1,23 +1,18 @@
-"""What the greedy methods share: the sparsity, hard thresholding, and a fit on a support."""
+"""What the greedy methods share: the sparsity, and hard thresholding."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from l1jax import _inputs
-from l1jax._linalg.arithmetic import divide, norm, roundoff, sqrt
-from l1jax._linalg.krylov import conjugate_residuals, minimum_norm
+from l1jax._linalg.arithmetic import divide, norm, scaled_to_one, sqrt
 from l1jax._linalg.selection import are_largest
 from l1jax.operators.entries import column_squares
 from l1jax.problems import Problem
 from l1jax.solvers.base import State
 from l1jax.solvers.uncertified import Iterate, Uncertified
-
-# LSQR loses orthogonality, so a fit may take this many steps for each column.
-STEPS_PER_COLUMN = 10
 
 
 class Greedy(Uncertified):
@@ -25,7 +20,8 @@ class Greedy(Uncertified):
 
     sparsity: float | Array
 
-    requirement = "a whole sparsity from 0 to n"
+    options = ("groups",)
+    requirement = "a whole sparsity from 0 to n, or to the number of groups"
     caveat = (
         "A greedy method can cycle under noise, or if sparsity is too large for the measurements."
     )
@@ -39,56 +35,32 @@ class Greedy(Uncertified):
 
     def _start(self, problem: Problem, x: Array) -> tuple[Iterate, dict[str, Any], Any]:
         squares, products = column_squares(problem.A)
-        fixed = {"length": sqrt(jnp.mean(squares))}
-        return at(problem, self._threshold(x)), fixed, products + 1
+        fixed = {"scale": divide(1, sqrt(jnp.mean(squares)))}
+        return at(problem, self._threshold(problem, x)), fixed, products + 1
 
     def admissible(self, problem: Problem, state: State) -> Array:
         k = self.setting("sparsity", state)
-        return (k >= 0) & (k <= state.x.size) & (k == jnp.round(k))
+        most = state.x.size if problem.groups is None else problem.groups.count
+        return (k >= 0) & (k <= most) & (k == jnp.round(k))
 
-    def _largest(self, v: Array, times: int = 1) -> Array:
-        """A mask of v's largest entries, `times` as many as the sparsity."""
-        return are_largest(jnp.abs(v), times * jnp.round(self.sparsity).astype(jnp.int32))
+    def _largest(self, problem: Problem, v: Array, times: int = 1) -> Array:
+        """A mask of v's largest entries or groups, `times` as many as the sparsity."""
+        count, groups = times * jnp.round(self.sparsity).astype(jnp.int32), problem.groups
+        if groups is None:
+            return are_largest(jnp.abs(v), count)
+        return groups.spread(are_largest(groups.sums(jnp.abs(scaled_to_one(v)) ** 2), count))
 
-    def _threshold(self, v: Array) -> Array:
-        return jnp.where(self._largest(v), v, 0)
+    def _threshold(self, problem: Problem, v: Array) -> Array:
+        return jnp.where(self._largest(problem, v), v, 0)
+
+
+def support_of(problem: Problem, x: Array) -> Array:
+    """A mask of x's nonzero entries, or of the groups that have one."""
+    groups = problem.groups
+    return x != 0 if groups is None else groups.spread(groups.sums(jnp.abs(x)) > 0)
 
 
 def at(problem: Problem, x: Array) -> Iterate:
     """The iterate at x, for one product."""
     r = problem.b - problem.A @ x
     return Iterate(x, r, norm(r))
-
-
-def fit(problem: Problem, state: State, support: Array, start: Array) -> tuple[Array, Array]:
-    """The least-squares x on a support that is nearest to `start`, and the products spent.
-
-    LSQR needs only products, so the support may have any size. The derivative is the exact fit's.
-    """
-    eps, scale = roundoff(problem.b), divide(1, state.fixed["length"])
-    most, unit = STEPS_PER_COLUMN * jnp.sum(support), norm(problem.b)
-
-    def forward(x: Array) -> Array:
-        return scale * (problem.A @ jnp.where(support, x, 0)).astype(problem.b.dtype)
-
-    def adjoint(y: Array) -> Array:
-        return jnp.where(support, scale * problem.adjoint(y), 0)
-
-    def gradient(x: Array) -> Array:
-        return adjoint(forward(x) - scale * problem.b)
-
-    def solve(_: Any, x: Array) -> tuple[Array, Array]:
-        rhs = (problem.b - problem.A @ x) * divide(1, unit)
-        options: dict[str, Any] = {"cutoff": 4 * eps, "accuracy": 0.25, "longest": jnp.inf}
-        change, _, steps = minimum_norm(forward, adjoint, rhs, x, most=most, **options)
-        return x + unit * scale * change, steps.astype(unit.dtype)
-
-    def solve_normal(matrix: Callable[[Array], Array], rhs: Array) -> Array:
-        def iterate(matrix: Callable[[Array], Array], rhs: Array) -> Array:
-            return conjugate_residuals(matrix, jnp.where(support, rhs, 0), 4 * eps, most)
-
-        return lax.custom_linear_solve(matrix, rhs, iterate, iterate)
-
-    start = jnp.where(support, start, 0)
-    x, steps = lax.custom_root(gradient, start, solve, solve_normal, has_aux=True)
-    return x, 2 * lax.stop_gradient(steps).astype(jnp.int32) + 1

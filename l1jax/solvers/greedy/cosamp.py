@@ -6,7 +6,8 @@ import jax.numpy as jnp
 
 from l1jax.problems import Problem
 from l1jax.solvers.base import State
-from l1jax.solvers.greedy.base import Greedy, at, fit
+from l1jax.solvers.greedy.base import Greedy, at, support_of
+from l1jax.solvers.greedy.fit import fit
 from l1jax.solvers.uncertified import Iterate
 
 
@@ -22,12 +23,13 @@ class CoSaMP(Greedy):
     It reads A and b of any model, and has no certificate. `solve` stops it once x settles.
 
     Attributes:
-        sparsity: the most nonzeros. It may be traced, or one for each trial.
+        sparsity: the most nonzeros. With `groups` or `joint` it counts groups, which are ranked by
+            their ℓ2 norms. It may be traced, or one for each trial.
     """
 
     def _iterate(self, problem: Problem, state: State, old: Iterate) -> tuple[Iterate, Any]:
-        support = (old.x != 0) | self._largest(problem.adjoint(old.work), times=2)
+        support = support_of(problem, old.x) | self._largest(problem, problem.adjoint(old.work), 2)
         # Among many fits, the paper's is the shortest.
         start = jnp.where(jnp.sum(support) > problem.A.shape[0], 0, old.x)
-        x, products = fit(problem, state, support, start)
-        return at(problem, self._threshold(x)), products + 2
+        x, products = fit(problem, support, start, state.fixed["scale"])
+        return at(problem, self._threshold(problem, x)), products + 2

@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
-from l1jax._linalg.arithmetic import divide
 from l1jax.problems import Problem
 from l1jax.solvers.base import State
-from l1jax.solvers.greedy.base import Greedy, at, fit
+from l1jax.solvers.greedy.base import Greedy, at
+from l1jax.solvers.greedy.fit import fit
 from l1jax.solvers.uncertified import Iterate
 
 
@@ -23,18 +23,20 @@ class HTP(Greedy):
     It reads A and b of any model, and has no certificate.
 
     Attributes:
-        sparsity: the most nonzeros. It may be traced, or one for each trial.
+        sparsity: the most nonzeros. With `groups` or `joint` it counts groups, which are ranked by
+            their ℓ2 norms. It may be traced, or one for each trial.
         mu: μ, times the mean squared length of A's columns.
     """
 
     mu: float | Array = 1.0
 
-    requirement = "a whole sparsity from 0 to n, and mu > 0"
+    requirement = f"{Greedy.requirement}, and mu > 0"
 
     def _iterate(self, problem: Problem, state: State, old: Iterate) -> tuple[Iterate, Any]:
-        mu = divide(self.setting("mu", state), state.fixed["length"] ** 2)
-        support = self._largest(old.x + mu * problem.adjoint(old.work))
-        x, products = fit(problem, state, support, old.x)
+        scale = state.fixed["scale"]
+        mu = self.setting("mu", state) * scale**2
+        support = self._largest(problem, old.x + mu * problem.adjoint(old.work))
+        x, products = fit(problem, support, old.x, scale)
         return at(problem, x), products + 2
 
     def admissible(self, problem: Problem, state: State) -> Array:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from l1jax._linalg.arithmetic import divide, norm, scaled_to_one
 from l1jax.problems import Problem
 from l1jax.solvers.base import State
-from l1jax.solvers.greedy.base import Greedy, at
+from l1jax.solvers.greedy.base import Greedy, at, support_of
 from l1jax.solvers.uncertified import Iterate
 
 C, KAPPA = 0.01, 2  # as in the paper
@@ -27,19 +27,20 @@ class NIHT(Greedy):
     It reads A and b of any model, and has no certificate. `solve` stops it once x settles.
 
     Attributes:
-        sparsity: the most nonzeros. It may be traced, or one for each trial.
+        sparsity: the most nonzeros. With `groups` or `joint` it counts groups, which are ranked by
+            their ℓ2 norms. It may be traced, or one for each trial.
     """
 
     def _iterate(self, problem: Problem, state: State, old: Iterate) -> tuple[Iterate, Any]:
         g = problem.adjoint(old.work)
-        support = jnp.where(jnp.any(old.x), old.x != 0, self._largest(g))
+        support = jnp.where(jnp.any(old.x), support_of(problem, old.x), self._largest(problem, g))
         # After an exact fit on the support, g has nothing there to measure a step by.
         g_S = jnp.where(support | ~jnp.any(support & (g != 0)), g, 0)
         mu = _step_along(problem, g_S)
 
         def is_too_long(mu: Array, problem: Problem, x: Array, g: Array) -> Array:
-            new = self._threshold(x + mu * g)
-            moved = jnp.any((new != 0) != support) & jnp.any(new != x)
+            new = self._threshold(problem, x + mu * g)
+            moved = jnp.any(support_of(problem, new) != support) & jnp.any(new != x)
             return moved & (mu > (1 - C) * _step_along(problem, new - x))
 
         first, given = lax.stop_gradient((mu, (problem, old.x, g)))
@@ -49,7 +50,7 @@ class NIHT(Greedy):
             lambda i: i + 1,
             jnp.int32(0),
         )
-        return at(problem, self._threshold(old.x + mu * shrink**count * g)), 4 + count
+        return at(problem, self._threshold(problem, old.x + mu * shrink**count * g)), 4 + count
 
 
 def _step_along(problem: Problem, direction: Array) -> Array:
