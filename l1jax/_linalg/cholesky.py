@@ -44,7 +44,7 @@ def gram_of(*blocks: Array) -> Array:
 
 def factorise(gram: Array) -> Cholesky:
     """The factor, regularised no more than it takes to succeed."""
-    diagonal = gram.diagonal().real
+    diagonal = lax.slice(gram.ravel(), (0,), (gram.size,), (len(gram) + 1,)).real  # no gather
     scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     on_diagonal = jnp.eye(len(gram), dtype=bool)
 

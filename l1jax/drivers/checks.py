@@ -1,10 +1,11 @@
 """Certifies a solver's point."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import divide, modulus, norm, run_if
 from l1jax._pytree import select
 from l1jax.drivers.request import Request
@@ -51,20 +52,20 @@ def examine(
     request: Request,
     certifier: Certifier,
     state: State,
-    images: tuple[Array, Array] | None,
+    cached: tuple[Array, Array] | None,
     first: Array,
 ) -> Findings:
-    """Certify a state. `images` are b − Ax and Aᴴy, if the solver keeps them."""
+    """Certify a state. `cached` holds b − Ax and Aᴴy, if the solver keeps them."""
     problem, solver, x, y = request.problem, request.solver, state.x, state.y
     products: Array | int = 0
-    if images is None:
+    if cached is None:
         nonzero = jnp.any(x != 0)
         residual = run_if(nonzero, lambda b: b - problem.A @ x, problem.b)
         # The residual's own y certifies every problem whose answer is x = 0.
         y = jnp.where(first & (request.y is None), problem.fidelity.gradient(residual), y)
-        images, products = (residual, problem.adjoint(y)), 1 + nonzero.astype(jnp.int32)
-    residual, g = images
-    found, spent = certifier.certificate(problem, x, y, residual, g, request.tol)
+        cached, products = (residual, problem.adjoint(y)), 1 + nonzero.astype(jnp.int32)
+    residual, g = cached
+    found, spent = _certificate(problem, certifier, x, y, residual, g, request.tol)
     dual = found.y if solver.certifiable else y  # otherwise there is no bound to scale y to
     gap = claimed_gap(solver, found.gap)
     latest = Point(x, dual, gap, found.infeasibility, loss(problem, x, residual))
@@ -74,19 +75,50 @@ def examine(
     return Findings(latest, trusted, broken, y, g, products + spent)
 
 
+def certified_point(problem: Problem, x: Array, y: Array, tol: Array) -> tuple[Point, Any]:
+    """Certify x and y from outside a solver's loop. Also returns the products spent."""
+    (certifier, spent), x = Certifier.of(problem), problem.penalty.project(x)
+    residual, g = problem.b - problem.A @ x, problem.adjoint(y)
+    proof, more = _certificate(problem, certifier, x, y, residual, g, tol)
+    return Point(x, proof.y, proof.gap, proof.infeasibility, proof.primal), spent + more + 2
+
+
 def certify_found(request: Request, found: Solution) -> Solution:
-    """Certify an answer from outside the loop. It is `PASSED_ON`, unless it is claimed and true."""
-    problem, (certifier, spent) = request.problem, Certifier.of(request.problem)
-    x, y = problem.penalty.project(found.x), found.y
-    images = problem.b - problem.A @ x, problem.adjoint(y)
-    proof, more = certifier.certificate(problem, x, y, *images, request.tol)
-    sound = problem._is_valid() & (request.tol > 0) & jnp.isfinite(proof.error)
-    status = jnp.where(sound & (found.steps >= request.max_steps), Status.MAX_STEPS, PASSED_ON)
-    solved = sound & found.converged & (proof.error <= request.tol)
-    point = Point(x, proof.y, proof.gap, proof.infeasibility, proof.primal)
-    point = select(sound, point, Point.nothing(x, y))
-    counts = sound * found.steps, found.products + spent + more + 2
-    return as_solution(point, jnp.where(solved, Status.CONVERGED, status), request.tol, *counts)
+    """Certify a stage's answer. It has converged only if that is both claimed and true."""
+    point, spent = certified_point(request.problem, found.x, found.y, request.tol)
+    valid = is_valid(request)
+    sound = valid & jnp.isfinite(point.error)
+    steps = sound * found.steps + request.earlier_steps
+    products = found.products + spent + (request.earlier.products if request.earlier else 0)
+    status = first_of(
+        (~valid | (~sound & request.last & (steps == 0)), Status.INVALID),
+        (found.converged & (point.error <= request.tol), Status.CONVERGED),
+        (found.status != PASSED_ON, found.status),
+        (sound & (steps >= request.max_steps), Status.MAX_STEPS),
+        (True, Status.STALLED if request.last else PASSED_ON),
+    )
+    point = select(sound, point, Point.nothing(point.x, point.y))
+    return as_solution(point, status, request.tol, steps, products)
+
+
+def is_valid(request: Request) -> Array:
+    """The tests of values that tracing put off. A trial that was passed on has met them."""
+    if request.earlier is not None:
+        return jnp.array(True)
+    return request.problem._is_valid() & (request.tol > 0)
+
+
+def first_of(*outcomes: tuple[Any, Any]) -> Array:
+    """The status of the first pair whose condition holds, or else `RUNNING`."""
+    status = jnp.int32(RUNNING)
+    for condition, outcome in reversed(outcomes):
+        status = jnp.where(condition, jnp.asarray(outcome, jnp.int32), status)
+    return status
+
+
+@program(shared=True)
+def _certificate(problem: Problem, certifier: Certifier, *point: Array) -> tuple[Certificate, Any]:
+    return certifier.certificate(problem, *point)
 
 
 def as_solution(point: Point, status: Array, tol: Array, steps: Array, products: Array) -> Solution:

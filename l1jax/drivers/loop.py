@@ -77,7 +77,8 @@ def begin(request: Request) -> tuple[Constants, Run]:
 def complete(request: Request, constants: Constants, run: Run) -> Solution:
     """Advance until the run ends. A solver that has no checks leaves its answer uncertified."""
     if request.solver.check_every is None:
-        return _unchecked(request, constants, run)
+        state = executor.in_pieces(_unchecked, (request, constants), run.state)
+        return _finished(request, constants, run.solution, state)
     if not isinstance(request.solver, Growing):
         return executor.in_pieces(_blocks, (request, constants), run).solution
 
@@ -139,12 +140,16 @@ def _has_costly_checks(request: Request) -> bool:
     return is_large_transform(A.parts()[0] if isinstance(request.problem, Stacked) else A)
 
 
+def _can_step(state: State) -> Array:
+    return (state.halt == RUNNING) & (state.steps < state.max_steps)
+
+
 def _steps(request: Request, constants: Constants, state: State, most: Any) -> tuple[State, Array]:
     """The state after up to that many steps, and whether `stop="change"` is satisfied."""
 
     def unfinished(carry: tuple[State, Array, Array]) -> Array:
         state, taken, settled = carry
-        return (state.halt == RUNNING) & (state.steps < state.max_steps) & (taken < most) & ~settled
+        return _can_step(state) & (taken < most) & ~settled
 
     def body(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, taken, settled = carry
@@ -164,8 +169,8 @@ def _checked(
     request: Request, constants: Constants, run: Run, state: State, settled: Any = np.False_
 ) -> Run:
     # The check compiles once, however the solver's work grows.
-    point, images = state._replace(work=None), request.solver.images(state)
-    stopping = _check(request, constants.certifier, run.stopping, point, images, settled)
+    point, cached = state._replace(work=None), request.solver.images(state)
+    stopping = _check(request, constants.certifier, run.stopping, point, cached, settled)
     return Run(state._replace(halt=np.int32(RUNNING)), stopping)
 
 
@@ -177,15 +182,18 @@ def _blocks(given: tuple[Request, Constants], run: Run, allowance: Array) -> tup
         lambda run: advance(*given, run),
         run,
     )
-    found = run.solution
-    news = run.going, found.steps, jnp.maximum(found.gap, found.infeasibility)
-    return run, jnp.stack([value.astype(np.float32) for value in news])
+    return run, jnp.array([run.going, run.solution.steps, run.stopping.best.error], np.float32)
 
 
 @program(size=SOLVER)
-def _unchecked(request: Request, constants: Constants, run: Run) -> Solution:
-    state = _steps(request, constants, run.state, run.state.max_steps)[0]
+def _unchecked(given: tuple[Request, Constants], state: State, most: Array) -> tuple[State, Array]:
+    state = _steps(*given, state, most)[0]
+    return state, jnp.array([_can_step(state), state.steps, np.inf], np.float32)
+
+
+@program
+def _finished(request: Request, constants: Constants, blank: Solution, state: State) -> Solution:
     state = request.solver.finish(request.problem, state._replace(fixed=constants.fixed))
     counts = {"steps": state.steps, "products": state.products}
     claimed = state.halt == Status.CONVERGED
-    return run.solution._replace(x=state.x, y=state.y, converged=claimed, **counts)
+    return blank._replace(x=state.x, y=state.y, converged=claimed, status=state.halt, **counts)

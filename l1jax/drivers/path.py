@@ -92,20 +92,20 @@ class Downwards(Cascade):
 def _carried(path: Request, order: Any, found: Solution) -> Solution:
     """The first stage on the unfinished points."""
     left, total = _unfinished(found, order)
-    xp, places = executor.arrays(), np.arange(WINDOW + 1, dtype=np.int32)
+    xp, slots = executor.arrays(), np.arange(WINDOW + 1, dtype=np.int32)
 
     def solve() -> Solution:
         first = executor.take(path, left[0])
         constants, run = loop.begin(first)
 
         def window(carry: _Carry) -> _Carry:
-            indices = left[xp.minimum(carry.done + places, total - 1)]
+            indices = left[xp.minimum(carry.done + slots, total - 1)]
             count = xp.minimum(total - carry.done, np.int32(WINDOW))
             given = executor.take(path, indices), constants, count, carry.state
             done, rows, state = _points(*given)
             done = executor.known(done)
             executor.report_progress(*(executor.known(v).max() for v in (rows.steps, rows.gap)))
-            indices = xp.where(places < done, indices, len(order))[:WINDOW]
+            indices = xp.where(slots < done, indices, len(order))[:WINDOW]
             return _Carry(carry.done + done, executor.put(carry.found, indices, rows), state)
 
         carry = _Carry(np.int32(0), found, run.state)
@@ -140,7 +140,7 @@ def _expanded(request: Request, short: Solution) -> Solution:
 
     def certify(request: Request, short: Solution) -> Solution:
         y = tall.expanded_dual(request.problem, short.x, short.y)
-        claim = short._replace(y=y, converged=jnp.array(True), products=jnp.int32(0))
+        claim = short._replace(y=y, converged=True, status=PASSED_ON, products=0)
         return certify_found(request, claim)
 
     return jax.vmap(certify, (batch_axes(request), 0))(request, short)
@@ -155,9 +155,10 @@ def _points(window: Request, constants: loop.Constants, count: Array, state: Sta
         point = take_trial(window, done)
         start = before_checks(point, state, 0)._replace(checks=jnp.int32(1))
         found = check(point, constants.certifier, start, state, solver.images(state), False)
-        # The cascade says what is wrong with a point that is invalid, or that a NaN has reached.
-        sound = (start.solution.status == RUNNING) & jnp.isfinite(state.x.sum() + state.y.sum())
-        return select(sound, found.solution, start.solution._replace(status=jnp.int32(PASSED_ON)))
+        # The cascade takes a point that a NaN has reached.
+        valid, blank = start.solution.status == RUNNING, start.solution
+        blank = blank._replace(status=jnp.where(valid, PASSED_ON, blank.status))
+        return select(valid & jnp.isfinite(state.x.sum() + state.y.sum()), found.solution, blank)
 
     def advance(carry: _Carry) -> _Carry:
         point, following = (take_trial(window, carry.done + k) for k in (0, 1))

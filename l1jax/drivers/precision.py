@@ -14,7 +14,7 @@ from l1jax._compile import executor
 from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import divide, roundoff
 from l1jax._pytree import select
-from l1jax.drivers.checks import certify_found, loss
+from l1jax.drivers.checks import as_solution, certified_point, certify_found, loss
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
 from l1jax.solvers.status import PASSED_ON, Status
@@ -52,16 +52,23 @@ def converted(request: Request) -> Request:
 
 def judged(request: Request, found: Solution) -> Solution:
     """That request's answer, rounded and certified. What misses `tol` competes with the earlier."""
+
+    def unless_converged(revise: Any, result: Solution) -> Solution:
+        unsolved = ~executor.known(result.converged)
+        return executor.when(unsolved, functools.partial(revise, request, found), result)
+
     result = _certified(request, found)
-    if request.earlier is None and not _is_final(request):
+    if _is_final(request):
+        result = unless_converged(_certified_in_double, result)
+    elif request.earlier is None:
         return result
-    revised = functools.partial(_revised, request, found)
-    return executor.when(~executor.known(result.converged), revised, result)
+    return unless_converged(_compared, result)
 
 
 def _is_final(request: Request) -> bool:
     """Whether it is the precision alone that keeps the stage from ending a solve."""
-    return request.precision == np.float64 and request.solver.check_every is not None
+    checked = request.solver.check_every is not None
+    return request.precision == np.float64 and (checked or request.last)
 
 
 @program(size=2)
@@ -70,46 +77,47 @@ def _certified(request: Request, found: Solution) -> Solution:
     if request.x is not None and request.earlier is None:  # without a step, nothing is rounded
         start = request.x, jnp.zeros_like(y) if request.y is None else request.y
         x, y = select(found.steps == 0, start, (x, y))
-    found = found._replace(x=x, y=y, converged=found.converged | _is_final(request))
-    if (earlier := request.earlier) is not None:
-        counts = found.steps + earlier.steps, found.products + earlier.products
-        found = found._replace(steps=counts[0], products=counts[1])
-    return certify_found(request, found)
+    ending = jnp.where(found.converged & _is_final(request), Status.STALLED, PASSED_ON)
+    if request.precision != np.float32:  # a rough run proves nothing
+        ending = jnp.where(found.status == Status.INFEASIBLE, found.status, ending)
+    claimed = found.converged | _is_final(request)
+    return certify_found(request, found._replace(x=x, y=y, converged=claimed, status=ending))
 
 
 @program(size=2)
-def _revised(request: Request, found: Solution, result: Solution) -> Solution:
-    """Single precision may be too coarse to evaluate the certificate, so this uses the stage's."""
-    problem, status = converted(request).problem, result.status
-    result = _inputs.cast(lax.optimization_barrier(result), problem.b.dtype)
-    if _is_final(request):
-        # XLA may drop a cast down and up again, and with it the rounding that is to be judged.
-        rounded = lax.optimization_barrier(_inputs.cast((found.x, found.y), np.float32))
-        (x, y), tol = _inputs.cast(rounded, np.float64), request.tol.astype(np.float64)
-        point = result._replace(x=x, y=y, converged=jnp.array(True))
-        result = certify_found(request._replace(problem=problem, tol=tol), point)
-        gap = jnp.maximum(result.gap, jnp.any(x != 0) * roundoff(request.tol))  # as always
-        result = result._replace(y=y, gap=gap, converged=result.converged & (gap <= tol))
-        status = jnp.where(found.converged, Status.STALLED, found.status)
+def _certified_in_double(request: Request, found: Solution, result: Solution) -> Solution:
+    """Single precision may be too coarse to evaluate the certificate."""
+    # XLA may drop a cast down and up again, and with it the rounding that is to be judged.
+    x, y = lax.optimization_barrier(_inputs.cast((found.x, found.y), np.float32))
+    tol, problem = request.tol, converted(request).problem
+    point = certified_point(problem, *_inputs.cast((x, y, tol), np.float64))[0]
+    point = _inputs.cast(point, tol.dtype)
+    point = point._replace(y=y, gap=jnp.maximum(point.gap, jnp.any(x != 0) * roundoff(tol)))
+    status = jnp.where(point.error <= tol, Status.CONVERGED, result.status)
+    revised = as_solution(point, status, tol, result.steps, result.products)
+    return select(jnp.isfinite(point.error) & (result.status != Status.INVALID), revised, result)
 
-    def loss_at(x: Array) -> Array:
-        return loss(problem, x, problem.b - problem.A @ x)
 
-    constrained = problem.fidelity.is_constraint
-    if request.earlier is not None:
-        old = _inputs.cast(request.earlier, problem.b.dtype)
-        old = old._replace(steps=jnp.maximum(result.steps, old.steps), products=result.products)
-        closer = (found.converged & _is_final(request)) | (_error(result) <= _error(old))
-        better = closer if constrained else loss_at(result.x) <= loss_at(old.x)
-        result = select(result.converged | (better & jnp.isfinite(_error(result))), result, old)
-    if not constrained:
-        # Times a large x, the rounding of y can hide part of a stall's gap. The exact x shows it.
-        own = loss_at(result.x)
-        gap = jnp.fmax(result.gap, divide(own - loss_at(found.x), jnp.abs(own)))
-        result = result._replace(gap=jnp.where(result.converged, result.gap, gap))
-    status = jnp.where(request.last & (status == PASSED_ON), Status.STALLED, status)
-    status = jnp.where(result.converged, Status.CONVERGED, status).astype(jnp.int32)
-    return _inputs.cast(result._replace(status=status), request.tol.dtype)
+@program(size=2)
+def _compared(request: Request, found: Solution, result: Solution) -> Solution:
+    """The better of an unconverged result's point and the earlier one."""
+    problem, old = converted(request).problem, request.earlier or result
+    if problem.fidelity.is_constraint:
+        better = (found.converged & _is_final(request)) | (_error(result) <= _error(old))
+    else:
+        points = lax.optimization_barrier((result.x, old.x, found.x))
+        points = jnp.stack(_inputs.cast(points, problem.b.dtype))
+        losses = lax.map(lambda x: loss(problem, x, problem.b - problem.A @ x), points)
+        better = losses[0] <= losses[1]
+    better &= jnp.isfinite(_error(result))
+    kept = {name: vars(result)[name] for name in ("converged", "status", "steps", "products")}
+    result = select(better, result, old._replace(**kept))
+    if problem.fidelity.is_constraint:
+        return result
+    # Times a large x, the rounding of y can hide part of a stall's gap. The exact x shows it.
+    own = jnp.where(better, losses[0], losses[1])
+    shown = divide(own - losses[2], jnp.abs(own)).astype(result.gap.dtype)
+    return result._replace(gap=jnp.fmax(result.gap, shown))
 
 
 def _error(found: Solution) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from l1jax._linalg.arithmetic import inner, roundoff
 from l1jax._pytree import select
 from l1jax.drivers import infeasibility
-from l1jax.drivers.checks import Findings, Point, as_solution, examine, loss
+from l1jax.drivers.checks import Findings, Point, as_solution, examine, first_of, is_valid, loss
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
 from l1jax.problems.certifier import Certifier
@@ -46,7 +46,7 @@ class Stopping(NamedTuple):
 def before_checks(request: Request, state: State, products: Array | int) -> Stopping:
     """The stopping state at the start, with the products spent on the certifier."""
     problem, solver, earlier = request.problem, request.solver, request.earlier
-    valid = problem._is_valid() & solver.admissible(problem, state) & (request.tol > 0)
+    valid = is_valid(request) & solver.admissible(problem, state)
     best, zero = Point.nothing(state.x, state.y), jnp.int32(0)
     unknown = best.gap
     if earlier is not None:
@@ -70,12 +70,12 @@ def check(
     certifier: Certifier,
     old: Stopping,
     state: State,
-    images: tuple[Array, Array] | None,
+    cached: tuple[Array, Array] | None,
     settled: Array | bool,
 ) -> Stopping:
     """The stopping state after this state. `settled` says that `stop="change"` is satisfied."""
     first = old.checks == 0
-    found = examine(request, certifier, state, images, first)
+    found = examine(request, certifier, state, cached, first)
     latest, best = found.latest, old.best
     first_loss = jnp.where(first, latest.loss, old.first_loss)
     if request.x is not None:  # it starts at any best point that it was given
@@ -150,8 +150,9 @@ def _outcome(
     # A solver that judges its own progress is not interrupted by a merely passable certificate.
     if not request.stops_by_change and not request.solver.self_checking:
         accepted |= found.trusted
-    stuck = found.broken | stalled | (halted & (~claimed | request.limit.claim))
-    outcomes = [
+    # After a false claim a later stage takes over. With none, the solver steps on.
+    stuck = found.broken | stalled | (halted & (~claimed | (not request.last)))
+    return first_of(
         (found.broken & first, Status.INVALID),
         (accepted & ~found.broken & (found.latest.error <= request.tol), Status.CONVERGED),
         (infeasible | (state.halt == Status.INFEASIBLE), Status.INFEASIBLE),
@@ -159,11 +160,7 @@ def _outcome(
         (settled & ~found.broken, Status.SMALL_CHANGE),
         (state.steps + request.earlier_steps >= request.max_steps, Status.MAX_STEPS),
         (stuck, Status.STALLED if request.last else PASSED_ON),
-    ]
-    status = jnp.int32(RUNNING)
-    for condition, outcome in reversed(outcomes):
-        status = jnp.where(condition, jnp.asarray(outcome, jnp.int32), status)
-    return status
+    )
 
 
 def _prefers_best(request: Request, status: Array, latest: Point, best: Point) -> Array:

@@ -144,7 +144,7 @@ def _penalty_table(problem: Problem, call: Call) -> Table:
 
 
 def _interior(precision: Any) -> Stage:
-    return Stage(AnalysisInteriorPoint(), Limit(80, claim=False), warm=False, precision=precision)
+    return Stage(AnalysisInteriorPoint(), Limit(80), warm=False, precision=precision)
 
 
 def _sizes(it: Traits, sparse: bool) -> tuple[int, ...]:

@@ -142,7 +142,7 @@ class Solver(Unpacking):
 
     def list_stages(self, problem: Problem, call: Call) -> list[Stage]:
         """The solvers that `solve` runs, each on what those before it left. By default, itself."""
-        return [Stage(self, Limit(claim=False, best=False))]
+        return [Stage(self, Limit(best=False))]
 
     def admissible(self, problem: Problem, state: State) -> Array:
         """Whether the parameters lie where convergence is proven. `solve` insists on it."""

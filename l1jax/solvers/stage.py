@@ -25,14 +25,13 @@ class Call(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """How long a solver may try. Any one of the first five ends its run.
+    """How long a solver may try. Any one of the first four ends its run.
 
     Attributes:
         steps: this many steps.
         share: this share of the steps that are left.
         patience: this many steps in which the error has not halved.
         support: a support of at most this size, for which a working set would now be cheaper.
-        claim: a claim of convergence that the certificate refuses.
         best: whether a run that is cut short returns its best point, and not its last.
     """
 
@@ -40,7 +39,6 @@ class Limit(NamedTuple):
     share: float | None = None
     patience: int | None = None
     support: int | None = None
-    claim: bool = True
     best: bool = True
 
     def budget(self, left: Array) -> Array:

@@ -13,7 +13,7 @@ from l1jax._linalg.cholesky import factorise
 from l1jax.solvers.interior_point.cones import Cones, Scaling, each, half_lines
 from l1jax.solvers.interior_point.form import Block, Form
 
-# A Cholesky pivot under this many machine epsilons calls for QR, which is ten times dearer.
+# A Cholesky pivot under this many machine epsilons calls for QR, which is ten times as expensive.
 LEAST_PIVOT = 1000
 # Double precision does without a Q of more entries than this, which every step would have to clear.
 LARGE_Q = 2**20
@@ -63,14 +63,18 @@ def normal_solver(form: Form, scalings: list[Scaling]) -> Solve:
         normal += 2 * axis[:, None] * axis
         diagonal += W.stretch**2 * jnp.ones_like(axis).at[0].set(-1)
     normal += jnp.diag(diagonal)
-    factor, scale = factorise(normal)
-    eps = roundoff(factor)
-    flat, unravel = ravel_pytree([W.axis for W in scalings])
+    cholesky, eps = factorise(normal), roundoff(normal)
 
+    def pulled(y: Array) -> list[Cones]:
+        return each(Scaling.apply, scalings, transposed(form, y))
+
+    if form.spare_digits:
+        return lambda e: (dy := cholesky.solve(e), pulled(dy))
+    (factor, scale), (flat, unravel) = cholesky, ravel_pytree([W.axis for W in scalings])
     kept = 0 if eps < 1e-10 and flat.size * scale.size > LARGE_Q else flat.size
 
     def pulls(y: Array) -> Array:
-        return ravel_pytree(each(Scaling.apply, scalings, transposed(form, y)))[0]
+        return ravel_pytree(pulled(y))[0]
 
     def by_qr(_: tuple[Array, Array]) -> tuple[Array, Array]:
         ridge = jnp.where(normal.diagonal() > 0, eps, 1) + scale * jnp.sqrt(form.softness)

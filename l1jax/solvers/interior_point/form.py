@@ -58,6 +58,7 @@ class Form(Pytree):
     y_map: Array
     blocks: tuple[Block, ...] = static()
     ball: bool = static()
+    spare_digits: bool = static()  # the data is coarser than the arithmetic, and no entry is free
 
     def split(self, v: Array) -> list[Array]:
         """Cut the last axis, which runs over M's columns, into (components, …, count) arrays."""
@@ -139,6 +140,7 @@ def cone_form(problem: Problem, rounding: float = 0.0) -> Form:
         y_map=unit * jnp.tile(rows * jnp.ones(m, dtype), len(basis) // m)[:, None] * basis,
         blocks=tuple(blocks),
         ball=bool(pad),
+        spare_digits=rounding > roundoff(b) and problem.weights is None,
     )
 
 

@@ -46,10 +46,14 @@ class InteriorPoint(Solver):
     max_bytes: int = static(default=_inputs.MAX_BYTES)
     rounding: float = static(default=0.0)
 
-    check_every = 1
     options = ()
     first_order = False
     self_checking = True
+
+    @property
+    def check_every(self) -> int | None:  # type: ignore[override]
+        """An answer that is to be rounded is certified then, so `step` judges its own till then."""
+        return None if self.rounding else 1
 
     def require_support(self, problem: Problem) -> None:
         super().require_support(problem)
@@ -86,7 +90,8 @@ class InteriorPoint(Solver):
         def judged(x: Array, y: Array) -> tuple[Array, Array, Array]:
             x, y = form.restore(problem, x, y)
             residual, g = problem.b - problem.A @ x, problem.adjoint(y)
-            return x, y, estimate(problem, x, y, residual, g, state.tol).error
+            proof = estimate(problem, x, y, residual, g, state.tol)
+            return x, proof.y if self.rounding else y, proof.error  # scaled before it is rounded
 
         # Until a polish works, or if none does, the interior iterate is the better answer.
         both = jnp.stack([x, pruned(form, step, state.tol)]), jnp.stack([y, multipliers])
@@ -116,6 +121,10 @@ class InteriorPoint(Solver):
             products=4 + is_explicit(problem.A) * (min(problem.A.shape) + 3 * corrections + 11),
             halt=jnp.where(solved, Status.CONVERGED, halt),
         )
+
+    def finish(self, problem: Problem, state: State) -> State:
+        solved = (state.work.error <= state.tol) & (state.halt != Status.INFEASIBLE)
+        return state._replace(halt=jnp.where(solved, Status.CONVERGED, state.halt))
 
 
 def _whitened_error(form: Form, x: Array, residual: Array, share: Array) -> Array:
