@@ -37,6 +37,8 @@ TPU = ACCELERATOR._replace(double=False)
 
 # The kind that a program is being compiled for, once that is known. JAX's caches go by it.
 target = jax.make_user_context(None)
+# Whether what is being traced is for an eager call, which limits BLAS to one thread.
+guarded = jax.make_user_context(False)
 
 
 def describe(where: Any = None) -> Device:
@@ -47,6 +49,11 @@ def describe(where: Any = None) -> Device:
         where = next(iter(where.devices()))
     platform = getattr(where, "platform", where) or jax.default_backend()
     return {"cpu": CPU, "tpu": TPU}.get(platform, ACCELERATOR)
+
+
+def has_free_blas() -> bool:
+    """Whether this is being compiled into a caller's program for a CPU, with no limit on BLAS."""
+    return target.value is not None and target.value.host and not guarded.value
 
 
 def cores() -> int:

@@ -178,7 +178,9 @@ class Program:
             entry.size += self.size
             _announce(True)
             function = functools.partial(promoting(self.function), **static)
-            return function(*arguments) if self.sharding else on_plain_types(function, *arguments)
+            function = function if self.sharding else functools.partial(on_plain_types, function)
+            with device.guarded(device.guarded.value or not tracing):
+                return function(*arguments)
 
         traced.__name__ = self.function.__name__
         options = None if tracing else _options_for(first, self.quick(first))

@@ -3,12 +3,18 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
-from l1jax._linalg.arithmetic import einsum, roundoff
+from l1jax._compile import device
+from l1jax._linalg.arithmetic import einsum, is_complex, matmul, roundoff
 
 SLAB_ROWS = 1024
+# OpenBLAS starts threads to factor a real matrix larger than this, or a complex one half as large.
+# On a busy machine they wait for each other, which up to that size takes many times the work.
+SERIAL_SIZE, LONG_SIZE = 126, 1500
+MOST_PASSES = 4
 
 
 class Cholesky(NamedTuple):
@@ -42,17 +48,101 @@ def gram_of(*blocks: Array) -> Array:
     return jnp.block([[uu, uv], [uv.T.conj(), vv]])
 
 
+def cholesky(gram: Array) -> Array:
+    """The lower triangular L with LLᴴ = gram, or NaN if there is none."""
+    return whiten(gram, gram[:, :0])[0]
+
+
+def whiten(gram: Array, matrix: Array) -> tuple[Array, Array]:
+    """That L, and L⁻¹·matrix. If gram = matrix·matrixᴴ, the new rows are orthonormal."""
+    threaded = len(gram) > _serial_size(gram) or matrix.size
+    if device.has_free_blas() and threaded and len(gram) <= LONG_SIZE:
+        return by_tiles(gram, matrix, len(gram))
+    # LAPACK goes by columns, so the adjoint of a Hermitian matrix saves it a copy.
+    factor = lax.linalg.cholesky(gram.T.conj(), symmetrize_input=False)
+    return factor, solve_triangular(factor, matrix, lower=True) if matrix.size else matrix
+
+
+def _serial_size(gram: Array) -> int:
+    return SERIAL_SIZE // (2 if is_complex(gram) else 1)
+
+
+def by_tiles(gram: Array, matrix: Array, used: Array | int) -> tuple[Array, Array]:
+    """`whiten` by small products, and LAPACK calls that start no thread.
+
+    Beyond its first `used` rows and columns, `gram` is the identity, which costs nothing.
+    """
+    n, count = len(gram), -(-2 * len(gram) // _serial_size(gram))
+    size = -(-n // count)
+    spare, unit = count * size - n, jnp.eye(size, dtype=gram.dtype)
+    padded = jnp.pad(gram, (0, spare)) + jnp.diag(jnp.arange(n + spare) >= n)
+    given = jnp.hstack([padded, jnp.pad(matrix, ((0, spare), (0, -matrix.shape[1] % size)))])
+    tiles, rows = given.reshape(count, size, -1, size).swapaxes(1, 2), -(-used // size)
+
+    def reduced(tiles: Array, i: Array, j: Array) -> Array:
+        def subtract(k: Array, tile: Array) -> Array:
+            return tile - matmul(tiles[k, i].T.conj(), tiles[k, j])
+
+        return lax.fori_loop(0, i, subtract, tiles[i, j])
+
+    def row(i: Array, tiles: Array) -> Array:
+        # The factor of this matrix holds the tile's own factor, and under it that one's inverse.
+        huge = np.finfo(gram.dtype).max ** 0.9
+        both = jnp.block([[reduced(tiles, i, i), unit], [unit, huge * unit]])
+        both = lax.linalg.cholesky(both, symmetrize_input=False)
+        factor, inverse = both[:size, :size], both[size:, :size].T.conj()
+
+        def solve(j: Array, tiles: Array) -> Array:
+            found = matmul(inverse, tile := reduced(tiles, i, j))
+            # This correction makes it as accurate as a triangular solve.
+            found += matmul(inverse, tile - matmul(factor, found))
+            return tiles.at[i, j].set(found)
+
+        last = tiles.shape[1] if matrix.size else rows
+        return lax.fori_loop(i + 1, last, solve, tiles.at[i, i].set(factor.T.conj()))
+
+    done = lax.fori_loop(0, rows, row, tiles).swapaxes(1, 2).reshape(given.shape)
+    return jnp.tril(done[:n, :n].T.conj()), done[:n, n + spare :][:, : matrix.shape[1]]
+
+
 def factorise(gram: Array) -> Cholesky:
     """The factor, regularised no more than it takes to succeed."""
-    diagonal = lax.slice(gram.ravel(), (0,), (gram.size,), (len(gram) + 1,)).real  # no gather
+    return _regularised(gram, gram[:, :0])[0]
+
+
+def orthonormalise(matrix: Array) -> tuple[Array, Array]:
+    """A lower triangular L, and Q with nearly orthonormal rows, for which LQ = matrix.
+
+    It whitens the rows until their Gram matrix is well conditioned (shifted Cholesky QR). So unlike
+    one Cholesky factor, L is accurate up to a condition number of 1/roundoff.
+    """
+
+    def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        product, rows, _, passes = carry
+        (factor, scale), rows = _regularised(matmul(rows, rows.T.conj()), rows)
+        poor = jnp.min(_diagonal(factor)) ** 4 < roundoff(factor)
+        return matmul(product, factor / scale[:, None]), rows, poor, passes + 1
+
+    unit = jnp.eye(len(matrix), dtype=matrix.dtype)
+    first: tuple[Array, ...] = unit, matrix, jnp.array(True), jnp.int32(0)
+    product, rows, *_ = lax.while_loop(lambda c: c[2] & (c[3] < MOST_PASSES), again, first)
+    return product, rows
+
+
+def _regularised(gram: Array, matrix: Array) -> tuple[Cholesky, Array]:
+    diagonal = _diagonal(gram)
     scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     on_diagonal = jnp.eye(len(gram), dtype=bool)
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = carry[1]
-        shifted = jnp.where(on_diagonal, 1 + shift, scale[:, None] * gram * scale)
-        return lax.linalg.cholesky(shifted, symmetrize_input=False), 30 * shift
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shifted = jnp.where(on_diagonal, 1 + carry[2], scale[:, None] * gram * scale)
+        return *whiten(shifted, scale[:, None] * matrix), 30 * carry[2]
 
-    first = (jnp.full_like(gram, jnp.nan), jnp.asarray(8 * roundoff(gram), scale.dtype))
-    factor, _ = lax.while_loop(lambda c: jnp.isnan(c[0][-1, -1]) & (c[1] < 1), attempt, first)
-    return Cholesky(factor, scale)
+    first = jnp.full_like(gram, jnp.nan), matrix, jnp.asarray(8 * roundoff(gram), scale.dtype)
+    factor, rows, _ = lax.while_loop(lambda c: jnp.isnan(c[0][-1, -1]) & (c[2] < 1), attempt, first)
+    return Cholesky(factor, scale), rows
+
+
+def _diagonal(matrix: Array) -> Array:
+    """Its real part, by a slice, which unlike a gather needs no kernel of its own."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,)).real

@@ -35,9 +35,11 @@ class Job:
 
     Attributes:
         independent: whether trials may be regrouped, and those of several calls pooled.
+        guarded: whether it is part of an eager call's program, as in `device.guarded`.
     """
 
     plan: Plan
+    guarded: bool = dataclasses.field(default=False, kw_only=True)
     independent: ClassVar[bool] = True
 
     def result(self, batch: Any) -> Any:
@@ -74,6 +76,7 @@ class Job:
 
 def _bind(batch: Pytree, *, job: Job) -> Any:
     leaves, structure = jax.tree.flatten(batch)
+    job = dataclasses.replace(job, guarded=device.guarded.value)
     found = _primitive.bind(*leaves, job=job, structure=structure, x64=jax.enable_x64.value)
     return jax.tree.unflatten(jax.tree.structure(job.result(batch)), found)
 
@@ -101,7 +104,7 @@ def _lower(platform: str, context: Any, *values: Any, job: Job, **parameters: An
     kind = device.describe(platform)
 
     def traced(*leaves: Any) -> list[Array]:
-        with device.target(kind):
+        with device.target(kind), device.guarded(job.guarded):
             return jax.jit(functools.partial(_run, job=job.on(kind), **parameters))(*leaves)
 
     # Some stages turn on 64-bit mode for themselves. In it, an export's sizes have 64 bits too.

@@ -20,7 +20,7 @@ from l1jax._linalg.arithmetic import (
     run_if,
 )
 from l1jax._linalg.banded import BandedFactor
-from l1jax._linalg.cholesky import Cholesky, factorise
+from l1jax._linalg.cholesky import Cholesky, factorise, orthonormalise
 from l1jax._linalg.cyclic_reduction import CyclicFactor
 from l1jax.operators import Operator
 from l1jax.operators.structure import as_matrix
@@ -49,7 +49,7 @@ class DenseRows(NamedTuple):
         factor, scale = factorise(matmul(rows.T, rows) + jnp.diag(diagonal))
 
         def by_qr(_: Array) -> Array:
-            return jnp.linalg.qr(scale * jnp.vstack([rows, jnp.diag(jnp.sqrt(diagonal))]), "r").T
+            return orthonormalise((scale * jnp.vstack([rows, jnp.diag(jnp.sqrt(diagonal))])).T)[0]
 
         delicate = ~(jnp.min(factor.diagonal()) ** 2 > roundoff(factor) ** LEAST_PIVOT)
         return DenseFactor(Cholesky(run_if(delicate, by_qr, factor), scale))

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from l1jax import _inputs
 from l1jax._linalg.arithmetic import divide, inverse_lengths, matmul, norm, roundoff
+from l1jax._linalg.cholesky import whiten
 from l1jax._pytree import static
 from l1jax.operators import Dense, Operator
 from l1jax.problems import BasisPursuit, Problem
@@ -93,5 +93,5 @@ def _whitener(A: Operator) -> Array:
     else:
         gram = lax.map(lambda e: A @ (A.H @ e), identity, batch_size=min(m, GRAM_ROWS_AT_ONCE)).T
     scale = inverse_lengths(gram.diagonal().real)
-    factor = jnp.linalg.cholesky(scale[:, None] * gram * scale + 4 * m * roundoff(A) * identity)
-    return solve_triangular(factor, scale * identity, lower=True)
+    gram = scale[:, None] * gram * scale + 4 * m * roundoff(A) * identity
+    return whiten(gram, scale * identity)[1]

@@ -9,11 +9,11 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
 from l1jax._linalg.arithmetic import matmul, roundoff, run_if
-from l1jax._linalg.cholesky import factorise
+from l1jax._linalg.cholesky import factorise, orthonormalise
 from l1jax.solvers.interior_point.cones import Cones, Scaling, each, half_lines
 from l1jax.solvers.interior_point.form import Block, Form
 
-# A Cholesky pivot under this many machine epsilons calls for QR, which is ten times as expensive.
+# A Cholesky pivot under this many machine epsilons calls for QR, which is several times as expensive.
 LEAST_PIVOT = 1000
 # Double precision does without a Q of more entries than this, which every step would have to clear.
 LARGE_Q = 2**20
@@ -78,17 +78,16 @@ def normal_solver(form: Form, scalings: list[Scaling]) -> Solve:
 
     def by_qr(_: tuple[Array, Array]) -> tuple[Array, Array]:
         ridge = jnp.where(normal.diagonal() > 0, eps, 1) + scale * jnp.sqrt(form.softness)
-        root = jnp.vstack([jax.vmap(pulls, out_axes=1)(jnp.diag(scale)), jnp.diag(ridge)])
-        q, r = jnp.linalg.qr(root)
-        return r.T, q[:kept]
+        factor, q = orthonormalise(jnp.hstack([jax.vmap(pulls)(jnp.diag(scale)), jnp.diag(ridge)]))
+        return factor, q[:, :kept]
 
     delicate = ~(jnp.min(factor.diagonal()) ** 2 > LEAST_PIVOT * eps)
-    factor, q = run_if(delicate, by_qr, (factor, jnp.zeros((kept, scale.size), flat.dtype)))
+    factor, q = run_if(delicate, by_qr, (factor, jnp.zeros((scale.size, kept), flat.dtype)))
 
     def solve(e: Array) -> tuple[Array, list[Cones]]:
         half = solve_triangular(factor, scale * e, lower=True)
         dy = scale * solve_triangular(factor, half, lower=True, trans=1)
-        change = run_if(delicate, lambda _: matmul(q, half), pulls(dy)) if kept else pulls(dy)
+        change = run_if(delicate, lambda _: matmul(half, q), pulls(dy)) if kept else pulls(dy)
         return dy, unravel(change)
 
     return solve

@@ -5,6 +5,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from l1jax._linalg.arithmetic import matmul, modulus, norm, roundoff
+from l1jax._linalg.cholesky import whiten
 from l1jax.operators import Dense, Frame
 from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
@@ -33,10 +34,7 @@ class WhitenedCG(Solver):
         matrix = as_matrix(A)
         gram = matmul(matrix, matrix.T.conj())
         delta = jnp.sqrt(DAMPING * eps * jnp.max(jnp.sum(modulus(gram), 1)))
-        factor = jnp.linalg.cholesky(
-            gram + delta**2 * jnp.eye(len(gram), dtype=gram.dtype), symmetrize_input=False
-        )
-        matrix = solve_triangular(factor, matrix, lower=True)
+        factor, matrix = whiten(gram + delta**2 * jnp.eye(len(gram), dtype=gram.dtype), matrix)
         factor = factor.astype(problem.b.dtype)
         b = solve_triangular(factor, problem.b, lower=True)
         # The steps take the frame as a hint for their size, and do not rely on it.

@@ -9,8 +9,7 @@ from l1jax.problems import Problem
 from l1jax.solvers.standard_form import shared_columns
 from l1jax.solvers.working_set.sparse import ENTRIES_PER_PLACE
 
-# Multiples of 120, because OpenBLAS starts threads to factor 128 columns, which nothing can limit
-# inside a user's own `jit`.
+# Multiples of 120, which is about the most that `cholesky` always leaves to one LAPACK call.
 SIZES = (64, 120, 240, 480, 720, 960, 1440, 1920, 2880, 3840)
 FIRST_SPARSE = 4096
 MOST_BYTES = 2**30

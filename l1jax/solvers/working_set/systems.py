@@ -1,14 +1,17 @@
 """The linear system of a Newton step on a working set."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import cho_solve
 
+from l1jax._compile import device
 from l1jax._linalg.arithmetic import einsum, is_complex, matmul, real_product, roundoff
+from l1jax._linalg.cholesky import by_tiles, cholesky, whiten
 from l1jax._linalg.krylov import conjugate_residuals
 from l1jax.problems.penalties.norms import Curvature
 from l1jax.solvers.working_set.quadratic import Quadratic, times
@@ -69,8 +72,8 @@ def _solve_layers(
 
     def invert(free: Array) -> Array:
         both = free[:, None] & free
-        factor = lax.linalg.cholesky(jnp.where(both, shifted, identity), symmetrize_input=False)
-        return jnp.where(both, cho_solve((factor, True), identity), 0)
+        half = whiten(jnp.where(both, shifted, identity), identity)[1]
+        return jnp.where(both, matmul(half.T.conj(), half), 0)
 
     # Only `nonneg` gives the signals different supports.
     inverses = lax.map(invert, support) if penalty.nonneg else invert(support.any(0))[None]
@@ -96,19 +99,21 @@ def _solve_real(matrix: Array, free: Array, ridge: Any, rhs: Array) -> Array:
         return _solve_masked(matrix, free, ridge, rhs)
     _, order = lax.optimization_barrier(lax.top_k(free.astype(jnp.float32), size))
 
-    def compact(width: int) -> Array:
+    def compact(width: int, factor: Callable[[Array], Array] = cholesky) -> Array:
         kept = order[:width]
         part = matrix.at[kept[:, None], kept].get(mode="promise_in_bounds")
-        return jnp.zeros_like(rhs).at[kept].set(_solve_masked(part, free[kept], ridge, rhs[kept]))
+        found = _solve_masked(part, free[kept], ridge, rhs[kept], factor)
+        return jnp.zeros_like(rhs).at[kept].set(found)
 
+    if device.has_free_blas():
+        return compact(size, lambda part: by_tiles(part, part[:, :0], jnp.sum(free))[0])
     parts = [functools.partial(compact, size * quarters // 4) for quarters in (2, 3)]
     whole = functools.partial(_solve_masked, matrix, free, ridge, rhs)
     return lax.switch((4 * jnp.sum(free) - 1) // size - 1, [*parts, whole])
 
 
-def _solve_masked(matrix: Array, free: Array, ridge: Any, rhs: Array) -> Array:
+def _solve_masked(
+    matrix: Array, free: Array, ridge: Any, rhs: Array, factor: Callable[[Array], Array] = cholesky
+) -> Array:
     matrix = jnp.where(free[:, None] & free, matrix, 0) + jnp.diag(jnp.where(free, ridge, 1))
-    # LAPACK goes by columns, so the transpose of a symmetric matrix saves it a copy.
-    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    half = solve_triangular(factor, jnp.where(free, rhs, 0), lower=True)
-    return solve_triangular(factor, half, lower=True, trans=1)
+    return cho_solve((factor(matrix), True), jnp.where(free, rhs, 0))

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from l1jax._linalg.arithmetic import matmul
+from l1jax._linalg.cholesky import cholesky, whiten
 
 
 def gram(rows: Array) -> Array:
@@ -21,11 +22,10 @@ def back(matrix: Array, v: Array) -> Array:
 
 def inverse_factor(matrix: Array) -> Array:
     """L⁻¹, for matrix = LLᴴ. NaN if it is not positive definite."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    return whiten(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))[1]
 
 
 def solver(matrix: Array) -> Callable[[Array], Array]:
     """r ↦ matrix⁻¹·r, for a real one."""
-    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    factor = cholesky(matrix)
     return lambda r: solve_triangular(factor, solve_triangular(factor, r, lower=True), 1, True)
