@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from l1jax import _pytree
 from l1jax._compile import device
-from l1jax._compile.programs import Program, is_tracing, observer, program
+from l1jax._compile.programs import Program, is_tracing, program, watcher
 from l1jax._compile.threads import in_threads
 from l1jax._compile.transfer import placed_like
 from l1jax._linalg.arithmetic import run_if
@@ -31,7 +31,7 @@ ENDLESS = np.int32(2**30)
 
 
 class Chunks(NamedTuple):
-    """Chunks have `size` places. On the host, `length` are filled, and `threads` run at once."""
+    """Chunks have `size` slots. On the host, `length` are filled, and `threads` run at once."""
 
     size: int
     length: int
@@ -83,6 +83,16 @@ def while_loop(
     return carry
 
 
+def repeat(body: Callable[[Carry], tuple[Carry, Any]], carry: Carry, count: int) -> Any:
+    """The last output of a `lax.scan` of this length."""
+    if is_tracing():
+        outputs = lax.scan(lambda carry, _: body(carry), carry, length=count)[1]
+        return jax.tree.map(lambda rows: rows[-1], outputs)
+    for _ in range(count):
+        carry, output = body(carry)
+    return output
+
+
 def in_pieces(piece: Program, constants: Any, carry: Carry) -> Carry:
     """Run a compiled loop to its end. The result does not depend on where it is cut.
 
@@ -99,20 +109,8 @@ def in_pieces(piece: Program, constants: Any, carry: Carry) -> Carry:
         pace = PIECE_SECONDS / (time.perf_counter() - start)
         if going or pace < 1:  # a piece that ended early says nothing of a full one
             memo["allowance"] = int(np.clip(allowance * min(pace, PIECE_GROWTH), 1, 2**20))
-        report_progress(steps, error)
+        watcher().advanced(steps, error)
     return carry
-
-
-def report_progress(steps: Any, error: Any) -> None:
-    """Pass an eager loop's progress on to whoever is watching."""
-    if (watcher := observer.get()) is not None and not is_tracing():
-        watcher.advanced(steps, error)
-
-
-def report_stage(stage: str) -> None:
-    """Name the stage that an eager call has reached."""
-    if (watcher := observer.get()) is not None and not is_tracing():
-        watcher.entered(stage)
 
 
 def take(batch: Any, indices: Any) -> Any:
@@ -150,7 +148,7 @@ def map_chunks(
 ) -> Carry:
     """Apply `function(chunk, count)` to the wanted trials, packed together, or else to all.
 
-    Only the first `count` places of a chunk matter. Other trials keep their `old` results, or zero.
+    Only the first `count` slots of a chunk matter. Other trials keep their `old` results, or zero.
     """
     (trials,), size, xp = _pytree.batch_shape(batch), chunks.size, arrays()
     wanted = xp.ones(trials, bool) if wanted is None else known(wanted)
@@ -158,10 +156,10 @@ def map_chunks(
     order = xp.pad(xp.argsort(~wanted, stable=True).astype(np.int32), (0, size), mode="edge")
 
     def run(start: Any, length: int) -> tuple[Any, Any]:
-        places, filled = np.arange(size, dtype=np.int32), xp.minimum(count - start, length)
-        indices = order[start + places]
+        slots, filled = np.arange(size, dtype=np.int32), xp.minimum(count - start, length)
+        indices = order[start + slots]
         found = function(take(batch, indices), xp.asarray(filled, np.int32))
-        return xp.where(places < filled, indices, ENDLESS), found
+        return xp.where(slots < filled, indices, ENDLESS), found
 
     def zeros(found: Any) -> Any:
         return jax.tree.map(lambda a: xp.zeros((trials, *a.shape[1:]), a.dtype), found)

@@ -11,7 +11,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -42,15 +42,25 @@ LONG, MANY_INDICES = 2**17, 2**13
 MANY_OPERATIONS = 40
 
 
-class Observer(Protocol):
-    """Whoever wants to know what an eager call is doing."""
+class Observer:
+    """Whoever wants to know what an eager call is doing. By default, nobody."""
 
-    def compiling(self, active: bool) -> None: ...
-    def entered(self, stage: str) -> None: ...
-    def advanced(self, steps: Any, error: Any) -> None: ...
+    def compiling(self, active: bool) -> None:
+        """A program has begun to compile, or has been called since."""
+
+    def entered(self, stage: str) -> None:
+        """The cascade has reached this stage."""
+
+    def advanced(self, steps: Any, error: Any) -> None:
+        """A loop has got so far."""
 
 
 observer: contextvars.ContextVar[Observer | None] = contextvars.ContextVar("observer", default=None)
+
+
+def watcher() -> Observer:
+    """The one to tell. In a trace there is nothing to see."""
+    return Observer() if (found := observer.get()) is None or is_tracing() else found
 
 
 @functools.cache
@@ -115,7 +125,7 @@ class Program:
     One that calls LAPACK runs to its end under `lapack.guard`.
 
     Args:
-        size: the places that it takes in the cache.
+        size: how much it takes in the cache.
         donate: the arguments whose memory it may reuse.
         sharding: whether it sees to a mesh itself.
         shared: whether a program that calls it in many places compiles it once, if it is long.
@@ -152,7 +162,7 @@ class Program:
                 return jax.block_until_ready(entry.call(*arguments))
         finally:
             if entry.size != size:
-                _announce(False)
+                watcher().compiling(False)
                 _evict(CAPACITY)
 
     def memo(self, first: Any, **static: Any) -> dict[Any, Any]:
@@ -176,7 +186,8 @@ class Program:
         # JAX's own caches go by this function, so they let go of it when the entry does.
         def traced(*arguments: Any) -> Any:
             entry.size += self.size
-            _announce(True)
+            if not tracing and (found := observer.get()) is not None:
+                found.compiling(True)
             function = functools.partial(promoting(self.function), **static)
             function = function if self.sharding else functools.partial(on_plain_types, function)
             with device.guarded(device.guarded.value or not tracing):
@@ -199,11 +210,6 @@ def program(function: Any = None, **options: Any) -> Any:
 
 def _length(jaxpr: Any) -> int:
     return len(jaxpr.eqns) + sum(map(_length, subjaxprs(jaxpr)))
-
-
-def _announce(active: bool) -> None:
-    if (watcher := observer.get()) is not None and (active or not is_tracing()):
-        watcher.compiling(active)
 
 
 def _evict(capacity: int) -> None:

@@ -53,8 +53,8 @@ def placed_like(tree: Any, values: Any) -> Any:
 def committed_device(tree: Any) -> Any:
     """The one device to which some array of `tree` is committed, or else None."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array) and leaf.committed)
-    places = next((array.devices() for array in arrays), ())
-    return next(iter(places)) if len(places) == 1 else None
+    devices = next((array.devices() for array in arrays), ())
+    return next(iter(devices)) if len(devices) == 1 else None
 
 
 def release_spares() -> None:

@@ -8,8 +8,8 @@ from l1jax.drivers.batching.plan import Plan
 from l1jax.drivers.cascade import Cascade
 from l1jax.drivers.derivatives.implicit import differentiably
 from l1jax.drivers.report import report
-from l1jax.drivers.request import read_request
-from l1jax.drivers.sharding import find_split, on_shards
+from l1jax.drivers.request import Request, read_request
+from l1jax.drivers.sharding import on_shards
 from l1jax.drivers.solution import Solution
 from l1jax.problems import Problem
 from l1jax.problems.certifier import presented
@@ -59,9 +59,11 @@ def solve_batch(
         )
     request = read_request(problem, solver, tol, max_steps, stop, init)
     cascade = Cascade.of(request, Plan.read(schedule, chunk_size, max_bytes))
-    if split := find_split(request):  # the derivative stays on each device too
-        solution = on_shards(differentiably, cascade, request, split)
-    else:
-        solution = differentiably(cascade, request)
+    solution = on_shards(_solve_share, cascade, request)
     report(request, solution)
     return presented(request.problem, solution)
+
+
+def _solve_share(cascade: Cascade, request: Request) -> Solution:
+    """Its derivative stays on the device too."""
+    return differentiably(cascade.unsharded, request)

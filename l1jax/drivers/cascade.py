@@ -11,7 +11,7 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._compile import executor
-from l1jax._compile.programs import COMPOSITE, program
+from l1jax._compile.programs import COMPOSITE, program, watcher
 from l1jax._pytree import batch_axes, batch_shape, one_by_one
 from l1jax.drivers import loop, precision, small
 from l1jax.drivers.batching.lanes import run_chunk
@@ -83,7 +83,7 @@ class Cascade(Job):
     def _run_stage(
         self, request: Request, stage: Stage, last: bool, batch: bool, found: Any, wanted: Any
     ) -> Solution:
-        executor.report_stage(stage.name)
+        watcher().entered(stage.name)
         request = for_stage(request, stage, last, found)
         with precision.allowing(request.precision):
             if not batch:

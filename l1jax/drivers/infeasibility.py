@@ -1,7 +1,7 @@
 """Notices, for any solver, that no x can meet the constraint.
 
-By Farkas' lemma a direction d proves it if Re⟨b, d⟩ > epsilon·‖d‖ while Aᴴd pulls on no entry.
-An entry may be pulled against a bound, which takes the pull times that bound off the margin.
+By Farkas' lemma a direction d proves it if Re⟨b, d⟩ > epsilon·‖d‖ while Aᴴd is zero. It need not
+be zero on an entry with a bound, but then it takes its product with that bound off the margin.
 The dual iterates of an infeasible problem drift along such a direction.
 """
 
@@ -38,7 +38,7 @@ def observe(problem: Problem, detector: Detector, y: Array, g: Array) -> tuple[D
         return detector._replace(y=y), jnp.array(False)
     gain = jnp.maximum(detector.gain, divide(norm(g), norm(y)))
     directions = jnp.stack([y, y - detector.y]), jnp.stack([g, g - detector.g])
-    proofs = jax.vmap(lambda d, pull: _refutes(problem, d, pull, gain))(*directions)
+    proofs = jax.vmap(lambda d, g: _refutes(problem, d, g, gain))(*directions)
     return Detector(y, g, gain), proofs[0] | proofs[1]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax._compile import executor
-from l1jax._compile.programs import SOLVER, program
+from l1jax._compile.programs import SOLVER, program, watcher
 from l1jax._linalg.arithmetic import norm
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
@@ -83,7 +83,7 @@ def complete(request: Request, constants: Constants, run: Run) -> Solution:
         return executor.in_pieces(_blocks, (request, constants), run).solution
 
     def going(run: Run) -> Array:
-        executor.report_progress(run.solution.steps, run.solution.gap)
+        watcher().advanced(run.solution.steps, run.solution.gap)
         return run.going
 
     def in_parts(run: Run) -> Run:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax._compile import executor
-from l1jax._compile.programs import SOLVER, program
+from l1jax._compile.programs import SOLVER, program, watcher
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, put, select, take_trial
 from l1jax.drivers import loop
 from l1jax.drivers.batching.plan import Plan
@@ -104,7 +104,7 @@ def _carried(path: Request, order: Any, found: Solution) -> Solution:
             given = executor.take(path, indices), constants, count, carry.state
             done, rows, state = _points(*given)
             done = executor.known(done)
-            executor.report_progress(*(executor.known(v).max() for v in (rows.steps, rows.gap)))
+            watcher().advanced(*(executor.known(v).max() for v in (rows.steps, rows.gap)))
             indices = xp.where(slots < done, indices, len(order))[:WINDOW]
             return _Carry(carry.done + done, executor.put(carry.found, indices, rows), state)
 

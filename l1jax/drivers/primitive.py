@@ -23,7 +23,7 @@ from l1jax._compile.programs import COMPOSITE, program
 from l1jax._promotion import promoting
 from l1jax._pytree import Pytree, batch_shape, take_trial
 from l1jax.drivers.batching.plan import Plan, tree_bytes
-from l1jax.drivers.sharding import find_split, on_shards
+from l1jax.drivers.sharding import on_shards
 
 # Two batch axes become one if the copies that this takes fit in this share of the working memory.
 COPY_SHARE = 1 / 8
@@ -56,8 +56,10 @@ class Job:
 
     def __call__(self, batch: Pytree) -> Any:
         """Run it. The result has no derivative."""
-        if batch_shape(batch) and self.independent and (split := find_split(batch)):
-            return on_shards(Job.__call__, self, batch, split)
+        return on_shards(Job.unsharded, self, batch) if self.independent else self.unsharded(batch)
+
+    def unsharded(self, batch: Pytree) -> Any:
+        """The same, for trials that stay together."""
         if executor.compiles_on_demand():
             return self.run(batch)
         probed = jax.make_jaxpr(lambda batch: self.probe(take_trial(batch, 0)))(batch)

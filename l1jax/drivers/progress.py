@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from l1jax._compile import disk_cache
-from l1jax._compile.programs import is_tracing, observer
+from l1jax._compile.programs import Observer, observer
 
 # By default a solve shows nothing unless it takes this long.
 QUIET_SECONDS = 2.0
@@ -17,7 +17,7 @@ THREAD_SECONDS = 0.02
 REFRESH_SECONDS = 0.2
 
 
-class Display:
+class Display(Observer):
     """One line of text, drawn by a thread, since the solve's own may be busy compiling."""
 
     def __init__(self, stage: str, delay: float) -> None:
@@ -74,9 +74,7 @@ class Display:
 def showing(progress: bool | None, name: str) -> Iterator[None]:
     """Show the progress of what runs inside: at once, never, or if None when it is slow."""
     wanted = _has_audience() if progress is None else progress
-    display = (
-        Display(name, 0 if progress else QUIET_SECONDS) if wanted and not is_tracing() else None
-    )
+    display = Display(name, 0 if progress else QUIET_SECONDS) if wanted else None
     token = observer.set(display)
     try:
         yield

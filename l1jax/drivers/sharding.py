@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from l1jax import _inputs
 from l1jax._compile.programs import COMPOSITE, program
-from l1jax._pytree import Pytree, batch_axes
+from l1jax._pytree import Pytree, batch_axes, batch_shape
 
 
 class Split(NamedTuple):
@@ -20,7 +20,7 @@ class Split(NamedTuple):
     axes: Any
 
 
-def find_split(batch: Pytree) -> Split | None:
+def _find_split(batch: Pytree) -> Split | None:
     """How the batch's data is sharded, if it is on several devices."""
     splits = []
     for leaf, ndim in zip(jax.tree.leaves(batch), batch._leaf_ndims(), strict=True):
@@ -38,8 +38,13 @@ def find_split(batch: Pytree) -> Split | None:
     return next((split for split in splits if split.axes), splits[0] if splits else None)
 
 
-def on_shards(function: Callable[[Any, Any], Any], static: Any, batch: Pytree, split: Split) -> Any:
-    """`function(static, share)` on each device's share. Devices never wait for each other."""
+def on_shards(function: Callable[[Any, Any], Any], static: Any, batch: Pytree) -> Any:
+    """`function(static, share)` on each device's share, or on all if it is not a sharded batch.
+
+    Devices never wait for each other.
+    """
+    if not batch_shape(batch) or (split := _find_split(batch)) is None:
+        return function(static, batch)
     if isinstance(split.mesh, jax.sharding.Mesh):
         # Outside `jit` and the mesh's own context, JAX has gradients on automatic axes only.
         if _is_eager_derivative(batch) and jax.sharding.get_abstract_mesh().empty:

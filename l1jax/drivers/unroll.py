@@ -131,8 +131,8 @@ def _unroll(
     scan = _scan_in_segments if remat else lax.scan
     state, history = scan(step, start._replace(fixed=None), jnp.arange(steps))
 
-    images = _images(problem, state)
-    certificate, spent = certifier.certificate(problem, state.x, state.y, *images, request.tol)
+    r_and_g = _residual_and_correlation(problem, state)
+    certificate, spent = certifier.certificate(problem, state.x, state.y, *r_and_g, request.tol)
     certificate = certificate._replace(gap=claimed_gap(solver, certificate.gap))
     valid = problem._is_valid() & (request.tol > 0)
     converged = valid & (certificate.error <= request.tol)
@@ -165,12 +165,12 @@ def _scan_in_segments(step: Callable, state: State, indices: Array) -> tuple[Sta
     return state, jax.tree.map(lambda a, b: jnp.concatenate([a, b]), history, rest)
 
 
-def _images(problem: Problem, state: State) -> tuple[Array, Array]:
+def _residual_and_correlation(problem: Problem, state: State) -> tuple[Array, Array]:
     return problem.b - problem.A @ state.x, problem.adjoint(state.y)
 
 
 def _progress(certifier: Certifier, solver: Solver, problem: Problem, state: State) -> History:
-    (residual, g), given = _images(problem, state), as_given(problem)
+    (residual, g), given = _residual_and_correlation(problem, state), as_given(problem)
     found = certifier.estimate(problem, state.x, state.y, residual, g, state.tol)
     return History(
         found.primal * given._unit, norm(residual[: given.b.size]), claimed_gap(solver, found.gap)

@@ -60,8 +60,8 @@ class Auto(Solver):
         certifier = Certifier.of(problem)[0]
 
         def going(inner: State) -> Array:
-            images = problem.b - problem.A @ inner.x, problem.adjoint(inner.y)
-            error = certifier.estimate(problem, inner.x, inner.y, *images, state.tol).error
+            r_and_g = problem.b - problem.A @ inner.x, problem.adjoint(inner.y)
+            error = certifier.estimate(problem, inner.x, inner.y, *r_and_g, state.tol).error
             unsolved = solver.self_checking | ~(error <= state.tol / 2)
             return unsolved & (inner.halt == RUNNING) & (inner.steps < inner.max_steps)
 

@@ -16,15 +16,15 @@ SUFFICIENT_DECREASE = 0.1
 # A small υ moves many entries for the same two products; a large one allows longer steps.
 SHARE_BOUNDS = (0.01, 0.9)
 SHARE_FACTOR = 0.8
-FIRST_LEVEL = 0.01  # of ‖Aᴴb‖∞, the start that Yang and Zhang chose for their comparison
-LEVEL_FACTOR = 0.25
+FIRST_THRESHOLD = 0.01  # of ‖Aᴴb‖∞, the start that Yang and Zhang chose for their comparison
+THRESHOLD_FACTOR = 0.25
 STAGE_TOL = 1e-4  # the ‖d‖/‖x‖ that ends a stage of continuation
 
 
 class _Work(NamedTuple):
     point: line_search.Point
     size: Array  # lam/h
-    level: Array  # λ/lam
+    threshold: Array  # λ/lam
     share: Array  # υ
 
 
@@ -53,20 +53,22 @@ class CGD(Solver):
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         point, size = line_search.first_point(problem, x)
-        level = jnp.maximum(self.continuation * FIRST_LEVEL * problem.penalty.gauge(point.g), 1)
-        work = _Work(point, size, level, jnp.full_like(size, SHARE_BOUNDS[1]))
+        threshold = jnp.maximum(
+            self.continuation * FIRST_THRESHOLD * problem.penalty.gauge(point.g), 1
+        )
+        work = _Work(point, size, threshold, jnp.full_like(size, SHARE_BOUNDS[1]))
         return State.start(point.x, point.y, work=work, products=3)
 
     def step(self, problem: Problem, state: State) -> State:
-        (old, size, level, share), penalty = state.work, problem.penalty
-        full = penalty.prox(old.x + size * old.g, size * level) - old.x
+        (old, size, threshold, share), penalty = state.work, problem.penalty
+        full = penalty.prox(old.x + size * old.g, size * threshold) - old.x
         d = jnp.where(penalty.size(full) >= share * jnp.max(penalty.size(full)), full, 0)
         image = problem.A @ d
-        value = line_search.merit(problem, level, old.x, old.r)
-        slope = level * (penalty.value(old.x + d) - penalty.value(old.x)) - inner(old.g, d)
+        value = line_search.merit(problem, threshold, old.x, old.r)
+        slope = threshold * (penalty.value(old.x + d) - penalty.value(old.x)) - inner(old.g, d)
 
         def trial(s: Array) -> tuple[Array, None]:
-            change = line_search.merit(problem, level, old.x + s * d, old.r - s * image) - value
+            change = line_search.merit(problem, threshold, old.x + s * d, old.r - s * image) - value
             lower = change < SUFFICIENT_DECREASE * s * slope
             return lower | line_search.is_short(problem, d, image, s * size), None
 
@@ -80,5 +82,5 @@ class CGD(Solver):
             jnp.where(s == 1, share * SHARE_FACTOR, share / SHARE_FACTOR), *SHARE_BOUNDS
         )
         ends = norm(full) <= STAGE_TOL * norm(x)
-        level = jnp.where(ends, jnp.maximum(LEVEL_FACTOR * level, 1), level)
-        return state.advance(x, new.y, work=_Work(new, size, level, share), products=2)
+        threshold = jnp.where(ends, jnp.maximum(THRESHOLD_FACTOR * threshold, 1), threshold)
+        return state.advance(x, new.y, work=_Work(new, size, threshold, share), products=2)

@@ -21,7 +21,7 @@ GRADIENT_TOL = 0.2
 class _Work(NamedTuple):
     point: line_search.Point
     size: Array  # τ·lam
-    level: Array  # λ/lam
+    threshold: Array  # λ/lam
     mean: Array  # of past objectives
     mass: Array  # the sum of that mean's weights
 
@@ -50,19 +50,19 @@ class FPC(Solver):
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         point, size = line_search.first_point(problem, x)
         state = State.start(point.x, point.y, products=3)
-        level = jnp.maximum(problem.penalty.gauge(point.g) / self.setting("growth", state), 1)
-        if not problem._is_plain:  # a ridge or a bound would keep g above every level
-            level = jnp.ones_like(level)
-        value = line_search.merit(problem, level, point.x, point.r)
-        return state._replace(work=_Work(point, size, level, value, jnp.ones_like(value)))
+        threshold = jnp.maximum(problem.penalty.gauge(point.g) / self.setting("growth", state), 1)
+        if not problem._is_plain:  # a ridge or a bound would keep g above every threshold
+            threshold = jnp.ones_like(threshold)
+        value = line_search.merit(problem, threshold, point.x, point.r)
+        return state._replace(work=_Work(point, size, threshold, value, jnp.ones_like(value)))
 
     def step(self, problem: Problem, state: State) -> State:
-        old, size, level, mean, mass = state.work
-        d = problem.penalty.prox(old.x + size * old.g, size * level) - old.x
+        old, size, threshold, mean, mass = state.work
+        d = problem.penalty.prox(old.x + size * old.g, size * threshold) - old.x
         image = problem.A @ d
 
         def trial(s: Array) -> tuple[Array, None]:
-            value = line_search.merit(problem, level, old.x + s * d, old.r - s * image)
+            value = line_search.merit(problem, threshold, old.x + s * d, old.r - s * image)
             lower = value <= mean - SUFFICIENT_DECREASE * s * inner(d, d) / size
             return lower | line_search.is_short(problem, d, image, s * size), None
 
@@ -73,12 +73,18 @@ class FPC(Solver):
             s * d, line_search.curvature(problem, old, s * image), size
         )
 
-        settled = s * norm(d) <= CHANGE_TOL * jnp.sqrt(level) * norm(x)
-        ends = (level > 1) & settled & (problem.penalty.gauge(new.g) <= (1 + GRADIENT_TOL) * level)
-        level = jnp.where(ends, jnp.maximum(level / self.setting("growth", state), 1), level)
+        settled = s * norm(d) <= CHANGE_TOL * jnp.sqrt(threshold) * norm(x)
+        ends = (
+            (threshold > 1)
+            & settled
+            & (problem.penalty.gauge(new.g) <= (1 + GRADIENT_TOL) * threshold)
+        )
+        threshold = jnp.where(
+            ends, jnp.maximum(threshold / self.setting("growth", state), 1), threshold
+        )
         past = jnp.where(ends, 0, FORGETTING * mass)
-        mean = (past * mean + line_search.merit(problem, level, x, new.r)) / (past + 1)
-        return state.advance(x, new.y, work=_Work(new, size, level, mean, past + 1), products=2)
+        mean = (past * mean + line_search.merit(problem, threshold, x, new.r)) / (past + 1)
+        return state.advance(x, new.y, work=_Work(new, size, threshold, mean, past + 1), products=2)
 
     def admissible(self, problem: Problem, state: State) -> Array:
         return self.setting("growth", state) > 1

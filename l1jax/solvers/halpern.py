@@ -63,11 +63,13 @@ class Cycle(NamedTuple):
 
         def step(index: Array, pair: tuple[Any, Any]) -> tuple[Any, Any]:
             age = (self.age + index + 1).astype(self.first.dtype)
-            pull = jnp.where(self.halpern | (age == 1), 1 / age, 0)
+            anchoring = jnp.where(self.halpern | (age == 1), 1 / age, 0)
             reach = jnp.where(self.halpern, 2, jnp.where(index == steps - 1, 1, RELAXATION))
-            reach = (1 - pull) * reach.astype(pull.dtype)
+            reach = (1 - anchoring) * reach.astype(anchoring.dtype)
             point = jax.tree.map(
-                lambda v, t, a: (1 - pull - reach) * v + reach * t + pull * a, *pair, self.anchor
+                lambda v, t, a: (1 - anchoring - reach) * v + reach * t + anchoring * a,
+                *pair,
+                self.anchor,
             )
             return point, T(point)
 

@@ -19,7 +19,7 @@ from l1jax.solvers.status import RUNNING, Status
 class _Work(NamedTuple):
     basis: Basis
     signs: Array  # of x on the support, and 0 off it
-    level: Array  # λ
+    threshold: Array  # λ
     barred: Array  # columns that depend on the support's
     lengths: Array  # of the columns seen so far
 
@@ -87,10 +87,10 @@ class Homotopy(Solver):
     def step(self, problem: Problem, state: State) -> State:
         work, columns, fixed = state.work, Columns(problem), state.fixed
         segment = _segment(columns, work, fixed["w"])
-        index, sign, level = _next_event(columns, work, fixed, segment)
+        index, sign, threshold = _next_event(columns, work, fixed, segment)
         ball = problem.fidelity.ball
-        finite = jnp.where(jnp.isinf(level), 0, level)
-        done = ~jnp.isinf(level) & ball.is_past(finite, norm(segment.r), norm(segment.y))
+        finite = jnp.where(jnp.isinf(threshold), 0, threshold)
+        done = ~jnp.isinf(threshold) & ball.is_past(finite, norm(segment.r), norm(segment.y))
 
         joins = ~done & (sign != 0)
         n = work.signs.size
@@ -100,7 +100,7 @@ class Homotopy(Solver):
         changed = run_if(~done & ~joins, lambda w: _leave(w, index), changed)
         # A barred column changes nothing, and its λ may be rounding noise.
         moved = ~changed.barred[index]
-        changed = changed._replace(level=jnp.where(moved, level, work.level))
+        changed = changed._replace(threshold=jnp.where(moved, threshold, work.threshold))
 
         x = work.basis.scatter(segment.u - finite * segment.v, n)
         x, y = run_if(done, lambda _: _conclude(columns, ball, state, segment), (x, y))
@@ -147,7 +147,7 @@ def _next_event(
     leaving = jnp.where(signs * segment.v < 0, divide(segment.u, segment.v), jnp.inf)
     times += basis.scatter(jnp.where(crosses, leaving, 0), w.size)
 
-    times = jnp.where(times >= (1 - 4 * NOISE * eps) * work.level, work.level, times)
+    times = jnp.where(times >= (1 - 4 * NOISE * eps) * work.threshold, work.threshold, times)
     times = jnp.where(outside & free, jnp.inf, times)
     index = jnp.argmax(times)
     return index, jnp.where(outside[index], sign[index], 0), times[index]
@@ -181,13 +181,13 @@ def _leave(work: _Work, index: Array) -> _Work:
 def _conclude(columns: Columns, ball: Ball, state: State, segment: _Segment) -> tuple[Array, Array]:
     """x and y at the end of the path, with one step of refinement against the updates' drift."""
     work, w = state.work, state.fixed["w"]
-    basis, level = work.basis, ball.threshold(norm(segment.r), norm(segment.y))
-    y = segment.y + divide(segment.r, level)
+    basis, threshold = work.basis, ball.threshold(norm(segment.r), norm(segment.y))
+    y = segment.y + divide(segment.r, threshold)
     correction = basis.dual(basis.gather(w * work.signs - columns.adjoint(y)))
     y += matmul(correction, basis.Q)
 
-    x = basis.scatter(segment.u - level * segment.v, w.size)
-    defect = columns.b - columns.forward(x) - level * y
+    x = basis.scatter(segment.u - threshold * segment.v, w.size)
+    defect = columns.b - columns.forward(x) - threshold * y
     x += basis.scatter(basis.coefficients(matmul(basis.Q, defect)), w.size)
     x = jnp.where(jnp.abs(x) * work.lengths > segment.noise, x, 0)
     # A residual that no column can reduce proves the problem infeasible.

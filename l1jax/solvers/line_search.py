@@ -73,9 +73,9 @@ def first_point(problem: Problem, x: Array | None) -> tuple[Point, Array]:
     return point, size * problem.lam  # type: ignore[attr-defined]
 
 
-def merit(problem: Problem, level: Array, x: Array, r: Array) -> Array:
-    """F(r) + level·‖x‖₁. Continuation lowers `level` to 1, where this is the objective over lam."""
-    return problem.fidelity.value(r) + level * problem.penalty.value(x)
+def merit(problem: Problem, threshold: Array, x: Array, r: Array) -> Array:
+    """F(r) + threshold·‖x‖₁. Continuation ends at 1, where this is the objective over lam."""
+    return problem.fidelity.value(r) + threshold * problem.penalty.value(x)
 
 
 def curvature(problem: Problem, point: Point, image: Array) -> Array:

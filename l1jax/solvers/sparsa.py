@@ -13,14 +13,14 @@ from l1jax.solvers import line_search
 from l1jax.solvers.base import Solver, State
 
 SUFFICIENT_DECREASE = 0.01  # σ
-LEVEL_FACTOR = 0.2  # ζ: a smaller one makes fewer but harder stages
+THRESHOLD_FACTOR = 0.2  # ζ: a smaller one makes fewer but harder stages
 STAGE_TOL = 1e-5  # the relative change of the objective that ends a stage of continuation
 
 
 class _Work(NamedTuple):
     point: line_search.Point
     size: Array  # lam/α
-    level: Array  # λ/lam
+    threshold: Array  # λ/lam
     recent: Array  # the last objectives, newest first
 
 
@@ -49,22 +49,24 @@ class SpaRSA(Solver):
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         point, size = line_search.first_point(problem, x)
-        level = jnp.maximum(self.continuation * LEVEL_FACTOR * problem.penalty.gauge(point.g), 1)
-        recent = jnp.full(self.memory, line_search.merit(problem, level, point.x, point.r))
-        return State.start(point.x, point.y, work=_Work(point, size, level, recent), products=3)
+        threshold = jnp.maximum(
+            self.continuation * THRESHOLD_FACTOR * problem.penalty.gauge(point.g), 1
+        )
+        recent = jnp.full(self.memory, line_search.merit(problem, threshold, point.x, point.r))
+        return State.start(point.x, point.y, work=_Work(point, size, threshold, recent), products=3)
 
     def step(self, problem: Problem, state: State) -> State:
-        old, size, level, recent = state.work
+        old, size, threshold, recent = state.work
 
         def move(size: Array) -> Array:
-            return problem.penalty.prox(old.x + size * old.g, size * level)
+            return problem.penalty.prox(old.x + size * old.g, size * threshold)
 
         def trial(fraction: Array) -> tuple[Array, Array]:
             x = move(fraction * size)
             d = x - old.x
             image = problem.A @ d
             bar = recent.max() - SUFFICIENT_DECREASE * inner(d, d) / (2 * fraction * size)
-            lower = line_search.merit(problem, level, x, old.r - image) <= bar
+            lower = line_search.merit(problem, threshold, x, old.r - image) <= bar
             return lower | line_search.is_short(problem, d, image, fraction * size), image
 
         fraction, image, tries = line_search.backtrack(trial, size, old.r)
@@ -74,11 +76,11 @@ class SpaRSA(Solver):
         bend = line_search.curvature(problem, old, image)
         size = line_search.spectral_size(x - old.x, bend, fraction * size)
 
-        value = line_search.merit(problem, level, x, new.r)
-        ends = (level > 1) & (jnp.abs(value - recent[0]) <= STAGE_TOL * value)
-        lowered = LEVEL_FACTOR * jnp.minimum(problem.penalty.gauge(new.g), 2 * level)
-        level = jnp.where(ends, jnp.maximum(lowered, 1), level)
+        value = line_search.merit(problem, threshold, x, new.r)
+        ends = (threshold > 1) & (jnp.abs(value - recent[0]) <= STAGE_TOL * value)
+        lowered = THRESHOLD_FACTOR * jnp.minimum(problem.penalty.gauge(new.g), 2 * threshold)
+        threshold = jnp.where(ends, jnp.maximum(lowered, 1), threshold)
         recent = jnp.where(
-            ends, line_search.merit(problem, level, x, new.r), jnp.append(value, recent[:-1])
+            ends, line_search.merit(problem, threshold, x, new.r), jnp.append(value, recent[:-1])
         )
-        return state.advance(x, new.y, work=_Work(new, size, level, recent), products=tries + 1)
+        return state.advance(x, new.y, work=_Work(new, size, threshold, recent), products=tries + 1)

@@ -86,7 +86,7 @@ def _gauge(problem: Problem, g: Array) -> Array:
 
 
 def _dual(problem: Problem, work: _Work) -> tuple[Array, Array, Array]:
-    """y, its lower bound on ‖x‖₁, and its pull on the entries of weight zero."""
+    """y, its lower bound on ‖x‖₁, and its correlation with the entries of weight zero."""
     scale = divide(1, _gauge(problem, work.g))
     y = jnp.where(scale > 0, scale, 1) * work.r
     dual = scale * (inner(problem.b, work.r) - problem.fidelity.conjugate(work.r))
@@ -101,9 +101,9 @@ def _move_tau(problem: Problem, work: _Work, tol: Array) -> _Work:
     """Take a Newton step on τ if the subproblem is solved well enough, or else draw τ back."""
     tau, misfit, careful = work.tau, work.recent[0], work.bound >= 0
     epsilon = problem.fidelity.ball.radius
-    pull = _gauge(problem, work.g)
+    correlation = _gauge(problem, work.g)
     _, dual, free = _dual(problem, work)
-    newton = divide(misfit * (misfit - epsilon), pull)
+    newton = divide(misfit * (misfit - epsilon), correlation)
     share = jnp.where(misfit < 2 * epsilon, NEAR_STAGNATION, STAGNATION)
     stagnant = jnp.abs(work.recent[1] - misfit) <= share * jnp.abs(misfit - epsilon)
     solved = (tau + newton - dual <= tol / 4 * dual) & (free <= tol / 4)

@@ -17,7 +17,7 @@ from l1jax.solvers.equilibration import SPARSE_PASSES, equilibrate, may_be_uneve
 
 # b is taken to be exact to this many machine epsilons. Single precision cannot spare a wide
 # margin: it would hide real entries under a large offset.
-ROUNDINGS = {"float32": 4, "float64": 64}
+DATA_ERROR = {"float32": 4, "float64": 64}
 
 
 class Units(NamedTuple):
@@ -94,7 +94,7 @@ class Model(Pytree):
     @property
     def rounding(self) -> float:
         """The error in b, over ‖b‖, that is put down to rounding."""
-        return ROUNDINGS[self.units.unit.dtype.name] * roundoff(self.b)
+        return DATA_ERROR[self.units.unit.dtype.name] * roundoff(self.b)
 
     @property
     def penalty(self) -> WeightedNorms:

@@ -1,5 +1,6 @@
 """The values along a path: those given, or a grid from where x becomes zero."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any
@@ -10,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._compile import device
-from l1jax._compile.programs import is_tracing, program
+from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import matmul, norm, roundoff, sqrt
-from l1jax._pytree import batch_shape
+from l1jax._pytree import batch_shape, one_by_one
 from l1jax.drivers import ConvergenceWarning, Solution, solve
+from l1jax.drivers.batching.plan import Plan
 from l1jax.drivers.precision import allowing
+from l1jax.drivers.primitive import Job
 from l1jax.operators import Difference
 from l1jax.operators.convert import can_take_precision
 from l1jax.operators.entries import column_squares
@@ -105,17 +107,33 @@ def _unpenalised(problem: Problem, name: str) -> Problem:
     return model._replace(weights=jnp.where(free, 0, jnp.inf).astype(problem.b.real.dtype))
 
 
+@dataclasses.dataclass(frozen=True)
+class _PreciseDuals(Job):
+    """z sums the residual up as often as D differences x, which single precision cannot follow."""
+
+    name: str
+
+    def result(self, problem: Any) -> tuple[Any, ...]:
+        lengths = problem.A.shape[0], problem.analysis.shape[0]
+        return tuple(jax.ShapeDtypeStruct((length,), problem.b.dtype) for length in lengths)
+
+    def probe(self, problem: Any) -> Array:
+        return problem.analysis @ problem.adjoint(problem.b)
+
+    def run(self, problem: Any) -> tuple[Array, Array]:
+        if shape := batch_shape(problem):
+            return one_by_one(self.run, problem, jnp.int32(shape[0]))
+        double = np.float64 if self.plan.device.double else None
+        with allowing(double):
+            if double and can_take_precision(VStack((problem.A, problem.analysis)), double):
+                duals = _duals(problem._in_precision(double), self.name)
+                return _inputs.cast(duals, problem.b.real.dtype)
+        return _duals(problem, self.name)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _precise_duals(problem: Problem, name: str) -> tuple[Array, Array]:
-    """z sums the residual up as often as D differences x, which single precision cannot follow."""
-    assert problem.analysis is not None
-    may_switch = jax.enable_x64.value or not is_tracing()  # a trace keeps to one mode
-    double = np.float64 if device.describe().double and may_switch else None
-    precision = problem.b.real.dtype
-    with allowing(double):
-        if double and can_take_precision(VStack((problem.A, problem.analysis)), double):
-            return _inputs.cast(_duals(problem._in_precision(double), name), precision)
-    return _duals(problem, name)
+    return _PreciseDuals(Plan.read(), name)(problem)
 
 
 @_precise_duals.defjvp

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from l1jax import _inputs
-from l1jax._compile.programs import is_tracing, program
+from l1jax._compile import executor
+from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import divide, modulus, real_product, sqrt
 from l1jax._promotion import promoting
 from l1jax._pytree import batch_axes, batch_shape
@@ -58,17 +59,12 @@ def reweight(
         solve_batch if many else solve, solver=solver, tol=tol, max_steps=max_steps
     )
 
-    def advance(weights: Array, _: None) -> tuple[Array, Solution]:
+    def advance(weights: Array) -> tuple[Array, Solution]:
         solution = run(problem._replace(weights=weights))
         return _weights(problem, solution.x.reshape(*weights.shape[:-1], -1), offset), solution
 
     nothing = jnp.zeros((*batch_shape(problem), problem.A.shape[1]), problem.x_dtype)
-    weights = _weights(problem, nothing, offset)
-    if is_tracing():
-        return jax.tree.map(lambda rows: rows[-1], lax.scan(advance, weights, length=rounds)[1])
-    for _ in range(rounds):
-        weights, solution = advance(weights, None)
-    return solution
+    return executor.repeat(advance, _weights(problem, nothing, offset), rounds)
 
 
 @program

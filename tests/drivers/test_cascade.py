@@ -1,5 +1,6 @@
 """How solvers take over from each other, and how a batch shares the machine."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -11,6 +12,7 @@ import threadpoolctl
 import l1jax
 from l1jax._compile import device, lapack
 from l1jax._compile.programs import program
+from l1jax._linalg.cholesky import by_tiles, orthonormalise
 from tests.reference import certificate, draw, random_problem, sparse
 from tests.solvers.auto.endings import layouts
 
@@ -74,6 +76,39 @@ def test_one_thread_may_limit_blas_and_another_restore_it():
         assert {each.num_threads for each in lapack._libraries()} == {1}
         guard.__exit__(None, None, None)
         assert blas_threads() == before
+
+
+@pytest.mark.parametrize(("size", "is_complex"), [(130, False), (70, True)])
+def test_tiles_factor_and_whiten_as_lapack_does(size, is_complex, rng):
+    A = np.geomspace(1, 1e-4, size) * draw(rng, (size, size), is_complex) @ draw(rng, (size, 200))
+    gram = A @ A.T.conj()
+    factor, rows = map(np.asarray, by_tiles(gram, A, size))
+    assert not np.triu(factor, 1).any()
+    np.testing.assert_allclose(factor @ factor.T.conj(), gram, atol=1e-13 * np.abs(gram).max())
+    np.testing.assert_allclose(factor @ rows, A, atol=1e-13 * np.abs(A).max())
+    assert np.isnan(by_tiles(gram * np.sign(np.arange(size) - 2.5), A, size)[0][-1, -1])
+
+
+def test_whitening_again_reaches_what_one_factor_cannot(rng):
+    left, right = (np.linalg.qr(draw(rng, (n, 12)))[0] for n in (12, 40))
+    values = np.geomspace(1, 1e-12, 12)
+    factor, rows = orthonormalise(left * values @ right.T)
+    np.testing.assert_allclose(np.linalg.svd(factor)[1], values, rtol=1e-3)
+    np.testing.assert_allclose(rows @ rows.T, np.eye(12), atol=1e-5)
+
+
+def test_a_jitted_batch_gives_lapack_nothing_that_waits_for_threads(rng):
+    """Stacks of matrices can hang, and a large one starts OpenBLAS's threads."""
+    A, X = draw(rng, (4, 130, 160)), np.stack([sparse(rng, 160, 20) for _ in range(4)])
+    problem = l1jax.BasisPursuit(A, np.einsum("tmn,tn->tm", A, X))
+    solver = l1jax.solvers.InteriorPoint()
+    lowered = jax.jit(lambda p: l1jax.solve_batch(p, solver, schedule="wide").x).lower(problem)
+    factored = re.findall(r"custom_call @lapack_dpotrf.*\(tensor<(\w+)xf64>\)", lowered.as_text())
+    assert set(factored) == {"88x88"}
+    solve = lowered.compile()
+    with ThreadPoolExecutor(4) as pool:
+        for found in pool.map(lambda _: np.asarray(solve(problem)), range(8)):
+            np.testing.assert_allclose(found, X, atol=1e-8)
 
 
 @pytest.mark.parametrize(

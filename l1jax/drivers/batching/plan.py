@@ -68,7 +68,7 @@ class Plan(NamedTuple):
         return Chunks(size, size, threads)
 
     def one_by_one(self, trials: int, own: int, working: int, most: int = SEQUENTIAL) -> Chunks:
-        """The same for trials that take turns in one workspace. Spare places cost no time."""
+        """The same for trials that take turns in one workspace. Spare slots cost no time."""
         threads = min(self.workers, self._room(own + working))
         size = self._size(min(most, (self.max_bytes // threads - working) // max(own, 1)), own)
         size = min(self.chunk_size or size, 1 << (trials - 1).bit_length())

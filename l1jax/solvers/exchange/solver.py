@@ -30,7 +30,7 @@ from l1jax.solvers.status import RUNNING, Status
 # Smaller entries of x stay out, but a lower λ leaves the correlations fewer digits.
 DEPTH = 0.45
 # A fit is exact if it leaves this many roundings of b.
-ROUNDINGS = 4
+EXACT_FIT = 4
 # The exchanges in a step.
 BLOCK = 24
 ROWS_A_TRIP = 4
@@ -45,7 +45,7 @@ class _Setting(NamedTuple):
     gram: Array
     b: Array
     c: Array  # Aᵀb
-    level: Array  # the last λ
+    threshold: Array  # the last λ
     to: Goal
 
 
@@ -84,13 +84,13 @@ class Exchange(Solver):
         columns, b = lax.optimization_barrier(matrix.T * rows * scales[:, None]), rows * problem.b
         penalty = problem.penalty._replace(weights=scales * problem.penalty.w)
         c, w = matmul(columns, b), penalty.finite_w
-        level = max(eps**DEPTH, self.rounding) * penalty.gauge(c)
-        level = jnp.maximum(level, ball.softness)
+        threshold = max(eps**DEPTH, self.rounding) * penalty.gauge(c)
+        threshold = jnp.maximum(threshold, ball.softness)
         # With a tiny weight, free columns join first, and every point on the way solves a lasso.
-        bounds = level * jnp.where(penalty.w == 0, eps**0.75 * penalty.typical_weight(), w)
+        bounds = threshold * jnp.where(penalty.w == 0, eps**0.75 * penalty.typical_weight(), w)
         zero = jnp.zeros_like(c)
         to = Goal(None, penalty, bounds, 0.1 * eps**0.5 * bounds + 4 * eps * norm(b))
-        setting = _Setting(rows, scales, columns, matmul(columns, columns.T), b, c, level, to)
+        setting = _Setting(rows, scales, columns, matmul(columns, columns.T), b, c, threshold, to)
         size = min(matrix.shape)
         work = _Work(
             set_out(to, None, c, zero, 0, jnp.int32(0)),
@@ -110,7 +110,7 @@ class Exchange(Solver):
         return new._replace(steps=work.walk.steps)
 
     def finish(self, problem: Problem, state: State) -> State:
-        rounding = max(64 * roundoff(state.x), ROUNDINGS * self.rounding)
+        rounding = max(64 * roundoff(state.x), EXACT_FIT * self.rounding)
         x, y, halt = _finish(state.fixed["setting"], problem.fidelity.ball, state.work, rounding)
         return state._replace(x=x, y=y, halt=halt)
 
@@ -122,13 +122,13 @@ class Exchange(Solver):
 def _has_ended(setting: _Setting, ball: Ball, work: _Work) -> Array:
     """Whether the model's λ comes before the next change, or that change has no slot."""
     walk = work.walk
-    ended = ~(walk.urgency > 0) | (walk.joins & jnp.all(work.members < setting.c.size))
+    ended = ~(walk.violation > 0) | (walk.joins & jnp.all(work.members < setting.c.size))
     if ball.epsilon is None:
         return ended
     now, width = walk.arrival()
     explained = inner(jnp.abs(walk.signs) * setting.c + width * walk.signs * setting.to.bounds, now)
     misfit = sqrt(inner(setting.b, setting.b) - explained)
-    return ended | ball.is_past(width * setting.level, misfit, jnp.zeros_like(misfit))
+    return ended | ball.is_past(width * setting.threshold, misfit, jnp.zeros_like(misfit))
 
 
 def _block(setting: _Setting, ball: Ball, work: _Work, most: Array) -> _Work:
@@ -148,7 +148,7 @@ def _exchanges(
 ) -> tuple[_Work, Array, Array]:
     """The work without H, and each exchange's v and its sign."""
     inverse, start, n = work.inverse, work.walk.steps, setting.c.size
-    places = jnp.arange(len(inverse), dtype=jnp.int32)
+    every_slot = jnp.arange(len(inverse), dtype=jnp.int32)
 
     def going(carry: tuple[_Work, Array, Array]) -> Array:
         return ~_has_ended(setting, ball, carry[0]) & (carry[0].walk.steps < most)
@@ -156,20 +156,22 @@ def _exchanges(
     def change(carry: tuple[_Work, Array, Array]) -> tuple[_Work, Array, Array]:
         (walk, members, slots, _), vectors, ways = carry
         joins, line = walk.joins, walk.at(setting.gram)
-        slot = jnp.min(jnp.where(members == jnp.where(joins, n, walk.place), places, n))
-        slots, turn = put(slots, walk.place, slot), walk.steps - start
-        used = jnp.max(jnp.where(members < n, places + 1, 0))
-        overlaps = jnp.where(joins, _take(line, members) * (members < n), -1.0 * (places == slot))
-        h = _sum_of_rows(overlaps, inverse, places, used)
+        slot = jnp.min(jnp.where(members == jnp.where(joins, n, walk.column), every_slot, n))
+        slots, count = put(slots, walk.column, slot), walk.steps - start
+        used = jnp.max(jnp.where(members < n, every_slot + 1, 0))
+        overlaps = jnp.where(
+            joins, _take(line, members) * (members < n), -1.0 * (every_slot == slot)
+        )
+        h = _sum_of_rows(overlaps, inverse, every_slot, used)
         h += matmul(ways * matmul(vectors, overlaps), vectors)
         h = jnp.where(members < n, h, 0)
         outside = joins * line - _sum_of_rows(h, setting.gram, members, used)
         row = jnp.where(walk.signs != 0, _take(h, slots), outside)
         pivot = walk.at(row)
-        v = jnp.where((places == slot) & joins, -1, h) / jnp.sqrt(jnp.abs(pivot))
-        members = jnp.where(places == slot, jnp.where(joins, walk.place, n), members)
+        v = jnp.where((every_slot == slot) & joins, -1, h) / jnp.sqrt(jnp.abs(pivot))
+        members = jnp.where(every_slot == slot, jnp.where(joins, walk.column, n), members)
         work = _Work(exchange(setting.to, walk, row, pivot), members, slots, None)
-        return work, put(vectors, turn, v), put(ways, turn, jnp.sign(pivot))
+        return work, put(vectors, count, v), put(ways, count, jnp.sign(pivot))
 
     most, empty = jnp.minimum(most, start + BLOCK), jnp.zeros((BLOCK, len(inverse)), inverse.dtype)
     return lax.while_loop(going, change, (work._replace(inverse=None), empty, empty[:, 0]))
@@ -194,12 +196,12 @@ def _finish(
     (walk, members, slots, inverse), columns, b = work, setting.columns, setting.b
     bounds, zero = walk.signs * setting.to.penalty.finite_w, jnp.zeros_like(setting.c)
 
-    def refined(x: Array, data: Array, pull: Array, times: int) -> tuple[Array, Array]:
-        """x and r = data − Ax, for which Aᵀr = pull on the support."""
+    def refined(x: Array, data: Array, correlation: Array, times: int) -> tuple[Array, Array]:
+        """x and r = data − Ax, for which Aᵀr = correlation on the support."""
 
         def refine(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             misfit = jnp.where(
-                members < zero.size, _take(matmul(columns, pair[1]) - pull, members), 0
+                members < zero.size, _take(matmul(columns, pair[1]) - correlation, members), 0
             )
             change = jnp.where(walk.signs != 0, _take(matmul(inverse, misfit), slots), 0)
             return pair[0] + change, pair[1] - matmul(change, columns)
@@ -211,12 +213,12 @@ def _finish(
         y = (b - matmul(x, columns)) / ball.lam
     else:
         (u, r), (v, y) = refined(x, b, zero, 2), refined(zero, 0 * b, bounds, 2)
-        level = ball.threshold(norm(r), norm(y))
-        y = refined(zero, y + divide(r, jnp.maximum(level, setting.level)), bounds, 1)[1]
+        threshold = ball.threshold(norm(r), norm(y))
+        y = refined(zero, y + divide(r, jnp.maximum(threshold, setting.threshold)), bounds, 1)[1]
         # Entries that were there only because λ > 0 have shrunk to the rounding level.
-        x = jnp.where((level > 0) | (jnp.abs(u) > rounding / 4 * norm(u)), u + level * v, 0)
+        x = jnp.where((threshold > 0) | (jnp.abs(u) > rounding / 4 * norm(u)), u + threshold * v, 0)
         # With an ill-conditioned A, any residual over rounding could hide a large error in x.
-        exact = (level > 0) | (norm(r) <= rounding * norm(b))
+        exact = (threshold > 0) | (norm(r) <= rounding * norm(b))
     halt = jnp.where(exact, Status.CONVERGED, Status.STALLED).astype(jnp.int32)
     return setting.to.penalty.project(setting.scales * x), setting.rows * y, halt
 

@@ -41,12 +41,12 @@ class Walk(NamedTuple):
     signs: Array  # on the support, and 0 off it
     width: Array  # the bounds over their final values
     steps: Array
-    place: Array  # of the next change
-    urgency: Array  # the share of the way that is left after it: 0 if there is none
+    column: Array  # of the next change
+    violation: Array  # the share of the way that is left after it: 0 if there is none
 
     def at(self, values: Array, axis: int = 0) -> Array:
         """The entry, row or column of the next change."""
-        return kernels.at(values, self.place, axis)
+        return kernels.at(values, self.column, axis)
 
     @property
     def joins(self) -> Array:
@@ -55,7 +55,7 @@ class Walk(NamedTuple):
 
     def arrival(self) -> tuple[Array, Array]:
         """`now` and `width` at the next change."""
-        left = jnp.minimum(self.urgency, 1)
+        left = jnp.minimum(self.violation, 1)
         return self.goal + left * (self.now - self.goal), 1 + left * (self.width - 1)
 
 
@@ -77,7 +77,7 @@ def exchange(to: Goal, walk: Walk, row: Array, pivot: Array) -> Walk:
     sign = jnp.where(joins, jnp.sign(pulled), at(signs))
     amount = (at(goal) + jnp.where(joins, -sign * bound, origin)) / pivot
     own = select(joins, (offset, offset + amount), (sign * width * bound, sign * bound - amount))
-    here = jnp.arange(now.size, dtype=jnp.int32) == walk.place
+    here = jnp.arange(now.size, dtype=jnp.int32) == walk.column
     walk = walk._replace(
         now=jnp.where(here, own[0], now),
         goal=jnp.where(here, own[1], goal - amount * row),
@@ -96,8 +96,8 @@ def _looking_ahead(to: Goal, walk: Walk) -> Walk:
     room = jnp.where(inside, signs * (origin + now), width * bounds - jnp.sign(goal) * now)
     lack = jnp.where(inside, -signs * (origin + goal), penalty.pull(goal) - bounds)
     due = jnp.where(inside, (lack > 0) & ((bounds > 0) | penalty.nonneg), lack > slack)
-    urgency = jnp.where(due, lack / (lack + jnp.maximum(room, 0)), 0)
+    violation = jnp.where(due, lack / (lack + jnp.maximum(room, 0)), 0)
     if rest is not None:
-        urgency = jnp.where(~inside & (origin + rest != 0), 2, urgency)
-    place, urgency = largest(urgency)
-    return walk._replace(place=place, urgency=urgency)
+        violation = jnp.where(~inside & (origin + rest != 0), 2, violation)
+    column, violation = largest(violation)
+    return walk._replace(column=column, violation=violation)

@@ -37,13 +37,13 @@ class Tableau(NamedTuple):
         return jnp.where(self.swept, -matmul(self.table, jnp.where(self.swept, rhs, 0)), 0)
 
     def padded(self, extra: tuple[int, int]) -> "Tableau":
-        """With more places."""
+        """With more slots."""
         return Tableau(jnp.pad(self.table, extra), jnp.pad(self.swept, extra))
 
-    def reordered(self, places: Array) -> "Tableau":
+    def reordered(self, slots: Array) -> "Tableau":
         """With the members in this order."""
-        table = self.table.at[places[:, None], places].get(**IN_BOUNDS)
-        return Tableau(table, self.swept.at[places].get(**IN_BOUNDS))
+        table = self.table.at[slots[:, None], slots].get(**IN_BOUNDS)
+        return Tableau(table, self.swept.at[slots].get(**IN_BOUNDS))
 
     def with_lines(self, lines: Array, first: Array) -> "Tableau":
         """With new rows of G from `first` on. Members of S among them must be as they were."""
@@ -56,7 +56,7 @@ class Tableau(NamedTuple):
 
         kept, inside = cut(self.swept), jnp.where(self.swept, lines, 0)
         rows = lines - inside - matmul(inside, self.table)
-        # T's old entries in the new places spoil only the block in which those places meet.
+        # T's old entries in the new slots spoil only the block in which those slots meet.
         corner = cut(lines, 1) - einsum("ik,jk->ij", inside, rows)
         corner += self.ridge * jnp.eye(len(lines), dtype=lines.dtype)
         rows = jnp.where(kept[:, None], cut(self.table), rows)

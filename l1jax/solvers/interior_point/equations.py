@@ -13,7 +13,7 @@ from l1jax._linalg.cholesky import factorise, orthonormalise
 from l1jax.solvers.interior_point.cones import Cones, Scaling, each, half_lines
 from l1jax.solvers.interior_point.form import Block, Form
 
-# A Cholesky pivot under this many machine epsilons calls for QR, which is several times as expensive.
+# A Cholesky pivot under this many machine epsilons calls for QR, which costs several times more.
 LEAST_PIVOT = 1000
 # Double precision does without a Q of more entries than this, which every step would have to clear.
 LARGE_Q = 2**20
@@ -39,12 +39,12 @@ def apply(form: Form, u: list[Cones]) -> Array:
 def transposed(form: Form, y: Array) -> list[Cones]:
     """Lᵀy."""
 
-    def pull(g: Array, block: Block) -> Cones:
+    def as_cones(g: Array, block: Block) -> Cones:
         if block.components == 2:
             return Cones(jnp.zeros_like(g[0]), g)
         return half_lines(g if block.nonneg else jnp.concatenate([g, -g]))
 
-    cones = each(pull, form.split(matmul(y, form.matrix)), form.blocks)
+    cones = each(as_cones, form.split(matmul(y, form.matrix)), form.blocks)
     return [*cones, Cones(y[:1], y[1:, None])] if form.ball else cones
 
 
@@ -65,20 +65,20 @@ def normal_solver(form: Form, scalings: list[Scaling]) -> Solve:
     normal += jnp.diag(diagonal)
     cholesky, eps = factorise(normal), roundoff(normal)
 
-    def pulled(y: Array) -> list[Cones]:
+    def moved(y: Array) -> list[Cones]:
         return each(Scaling.apply, scalings, transposed(form, y))
 
     if form.spare_digits:
-        return lambda e: (dy := cholesky.solve(e), pulled(dy))
+        return lambda e: (dy := cholesky.solve(e), moved(dy))
     (factor, scale), (flat, unravel) = cholesky, ravel_pytree([W.axis for W in scalings])
     kept = 0 if eps < 1e-10 and flat.size * scale.size > LARGE_Q else flat.size
 
-    def pulls(y: Array) -> Array:
-        return ravel_pytree(pulled(y))[0]
+    def moves(y: Array) -> Array:
+        return ravel_pytree(moved(y))[0]
 
     def by_qr(_: tuple[Array, Array]) -> tuple[Array, Array]:
         ridge = jnp.where(normal.diagonal() > 0, eps, 1) + scale * jnp.sqrt(form.softness)
-        factor, q = orthonormalise(jnp.hstack([jax.vmap(pulls)(jnp.diag(scale)), jnp.diag(ridge)]))
+        factor, q = orthonormalise(jnp.hstack([jax.vmap(moves)(jnp.diag(scale)), jnp.diag(ridge)]))
         return factor, q[:, :kept]
 
     delicate = ~(jnp.min(factor.diagonal()) ** 2 > LEAST_PIVOT * eps)
@@ -87,7 +87,7 @@ def normal_solver(form: Form, scalings: list[Scaling]) -> Solve:
     def solve(e: Array) -> tuple[Array, list[Cones]]:
         half = solve_triangular(factor, scale * e, lower=True)
         dy = scale * solve_triangular(factor, half, lower=True, trans=1)
-        change = run_if(delicate, lambda _: matmul(half, q), pulls(dy)) if kept else pulls(dy)
+        change = run_if(delicate, lambda _: matmul(half, q), moves(dy)) if kept else moves(dy)
         return dy, unravel(change)
 
     return solve

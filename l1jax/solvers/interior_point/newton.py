@@ -63,8 +63,8 @@ def newton_step(form: Form, iterate: Iterate) -> Step:
             """Solve the primal equations; a second pass removes the first one's rounding."""
             du, dy = carry
             image = apply(form, each(Scaling.apply, scalings, du)) + form.softness * dy
-            correction, pulls = solve(share * primal - image)
-            return each(Cones.__add__, du, pulls), dy + correction
+            correction, moves = solve(share * primal - image)
+            return each(Cones.__add__, du, moves), dy + correction
 
         du = each(lambda t, r: t - r * share, targets, dual)
         du, dy = lax.fori_loop(0, 2, refine, (du, jnp.zeros_like(y)))

@@ -47,8 +47,8 @@ def polish(form: Form, step: Step, corrections: Array) -> tuple[Array, Array, Ar
         x, y = carry
         xs, gs = form.split(x), form.split(matmul(y, form.matrix))
         x += on_support([step.scalings[k].squared(misfit(k, xs[k], gs[k])) for k in blocks])
-        dy, pulls = step.solve(residual(x, y))
-        dx = variables(form, each(Scaling.apply, step.scalings, pulls))
+        dy, moves = step.solve(residual(x, y))
+        dx = variables(form, each(Scaling.apply, step.scalings, moves))
         return x + on_support(form.split(dx)), y + dy
 
     x = on_support(first)

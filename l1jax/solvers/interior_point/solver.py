@@ -136,5 +136,5 @@ def _whitened_error(form: Form, x: Array, residual: Array, share: Array) -> Arra
 def _diverges(form: Form, y: Array) -> Array:
     """Whether y proves that any feasible x ≥ 0 is vastly larger than the least-norm solution."""
     margin = inner(form.b, y.at[0].set(-norm(y[1:])) if form.ball else y)
-    pull = jnp.maximum(jnp.max(matmul(y, form.matrix)), roundoff(y) * norm(y))
-    return divide(margin, pull) > roundoff(y) ** -0.6 * jnp.sum(jnp.abs(form.start))
+    correlation = jnp.maximum(jnp.max(matmul(y, form.matrix)), roundoff(y) * norm(y))
+    return divide(margin, correlation) > roundoff(y) ** -0.6 * jnp.sum(jnp.abs(form.start))

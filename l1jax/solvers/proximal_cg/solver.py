@@ -202,9 +202,9 @@ def _proximal_step(
     """The change in x, and the bound on each entry's correlation that it aims at."""
     penalty = model.penalty
     v = penalty.project(work.point + length * work.g)
-    pull, bound = penalty.size(v), work.threshold * penalty.finite_w
+    sizes, bound = penalty.size(v), work.threshold * penalty.finite_w
     if model.fidelity.is_constraint:
-        fade = jnp.clip((FADE[1] - divide(pull, length * bound)) / (FADE[1] - FADE[0]), 0, 1)
+        fade = jnp.clip((FADE[1] - divide(sizes, length * bound)) / (FADE[1] - FADE[0]), 0, 1)
         bound = jnp.where(searching, fade, 1) * bound
     moved = length * (work.g - bound * penalty.direction(v))
     return jnp.where(penalty.survives(v, length * bound), moved, -work.point), bound

@@ -14,9 +14,9 @@ from l1jax.solvers.subspace import Overlaps, bent, coefficients
 from l1jax.solvers.working_set.quadratic import Offset, Quadratic, times
 from l1jax.solvers.working_set.sparse import SparseGram
 
-# Steps for each place in the set, before Newton's method takes over. A Newton step costs about as
+# Steps for each slot in the set, before Newton's method takes over. A Newton step costs about as
 # much as a fifth of them.
-STEPS_PER_PLACE = 0.5
+STEPS_PER_SLOT = 0.5
 MOST_STEPS, BRIEF_STEPS = 600, 25
 # On members with less spread than this, a few steps find the scale, and more would be wasted.
 PARALLEL, PARALLEL_STEPS = 0.5, 8
@@ -39,20 +39,20 @@ def first_order(
 
     It takes half as many once a round has needed Newton's method, which leaves a positive `sigma`.
     """
-    c, origin, penalty, level, _, budget, spread = quadratic
-    usual = min(int(STEPS_PER_PLACE * c.size), MOST_STEPS)
+    c, origin, penalty, threshold, _, budget, spread = quadratic
+    usual = min(int(STEPS_PER_SLOT * c.size), MOST_STEPS)
     most = jnp.minimum(budget, BRIEF_STEPS if brief else jnp.where(sigma > 0, usual // 2, usual))
     most = jnp.where(spread < PARALLEL, jnp.minimum(most, PARALLEL_STEPS), most)
 
     def step(carry: _Carry) -> _Carry:
-        d = penalty.prox_offset(origin, carry.point, carry.g, carry.length, level)
+        d = penalty.prox_offset(origin, carry.point, carry.g, carry.length, threshold)
         change = d - carry.point
         image = times(gram, change)
         fit = Overlaps(
             inner(change, image), inner(change, carry.image), inner(carry.move, carry.image)
         )
         squared = inner(change, change)
-        bend = penalty.curvature(origin + d, level * penalty.finite_w)
+        bend = penalty.curvature(origin + d, threshold * penalty.finite_w)
         own, other = coefficients(
             squared / carry.length,
             inner(change, carry.move) / carry.length,
@@ -65,9 +65,9 @@ def first_order(
         length = jnp.sqrt(carry.length * divide(squared, fit.own, carry.length))
         return _Carry(found, carry.point + move, carry.g - image, move, image, length)
 
-    zero, unknown = jnp.zeros_like(c), jnp.full_like(level, jnp.inf)
+    zero, unknown = jnp.zeros_like(c), jnp.full_like(threshold, jnp.inf)
     start = _Carry(
-        Offset(zero, c, unknown, jnp.int32(0)), zero, c, zero, zero, jnp.full_like(level, 0.8)
+        Offset(zero, c, unknown, jnp.int32(0)), zero, c, zero, zero, jnp.full_like(threshold, 0.8)
     )
     found = lax.while_loop(
         lambda s: (s.found.excess > 1) & (s.found.steps < most), step, start

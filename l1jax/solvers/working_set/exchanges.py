@@ -11,20 +11,20 @@ from l1jax.solvers.working_set.quadratic import Offset, Quadratic, times
 
 # The tableau takes this many changes in one matmul.
 BLOCK = 24
-# More changes than this for each place mean that it is going round in circles.
-CHANGES_PER_PLACE = 3
+# More changes than this for each slot mean that it is going round in circles.
+CHANGES_PER_SLOT = 3
 # It sets out again from the true misfit this often, to undo rounding in the tableau and its ridge.
 LEGS = 6
 
 
 def by_exchanges(gram: Array, tableau: Tableau, quadratic: Quadratic) -> tuple[Offset, Tableau]:
     """Go from the origin, whose support the tableau need not have."""
-    c, origin, penalty, level, slack, budget, _ = quadratic
-    to = Goal(origin, penalty, level * penalty.finite_w, slack / 2)
-    most = jnp.minimum(budget, CHANGES_PER_PLACE * len(gram))
+    c, origin, penalty, threshold, slack, budget, _ = quadratic
+    to = Goal(origin, penalty, threshold * penalty.finite_w, slack / 2)
+    most = jnp.minimum(budget, CHANGES_PER_SLOT * len(gram))
 
     def going(walk: Walk) -> Array:
-        return (walk.urgency > 0) & (walk.steps < most)
+        return (walk.violation > 0) & (walk.steps < most)
 
     def block(pair: tuple[Walk, Tableau]) -> tuple[Walk, Tableau]:
         walk, tableau = pair
@@ -44,11 +44,11 @@ def by_exchanges(gram: Array, tableau: Tableau, quadratic: Quadratic) -> tuple[O
         first = set_out(to, d, g, signs, change, steps), tableau
         walk, tableau = lax.while_loop(lambda pair: going(pair[0]), block, first)
         assert walk.rest is not None
-        d = jnp.where(tableau.swept, jnp.where(walk.urgency > 0, walk.now, walk.goal), walk.rest)
+        d = jnp.where(tableau.swept, jnp.where(walk.violation > 0, walk.now, walk.goal), walk.rest)
         g = c - times(gram, d)
         return Offset(d, g, quadratic.excess(d, g), walk.steps), tableau, legs + 1
 
-    start = Offset(jnp.zeros_like(c), c, jnp.full_like(level, jnp.inf), jnp.int32(0))
+    start = Offset(jnp.zeros_like(c), c, jnp.full_like(threshold, jnp.inf), jnp.int32(0))
     found, tableau, _ = lax.while_loop(
         lambda c: (c[0].excess > 1) & (c[0].steps < most) & (c[2] < LEGS),
         leg,
@@ -58,17 +58,17 @@ def by_exchanges(gram: Array, tableau: Tableau, quadratic: Quadratic) -> tuple[O
 
 
 def _change(
-    tableau: Tableau, to: Goal, walk: Walk, vectors: Array, factors: Array, turn: Array
+    tableau: Tableau, to: Goal, walk: Walk, vectors: Array, factors: Array, count: Array
 ) -> tuple[Walk, Array, Array, Array]:
     """One exchange. T is still to lose factor·vvᵀ for each of `vectors`."""
     row = walk.at(tableau.table) - matmul(factors * walk.at(vectors, 1), vectors)
     way = jnp.where(walk.joins, 1, -1).astype(row.dtype)
     diagonal = walk.at(row) - walk.at(_on_diagonal(tableau, walk))
     pivot = way * jnp.maximum(way * diagonal, tableau.ridge)
-    here = jnp.arange(row.size, dtype=jnp.int32) == walk.place
-    vectors = put(vectors, turn, jnp.where(here, pivot - way, row))
-    factors = jnp.where(jnp.arange(BLOCK) == turn, 1 / pivot, factors)
-    return exchange(to, walk, row, pivot), vectors, factors, turn + 1
+    here = jnp.arange(row.size, dtype=jnp.int32) == walk.column
+    vectors = put(vectors, count, jnp.where(here, pivot - way, row))
+    factors = jnp.where(jnp.arange(BLOCK) == count, 1 / pivot, factors)
+    return exchange(to, walk, row, pivot), vectors, factors, count + 1
 
 
 def _on_diagonal(tableau: Tableau, walk: Walk) -> Array:

@@ -7,7 +7,7 @@ from l1jax.operators import Dense, Sparse
 from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
 from l1jax.solvers.standard_form import shared_columns
-from l1jax.solvers.working_set.sparse import ENTRIES_PER_PLACE
+from l1jax.solvers.working_set.sparse import ENTRIES_PER_SLOT
 
 # Multiples of 120, which is about the most that `cholesky` always leaves to one LAPACK call.
 SIZES = (64, 120, 240, 480, 720, 960, 1440, 1920, 2880, 3840)
@@ -49,7 +49,7 @@ def is_limited_by_rank(problem: Problem) -> bool:
 def sparse_sizes(problem: Problem) -> tuple[int, ...]:
     """The sizes of sets that stay sparse. The last holds all of A."""
     entries = problem.A.values.size if isinstance(problem.A, Sparse) else 0
-    whole = problem.A.shape[1] + entries // ENTRIES_PER_PLACE
+    whole = problem.A.shape[1] + entries // ENTRIES_PER_SLOT
     return tuple(FIRST_SPARSE << k for k in range((whole // FIRST_SPARSE).bit_length() + 1))
 
 

@@ -22,7 +22,7 @@ from l1jax.operators.structure import as_matrix
 from l1jax.solvers.exchange.tableau import Tableau
 from l1jax.solvers.standard_form import Model
 
-# A column takes a place only if its correlation is this close to the bound.
+# A column takes a slot only if its correlation is this close to the bound.
 NEARLY = 0.9
 # A round admits at most as many columns as the support has, or this many.
 FEW = 96
@@ -33,7 +33,7 @@ class Candidates(NamedTuple):
 
     indices: Array
     scores: Array  # and that of the next best
-    places: Array
+    slots: Array
     gains: Array  # whether each beats its member
     total: int  # the number of columns
 
@@ -44,7 +44,7 @@ class Candidates(NamedTuple):
 
 
 class Members(NamedTuple):
-    """Copies of some columns. Empty places come first, with an index past the end and zeros."""
+    """Copies of some columns. Empty slots come first, with an index past the end and zeros."""
 
     indices: Array
     columns: Array  # as rows
@@ -54,7 +54,7 @@ class Members(NamedTuple):
 
     @classmethod
     def grown(cls, model: Model, old: "Members | None", size: int, x: Array) -> Self:
-        """The `old` members in more places, for vectors like x."""
+        """The `old` members in more slots, for vectors like x."""
         if old is None:
             m, b = cls._stored_rows(model), model.b
             shapes = ((0,), jnp.int32), ((0, m), b.dtype), ((0,), b.real.dtype), ((0, 0), x.dtype)
@@ -94,25 +94,25 @@ class Members(NamedTuple):
         outside = jnp.pad(self.scatter(-1, scores), (0, max(0, size + 1 - scores.size)))
         # XLA has a fast top_k for single precision, but only if it sees the result used whole.
         best, indices = lax.optimization_barrier(lax.top_k(outside, size + 1))
-        worst, places = lax.optimization_barrier(lax.top_k(-gather(self.indices, scores, -1), size))
+        worst, slots = lax.optimization_barrier(lax.top_k(-gather(self.indices, scores, -1), size))
         gains = (best[:size] > jnp.maximum(-worst, 0)) & (indices[:size] < scores.size)
         gains &= (jnp.arange(size) < jnp.maximum(FEW, support)) | jnp.isinf(best[:size])
-        return Candidates(indices[:size], best, places, gains, scores.size)
+        return Candidates(indices[:size], best, slots, gains, scores.size)
 
-    def admit(self, model: Model, new: Candidates, level: Array) -> tuple["Members", Array]:
-        """The set with the candidates that matter at λ = `level`, and the products spent.
+    def admit(self, model: Model, new: Candidates, threshold: Array) -> tuple["Members", Array]:
+        """The set with the candidates that matter at λ = `threshold`, and the products spent.
 
-        They take the last empty places. If there are too few, the worst members move up to them.
+        They take the last empty slots. If there are too few, the worst members move up to them.
         """
         size = self.indices.size
         block = 32 if size % 24 else 24 if size <= 480 else 48
-        count = jnp.sum(new.gains & (new.scores[:size] > NEARLY * level), dtype=jnp.int32)
+        count = jnp.sum(new.gains & (new.scores[:size] > NEARLY * threshold), dtype=jnp.int32)
         blocks = -(-count // block)
         spare = (
             jnp.min(jnp.where(self.indices < new.total, jnp.arange(size, dtype=jnp.int32), size))
             - blocks * block
         )
-        members = run_if(spare < 0, lambda members: members._reordered(new.places), self)
+        members = run_if(spare < 0, lambda members: members._reordered(new.slots), self)
 
         def fill(number: Array, carry: tuple[Members, Array]) -> tuple[Members, Array]:
             chosen, gains = (_cut(v, number * block, block) for v in (new.indices, new.gains))
@@ -123,13 +123,13 @@ class Members(NamedTuple):
 
         return lax.fori_loop(0, blocks, fill, (members, jnp.int32(0)))
 
-    def _reordered(self, places: Array) -> "Members":
-        indices, columns, scales = (_take(v, places) for v in self[:3])
-        gram, tableau = _take(self.gram, (places[:, None], places)), self.tableau
-        return type(self)(indices, columns, scales, gram, tableau and tableau.reordered(places))
+    def _reordered(self, slots: Array) -> "Members":
+        indices, columns, scales = (_take(v, slots) for v in self[:3])
+        gram, tableau = _take(self.gram, (slots[:, None], slots)), self.tableau
+        return type(self)(indices, columns, scales, gram, tableau and tableau.reordered(slots))
 
     def _with(self, model: Model, indices: Array, first: Array) -> tuple[Self, int]:
-        """These columns, in the places from `first` on; and the products spent."""
+        """These columns, in the slots from `first` on; and the products spent."""
         part, products = model.columns(indices)
         columns = _put(self.columns, part.astype(self.columns.dtype), first)
         strip = einsum("im,jm->ij", columns, part.conj()).conj()

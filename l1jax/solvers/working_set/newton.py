@@ -30,7 +30,7 @@ ACCURACY, GROWTH = 0.3, 5
 # The range of the first σ. The next round starts this far under where the last one ended.
 FIRST_SIGMA, RETREAT = (10, 1e4), 25
 # Once z moves by no more than this many roundings, that much excess is left to the next round.
-ROUNDINGS, NEAR_ENOUGH = 30, 10
+STILL, NEAR_ENOUGH = 30, 10
 # The search tries all these shares of its bracket at once, and then those. A dominant direction
 # makes the slope so steep that a step may have to be very short.
 SHARES = np.stack([np.append(0.25 ** np.arange(15), 0), np.linspace(1, 0, 16)])
@@ -50,11 +50,11 @@ def second_order(
     gram: Array, quadratic: Quadratic, start: Offset, sigma: Array
 ) -> tuple[Offset, Array]:
     """Go on from `start`. Returns the last σ too."""
-    c, origin, penalty, level, _, budget, _ = quadratic
+    c, origin, penalty, threshold, _, budget, _ = quadratic
     most, largest = jnp.minimum(budget, start.steps + MOST_STEPS), 1 / (c.size * roundoff(c))
 
     def proximal(x: Array, g: Array, sigma: Array) -> Array:
-        return penalty.prox_offset(origin, x, g, sigma, level)
+        return penalty.prox_offset(origin, x, g, sigma, threshold)
 
     def step(carry: _Carry) -> _Carry:
         found, x, u, g, sigma, _ = carry
@@ -72,9 +72,9 @@ def second_order(
         t = _step_length(slope, sigma.dtype)
         u, g = u + t * direction, g - t * image
         z = proximal(x, g, sigma)
-        pull = c - times(gram, z)
-        still = norm(z - found.d) <= ROUNDINGS * roundoff(z) * norm(z)
-        found = Offset(z, pull, quadratic.excess(z, pull), found.steps + 1)
+        correlation = c - times(gram, z)
+        still = norm(z - found.d) <= STILL * roundoff(z) * norm(z)
+        found = Offset(z, correlation, quadratic.excess(z, correlation), found.steps + 1)
         return _Carry(found, x, u, g, sigma, still)
 
     def going(carry: _Carry) -> Array:

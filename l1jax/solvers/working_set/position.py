@@ -22,7 +22,7 @@ from l1jax.solvers.working_set.sparse import Catalogue
 # were missing in the last round.
 CAUTIOUS, BOLD = 0.3, 0.05
 # The set has room for a share of the violators, kept between two multiples of the support. A set
-# that stays sparse is cheap to enlarge, and dear to leave empty.
+# that stays sparse is cheap to enlarge, and expensive to leave empty.
 ROOM, SPARSE_ROOM = (0.5, 0.1, 0.6), (0.2, 0.01, 10)
 # A support that fills this much of the largest set leaves too little room to go on.
 FULL = 0.93
@@ -51,13 +51,13 @@ class Position(NamedTuple):
     x: Array
     residual: Array  # b − Ax, from a product with x
     g: Array  # Aᴴr, where r = λy is that residual to within rounding
-    level: Array  # λ
+    threshold: Array  # λ
     target: Array  # the lowest λ for the next round
     share: Array  # see `CAUTIOUS`
     mark: Array  # the last marked progress, and the rounds since
     idle: Array
-    need: Array  # the places that the next round wants
-    images: tuple[Array, Array]  # the problem's b − Ax and Aᴴy, for the state's x and y
+    need: Array  # the slots that the next round wants
+    cached: tuple[Array, Array]  # the problem's b − Ax and Aᴴy, for the state's x and y
 
 
 class Result(NamedTuple):
@@ -68,7 +68,7 @@ class Result(NamedTuple):
     r: Array  # the residual from the offset alone, which keeps its accuracy at a tiny λ
     fit: tuple[Array, Array] | None  # least squares on the support, and its residual
     bulk: Array  # the norm of x, weighted by the columns' lengths
-    level: Array
+    threshold: Array
     target: Array
     failed: Array
     steps: Array
@@ -77,31 +77,31 @@ class Result(NamedTuple):
 
 
 def first_position(
-    model: Model, setting: Setting, x: Array, r: Array, g: Array, images: tuple[Array, Array]
+    model: Model, setting: Setting, x: Array, r: Array, g: Array, cached: tuple[Array, Array]
 ) -> Position:
     """The position before the first round, at x with the residual r and g = Aᴴr."""
-    level, count = model.penalty.gauge(g), _places(model, setting, _kept(model, x))
+    threshold, count = model.penalty.gauge(g), _slots(model, setting, _kept(model, x))
     # A warm start of a model with epsilon is already near its λ.
     near = jnp.any(x != 0) & (model.fidelity.epsilon is not None)
-    target = jnp.maximum(model.fidelity.softness, jnp.where(near, level / 2, 0))
+    target = jnp.maximum(model.fidelity.softness, jnp.where(near, threshold / 2, 0))
     need = jnp.where(count <= setting.last, 1 + (1 + ROOM[1]) * count, 0).astype(jnp.int32)
-    return _fresh(x, r, g, level, target, need, images)
+    return _fresh(x, r, g, threshold, target, need, cached)
 
 
 def onward(problem: Problem, setting: Setting, position: Position) -> Position:
     """The position for the next problem of a path. Its λ is guessed as if ‖y‖ stayed the same."""
     model, (x, r, g, *_) = Model(problem, setting.units), position
-    fidelity, level = model.fidelity, model.penalty.gauge(g)
-    target = fidelity.softness + fidelity.radius * divide(level, norm(r))
-    need, *_ = _demand(model, setting, x, g, level, NEARLY * target)
-    return _fresh(x, r, g, level, target, need, position.images)
+    fidelity, threshold = model.fidelity, model.penalty.gauge(g)
+    target = fidelity.softness + fidelity.radius * divide(threshold, norm(r))
+    need, *_ = _demand(model, setting, x, g, threshold, NEARLY * target)
+    return _fresh(x, r, g, threshold, target, need, position.cached)
 
 
 def _fresh(
-    x: Array, r: Array, g: Array, level: Array, target: Array, need: Array, images: tuple
+    x: Array, r: Array, g: Array, threshold: Array, target: Array, need: Array, cached: tuple
 ) -> Position:
-    share, unknown = jnp.full_like(level, CAUTIOUS), jnp.full_like(level, jnp.inf)
-    return Position(x, r, g, level, target, share, unknown, jnp.int32(0), need, images)
+    share, unknown = jnp.full_like(threshold, CAUTIOUS), jnp.full_like(threshold, jnp.inf)
+    return Position(x, r, g, threshold, target, share, unknown, jnp.int32(0), need, cached)
 
 
 @program(size=2)
@@ -109,14 +109,14 @@ def assess(
     problem: Problem, setting: Setting, state: State, position: Position, result: Result
 ) -> tuple[State, Position]:
     """Test a round's result against all of A, and decide what comes next."""
-    model, (x, residual, r, _, _, level, *_) = Model(problem, setting.units), result
+    model, (x, residual, r, _, _, threshold, *_) = Model(problem, setting.units), result
     last, largest, g = setting.last, setting.largest, model.adjoint(r)
     offered, target, settled = _offer(model, result, g, state.tol)
-    found = estimate(model, offered[0], r / level, offered[1], g / level, state.tol)
+    found = estimate(model, offered[0], r / threshold, offered[1], g / threshold, state.tol)
     solved = settled & (found.error <= 0.9 * state.tol)
 
-    need, share, count = _demand(model, setting, x, g, level, target)
-    measure = level * jnp.minimum(found.error, 1)
+    need, share, count = _demand(model, setting, x, g, threshold, target)
+    measure = threshold * jnp.minimum(found.error, 1)
     better = (measure < position.mark / 2) | (result.size < jnp.minimum(need, last))
     better &= ~result.failed
     idle = jnp.where(better, 0, position.idle + jnp.where(result.failed, FAILURE, 1))
@@ -140,11 +140,14 @@ def assess(
     # A round that runs out of steps could show a lucky gap, which more steps would then lose.
     cut_short = (state.steps + result.steps >= state.max_steps) & (result.failed | ~solved)
     cut_short &= jnp.any(state.x != 0)
-    point = *model.restore(offered[0], r / level), _images(model, *offered, g / level)
-    *shown, images = select(cut_short, (state.x, state.y, position.images), point)
+    point = (
+        *model.restore(offered[0], r / threshold),
+        _cached_products(model, *offered, g / threshold),
+    )
+    *shown, cached = select(cut_short, (state.x, state.y, position.cached), point)
     new = state.advance(*shown, products=result.products + 1, halt=halt)
     mark = jnp.where(better, measure, position.mark)
-    position = Position(x, residual, g, level, target, share, mark, idle, need, images)
+    position = Position(x, residual, g, threshold, target, share, mark, idle, need, cached)
     return new._replace(steps=state.steps + result.steps), position
 
 
@@ -166,14 +169,14 @@ def _offer(
         return own, result.target, jnp.array(True)
 
     def slackness(x: Array) -> Array:
-        return model.penalty.value(x) - inner(g, x) / result.level
+        return model.penalty.value(x) - inner(g, x) / result.threshold
 
     exact = model.fidelity.radius <= model.rounding * norm(model.b)
     rounding = model.rounding * jnp.maximum(norm(model.b), result.bulk)
     fits = (norm(result.fit[1]) <= rounding) & ~is_violated(model, result.fit[1], tol)
     margin = 2 * jnp.abs(slackness(result.x)) + tol / 4 * model.penalty.value(result.x)
     stay = fits & (slackness(result.fit[0]) <= margin)
-    target = jnp.where(exact, jnp.where(stay, result.level, 0), result.target)
+    target = jnp.where(exact, jnp.where(stay, result.threshold, 0), result.target)
     return (
         select(exact & fits, result.fit, own),
         target,
@@ -181,7 +184,7 @@ def _offer(
     )
 
 
-def _images(model: Model, x: Array, residual: Array, g: Array) -> tuple[Array, Array]:
+def _cached_products(model: Model, x: Array, residual: Array, g: Array) -> tuple[Array, Array]:
     """The model's b − Ax and Aᴴy as the problem's, for no further product."""
     problem, (rows, unit, *_) = model.problem, model.units
     n = problem.A.shape[1]
@@ -193,8 +196,8 @@ def _kept(model: Model, x: Array) -> Array:
     return model.penalty.occupied(x) | (model.penalty.w == 0)
 
 
-def _places(model: Model, setting: Setting, flags: Array) -> Array:
-    """How many places the flagged entries' columns take."""
+def _slots(model: Model, setting: Setting, flags: Array) -> Array:
+    """How many slots the flagged entries' columns take."""
     flags = by_column(model, flags)
     return jnp.sum(
         flags if setting.catalogue is None else jnp.where(flags, setting.catalogue.costs, 0),
@@ -204,14 +207,14 @@ def _places(model: Model, setting: Setting, flags: Array) -> Array:
 
 
 def _demand(
-    model: Model, setting: Setting, x: Array, g: Array, level: Array, target: Array
+    model: Model, setting: Setting, x: Array, g: Array, threshold: Array, target: Array
 ) -> tuple[Array, ...]:
-    """The places that the next round needs, how far λ may fall in it, and the support's size."""
+    """The slots that the next round needs, how far λ may fall in it, and the support's size."""
     kept = _kept(model, x)
     ratios = jnp.where(kept, 0, divide(model.penalty.pull(g), model.penalty.finite_w))
-    flags = jnp.stack([kept, ratios > level, ratios > jnp.maximum(target, level / 2)])
-    count, missing, coming = _places(model, setting, flags)
+    flags = jnp.stack([kept, ratios > threshold, ratios > jnp.maximum(target, threshold / 2)])
+    count, missing, coming = _slots(model, setting, flags)
     share, least, most = ROOM if setting.catalogue is None else SPARSE_ROOM
     need = count + 1 + jnp.clip(share * coming, least * count, most * count)
-    fall = jnp.where(missing <= count / 10, BOLD, CAUTIOUS).astype(level.dtype)
+    fall = jnp.where(missing <= count / 10, BOLD, CAUTIOUS).astype(threshold.dtype)
     return need.astype(jnp.int32), fall, count

@@ -22,21 +22,23 @@ class Quadratic(NamedTuple):
     c: Array
     origin: Array
     penalty: WeightedNorms
-    level: Array  # λ
+    threshold: Array  # λ
     slack: Array  # how far each entry may be from its optimality condition
     budget: Array
     spread: Array  # see `spread_of`
 
     def excess(self, d: Array, g: Array) -> Array:
         """The worst misfit over its slack, given g = c − Gd. At most 1 is good enough."""
-        misfit = self.penalty.misfit(self.origin + d, g, self.level)
+        misfit = self.penalty.misfit(self.origin + d, g, self.threshold)
         rounding = 4 * (modulus(d) + modulus(self.c)) + jnp.max(modulus(d))
         return jnp.max(misfit / (self.slack + roundoff(g) * rounding))
 
     def unless_worse(self, found: "Offset") -> "Offset":
         """The result of a method with no guarantee, or the origin if that is better."""
         price = self.penalty.value(self.origin + found.d) - self.penalty.value(self.origin)
-        kept = (found.excess <= 1) | (self.level * price <= inner(self.c + found.g, found.d) / 2)
+        kept = (found.excess <= 1) | (
+            self.threshold * price <= inner(self.c + found.g, found.d) / 2
+        )
         return found._replace(
             d=jnp.where(kept, found.d, 0),
             g=jnp.where(kept, found.g, self.c),

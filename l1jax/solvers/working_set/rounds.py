@@ -65,7 +65,7 @@ def one_round(
 
 @program
 def grow(problem: Problem, setting: Setting, old: AnySet | None, x: Array, *, size: int) -> AnySet:
-    """The set in this many places, for vectors like x."""
+    """The set in this many slots, for vectors like x."""
     kind: Any = Whole if ladder.is_whole(problem, size) else Members
     kind = kind if is_explicit(problem.A) else Applied
     kind = kind if setting.catalogue is None else SparseMembers
@@ -83,26 +83,28 @@ def _choose(
     ratios = divide(penalty.pull(g), penalty.finite_w)
     scores = by_column(model, jnp.where(penalty.occupied(x) | (penalty.w == 0), jnp.inf, ratios))
     if isinstance(members, Whole):
-        level = position.target if _is_lasso(model.fidelity) else _next_level(position, 0)
+        threshold = position.target if _is_lasso(model.fidelity) else _next_threshold(position, 0)
         products = jnp.int32(0)
     elif isinstance(members, SparseMembers):
         assert setting.catalogue is not None
         cutoff = members.cutoff(scores, setting.catalogue.costs)
-        level, products = _next_level(position, cutoff), jnp.int32(0)
-        members = members.refilled(model, setting.catalogue, scores, cutoff, level)
+        threshold, products = _next_threshold(position, cutoff), jnp.int32(0)
+        members = members.refilled(model, setting.catalogue, scores, cutoff, threshold)
     else:
         new = members.nominate(scores, jnp.sum(by_column(model, x != 0)))
-        level = _next_level(position, new.excluded.astype(ratios.dtype))
-        members, products = members.admit(model.single, new, level)
+        threshold = _next_threshold(position, new.excluded.astype(ratios.dtype))
+        members, products = members.admit(model.single, new, threshold)
 
-    # A ridge or a bound holds a nonzero entry against any pull.
-    violation = jnp.max(ratios if penalty.is_plain else ratios * ~penalty.occupied(x)) / level - 1
+    # A ridge or a bound holds a nonzero entry against any correlation.
+    violation = (
+        jnp.max(ratios if penalty.is_plain else ratios * ~penalty.occupied(x)) / threshold - 1
+    )
     if members.tableau is None:
         whole = scores.size <= members.indices.size
-        last = (level == position.target) & ((violation < NEAR) | whole | (position.idle > 1))
-        spread = spread_of(members.gram, level)
+        last = (threshold == position.target) & ((violation < NEAR) | whole | (position.idle > 1))
+        spread = spread_of(members.gram, threshold)
     else:  # exchanges are exact, whatever the columns
-        last, spread = jnp.array(True), jnp.ones_like(level)
+        last, spread = jnp.array(True), jnp.ones_like(threshold)
     loose = LOOSE * spread * jnp.minimum(violation, 1 if model.fidelity.is_constraint else 3)
     goal = jnp.where(last, 0, loose)
     part, view = penalty_on(model, members.indices, members.scales), layered(model, members)
@@ -111,8 +113,8 @@ def _choose(
         c=c if is_complex(x) else c.real,
         origin=view.gather(x) / view.scales,
         penalty=part,
-        level=level,
-        slack=jnp.maximum(goal, 0.3 * state.tol) * level * _scales(penalty, part, view.scales),
+        threshold=threshold,
+        slack=jnp.maximum(goal, 0.3 * state.tol) * threshold * _scales(penalty, part, view.scales),
         budget=state.max_steps - state.steps,
         spread=spread,
     )
@@ -124,11 +126,13 @@ def _is_lasso(fidelity: Ball) -> bool:
     return fidelity.lam is not None and fidelity.epsilon is None
 
 
-def _next_level(position: Position, excluded: Array | int) -> Array:
+def _next_threshold(position: Position, excluded: Array | int) -> Array:
     """λ, given the best correlation that stays outside the set."""
-    level = jnp.clip(position.share * excluded, STEEPEST * position.level, position.level)
-    level = jnp.maximum(level, position.target)
-    return jnp.where(level > 0, level, 1)
+    threshold = jnp.clip(
+        position.share * excluded, STEEPEST * position.threshold, position.threshold
+    )
+    threshold = jnp.maximum(threshold, position.target)
+    return jnp.where(threshold > 0, threshold, 1)
 
 
 def _scales(whole: WeightedNorms, part: WeightedNorms, scales: Array) -> Array:
@@ -154,7 +158,9 @@ def _expand(
     """The round's result at full length. A product with the set counts as its share of one."""
     model, size = Model(problem, units), members.indices.size
     view = layered(model, members)
-    d, level, target = (found.d, quadratic.level, position.target) if line is None else line[:3]
+    d, threshold, target = (
+        (found.d, quadratic.threshold, position.target) if line is None else line[:3]
+    )
     offsets = [d, line.fit] if line is not None and model.fidelity.is_constraint else [d]
     xs = [(quadratic.origin + offset) * view.scales for offset in offsets]
     # In the problem's own unit, so that these are the residuals of the very x that is returned.
@@ -173,7 +179,7 @@ def _expand(
         r=position.residual - moved,
         fit=fit[0] if fit else None,
         bulk=norm(quadratic.origin + d),
-        level=level,
+        threshold=threshold,
         target=target,
         failed=found.excess > 1,
         steps=found.steps,

@@ -35,8 +35,8 @@ class WorkingSet(Growing):
     iterations to `steps`.
 
     Attributes:
-        sizes: the places that the set may have. It stalls when it outgrows the last.
-        largest: the places that it or a solver after it may have.
+        sizes: the slots that the set may have. It stalls when it outgrows the last.
+        largest: the slots that it or a solver after it may have.
         sparse: whether the columns of a sparse matrix stay sparse.
     """
 
@@ -52,20 +52,20 @@ class WorkingSet(Growing):
         (model, scaling), (start, dual) = Model.of(problem), starting_point(problem, x, y)
         residual = problem.b if x is None else problem.b - problem.A @ start
         dual = problem.fidelity.gradient(residual) if y is None else dual
-        images, (lifted, r) = (residual, problem.adjoint(dual)), model.lift(start, residual)
+        cached, (lifted, r) = (residual, problem.adjoint(dual)), model.lift(start, residual)
         along = y is None and model.nu is None and not model.units.rows.ndim  # y is along r
-        g = images[1] * divide(norm(r), norm(dual)) if along else model.adjoint(r)
+        g = cached[1] * divide(norm(r), norm(dual)) if along else model.adjoint(r)
         A = problem.A
         catalogue = Catalogue.of(A) if self.sparse and isinstance(A, Sparse) else None
         setting = Setting(
             model.units, catalogue, jnp.int32(self.sizes[-1]), jnp.int32(self.largest)
         )
-        position = first_position(model, setting, lifted, r, g, images)
+        position = first_position(model, setting, lifted, r, g, cached)
         members = grow(problem, setting, None, lifted, size=self.sizes[0])
         state = State.start(
             start,
             dual,
-            work=_Work(position, members, jnp.zeros_like(position.level)),
+            work=_Work(position, members, jnp.zeros_like(position.threshold)),
             fixed={"setting": setting},
             products=scaling + 2 + (x is not None) - along,
         )
@@ -79,7 +79,7 @@ class WorkingSet(Growing):
         return new._replace(work=_Work(position, members, sigma), fixed=state.fixed)
 
     def images(self, state: State) -> tuple[Array, Array]:
-        return state.work.position.images
+        return state.work.position.cached
 
     def workspace(self, problem: Problem) -> int:
         if self.sparse:

@@ -14,13 +14,13 @@ from l1jax.operators import Sparse
 from l1jax.solvers.standard_form import Model
 from l1jax.solvers.working_set.members import NEARLY, gather, scatter
 
-# A place holds this many stored entries of one column. A longer column takes several places.
-ENTRIES_PER_PLACE = 4
+# A slot holds this many stored entries of one column. A longer column takes several slots.
+ENTRIES_PER_SLOT = 4
 BISECTIONS = 14
 
 
 class Catalogue(NamedTuple):
-    """Where each column's stored entries are, and the places that they would take."""
+    """Where each column's stored entries are, and the slots that they would take."""
 
     order: Array
     starts: Array
@@ -35,15 +35,15 @@ class Catalogue(NamedTuple):
             )
         else:
             order, starts = A.by_column
-        return cls(order, starts, jnp.maximum(-(-jnp.diff(starts) // ENTRIES_PER_PLACE), 1))
+        return cls(order, starts, jnp.maximum(-(-jnp.diff(starts) // ENTRIES_PER_SLOT), 1))
 
 
 class SparseGram(Pytree):
-    """BᴴB, from B's entries as arrays of shape (`ENTRIES_PER_PLACE`, places)."""
+    """BᴴB, from B's entries as arrays of shape (`ENTRIES_PER_SLOT`, slots)."""
 
     values: Array
     rows: Array  # flat
-    owners: Array  # the column that each place belongs to
+    owners: Array  # the column that each slot belongs to
     m: int = static()
 
     def forward(self, d: Array) -> Array:
@@ -76,7 +76,7 @@ class SparseMembers(NamedTuple):
 
     @classmethod
     def grown(cls, model: Model, old: Any, size: int, x: Array) -> Self:
-        A, shape = model.problem.A, (ENTRIES_PER_PLACE, size)
+        A, shape = model.problem.A, (ENTRIES_PER_SLOT, size)
         indices = jnp.full(size, x.size, jnp.int32)
         gram = SparseGram(
             jnp.zeros(shape, A.dtype), jnp.zeros(shape, jnp.int32).ravel(), indices, A.shape[0]
@@ -110,30 +110,30 @@ class SparseMembers(NamedTuple):
         return lax.fori_loop(0, BISECTIONS, halve, (1e-6 * best, best))[1]
 
     def refilled(
-        self, model: Model, catalogue: Catalogue, scores: Array, cutoff: Array, level: Array
+        self, model: Model, catalogue: Catalogue, scores: Array, cutoff: Array, threshold: Array
     ) -> Self:
-        """The set of the columns over the cutoff that matter at λ = `level`.
+        """The set of the columns over the cutoff that matter at λ = `threshold`.
 
-        Each column's unknown has the number of its first place.
+        Each column's unknown has the number of its first slot.
         """
         A, scaling, (order, starts, costs) = model.problem.A, model.units.rows, catalogue
         assert isinstance(A, Sparse)
-        n, places = scores.size, jnp.arange(self.indices.size, dtype=jnp.int32)
-        taken = jnp.where(scores > jnp.maximum(cutoff, NEARLY * level), costs, 0)
+        n, slots = scores.size, jnp.arange(self.indices.size, dtype=jnp.int32)
+        taken = jnp.where(scores > jnp.maximum(cutoff, NEARLY * threshold), costs, 0)
         ends = jnp.cumsum(taken, dtype=jnp.int32)
-        firsts = jnp.where((taken > 0) & (ends <= places.size), ends - taken, places.size)
-        indices = scatter(firsts, jnp.arange(n, dtype=jnp.int32), jnp.full_like(places, n))
-        owners = lax.cummax(jnp.where(indices < n, places, 0))
+        firsts = jnp.where((taken > 0) & (ends <= slots.size), ends - taken, slots.size)
+        indices = scatter(firsts, jnp.arange(n, dtype=jnp.int32), jnp.full_like(slots, n))
+        owners = lax.cummax(jnp.where(indices < n, slots, 0))
 
         column = gather(owners, indices)
-        entries = gather(column, starts) + ENTRIES_PER_PLACE * (places - owners)
-        entries += jnp.arange(ENTRIES_PER_PLACE, dtype=jnp.int32)[:, None]
+        entries = gather(column, starts) + ENTRIES_PER_SLOT * (slots - owners)
+        entries += jnp.arange(ENTRIES_PER_SLOT, dtype=jnp.int32)[:, None]
         stored, entries = entries < gather(column + 1, starts), gather(entries, order)
         # Spare entries are zeros, spread out so that no one sum has to wait for them all.
-        rows = jnp.where(stored, gather(entries, A.rows), places % A.shape[0])
+        rows = jnp.where(stored, gather(entries, A.rows), slots % A.shape[0])
         values = jnp.where(stored, gather(entries, A.values), 0)
         values = values * gather(rows, scaling) if scaling.ndim else values
-        gram = SparseGram(values, rows.ravel(), jnp.where(stored[0], owners, places), A.shape[0])
+        gram = SparseGram(values, rows.ravel(), jnp.where(stored[0], owners, slots), A.shape[0])
         squares = model.scale_squares(indices, gram.column_sums(real_product(values, values)))
         scales = divide(1, jnp.sqrt(squares), 1)
         return type(self)(

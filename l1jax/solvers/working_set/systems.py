@@ -28,7 +28,7 @@ def solve_on_support(
 ) -> Array:
     """(G + the penalty's curvature at x + ridge·I)⁻¹·rhs on the support of x, and zero off it."""
     penalty, support = quadratic.penalty, quadratic.penalty.support(x)
-    curvature = penalty.curvature(x, quadratic.level * penalty.finite_w)
+    curvature = penalty.curvature(x, quadratic.threshold * penalty.finite_w)
     if isinstance(gram, SparseGram):
 
         def matrix(v: Array) -> Array:

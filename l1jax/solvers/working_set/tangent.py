@@ -26,8 +26,8 @@ VANISHING = 1e-3
 class Tangent(NamedTuple):
     """Offsets from the origin, as in `Quadratic`."""
 
-    d: Array  # the solution at `level`
-    level: Array
+    d: Array  # the solution at `threshold`
+    threshold: Array
     target: Array  # the model's own λ, as far as this support shows it
     fit: Array  # least squares on the support
 
@@ -41,27 +41,27 @@ def follow(
     squared_residual: Array,
 ) -> Tangent:
     """The tangent at `found`, given ‖r‖² at the origin."""
-    (c, origin, penalty, level, *_), (d, g, *_) = quadratic, found
-    x, ridge = origin + d, jnp.full_like(level, c.size * roundoff(c) / 4)
+    (c, origin, penalty, threshold, *_), (d, g, *_) = quadratic, found
+    x, ridge = origin + d, jnp.full_like(threshold, c.size * roundoff(c) / 4)
     if isinstance(gram, Tableau):
         move = gram.solve(g)
     else:
         move = jnp.nan_to_num(solve_on_support(gram, quadratic, x, ridge, g))
     squared = squared_residual - inner(c + g, d)
     explained = jnp.clip(inner(g, move), 0, squared)
-    target = fidelity.threshold(sqrt(squared - explained), sqrt(explained) / level)
+    target = fidelity.threshold(sqrt(squared - explained), sqrt(explained) / threshold)
     if fidelity.epsilon is not None:
         # If the line never meets epsilon, more columns will join: take ‖r‖ to be a power of λ.
-        power = level * (fidelity.epsilon**2 / squared) ** (squared / (2 * explained))
+        power = threshold * (fidelity.epsilon**2 / squared) ** (squared / (2 * explained))
         target = jnp.where(target > 0, target, jnp.nan_to_num(power))
-    target = jnp.minimum(target, 100 * level)
+    target = jnp.minimum(target, 100 * threshold)
 
-    ahead = d + (1 - target / level) * move
-    trusted = (target * REACH > level) & (target < level * REACH)
+    ahead = d + (1 - target / threshold) * move
+    trusted = (target * REACH > threshold) & (target < threshold * REACH)
     if penalty.nonneg:
         trusted &= jnp.all(real_product(origin + ahead, x) >= 0)
     else:
         trusted &= jnp.all((penalty.pool(real_product(origin + ahead, x)) >= 0) | (penalty.w == 0))
     least = jnp.maximum(VANISHING * penalty.size(x), 4 * roundoff(x) * jnp.max(modulus(x)))
     fit = jnp.where(penalty.survives(penalty.project(x + move), least), d + move, -origin)
-    return Tangent(jnp.where(trusted, ahead, d), jnp.where(trusted, target, level), target, fit)
+    return Tangent(jnp.where(trusted, ahead, d), jnp.where(trusted, target, threshold), target, fit)

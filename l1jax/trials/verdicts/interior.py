@@ -15,7 +15,6 @@ from l1jax._compile import device
 from l1jax._linalg.arithmetic import divide, matmul, norm, roundoff, run_if
 from l1jax._linalg.scatter import set_at
 from l1jax.trials.verdicts import newton
-from l1jax.trials.verdicts.cones import Cones
 from l1jax.trials.verdicts.factor import back, gram, inverse_factor
 from l1jax.trials.verdicts.pattern import Pattern
 from l1jax.trials.verdicts.proofs import Verdict, descent, proves_success
@@ -92,7 +91,7 @@ def _search(A: Array, pattern: Pattern, max_steps: Array, thorough: bool) -> Ver
         return fixed, matmul(jnp.eye(m, dtype=Q.dtype) - fixed, Q) * off
 
     def advance(carry: tuple[_Search, tuple[Array, Array]]) -> tuple[_Search, tuple[Array, Array]]:
-        """The first turn judges the start, so that the proofs are compiled once."""
+        """The first trip judges the start, so that the proofs are compiled once."""
         (y, point, *_, steps), (fixed, B) = carry[0], run_if(carry[0].steps == 0, moves, carry[1])
 
         def step(pair: tuple[Array, newton.Iterate]) -> tuple[Array, newton.Iterate]:
@@ -123,5 +122,5 @@ def _first_point(pattern: Pattern, g: Array) -> newton.Iterate:
     size = norms.size(u)
     weights = size + START_MARGIN * jnp.max(size)
     total = norms.total(off * weights)
-    primal = Cones(jnp.full_like(size, (1 + START_MARGIN) * jnp.max(size)), u)
-    return newton.Iterate(primal, Cones(weights / total, -u / total), room)
+    primal = newton.EntryCones(jnp.full_like(size, (1 + START_MARGIN) * jnp.max(size)), u, norms)
+    return newton.Iterate(primal, primal.like(weights / total, -u / total), room)
