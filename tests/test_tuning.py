@@ -101,6 +101,19 @@ def test_columns_that_repeat_a_free_one_give_no_grid_of_rounding_noise(dtype, rn
         np.testing.assert_allclose(path.x, [[b.mean()] + 8 * [0]] * 6, rtol=1e-3)
 
 
+def test_a_trend_filters_grid_is_found_in_double_precision_under_jit_and_vmap(rng):
+    B = (1000 + np.cumsum(draw(rng, (2, 400)), 1)).astype(np.float32)
+    D = np.diff(np.eye(400), 3, axis=0)
+
+    def first(b):
+        problem = l1jax.Lasso(Identity(400), b, 1.0, analysis=Difference(400, 3))
+        return read_grid(problem, 2, 0.1)[0].lam[0]
+
+    with jax.enable_x64(False):
+        found = jax.jit(jax.vmap(first))(B)
+    np.testing.assert_allclose(found, np.abs(np.linalg.lstsq(D.T, B.T)[0]).max(0), 1e-5)
+
+
 def test_data_that_the_penalty_does_not_see_gives_no_such_grid_either():
     line = np.linspace(0.1, 0.8, 40, dtype=np.float32)
     problem = l1jax.Lasso(Identity(40), line, 1.0, analysis=Difference(40, 2))

@@ -112,6 +112,7 @@ class _PreciseDuals(Job):
     """z sums the residual up as often as D differences x, which single precision cannot follow."""
 
     name: str
+    order: int
 
     def result(self, problem: Any) -> tuple[Any, ...]:
         lengths = problem.A.shape[0], problem.analysis.shape[0]
@@ -126,30 +127,36 @@ class _PreciseDuals(Job):
         double = np.float64 if self.plan.device.double else None
         with allowing(double):
             if double and can_take_precision(VStack((problem.A, problem.analysis)), double):
-                duals = _duals(problem._in_precision(double), self.name)
+                duals = _duals(problem._in_precision(double), self.name, self.order)
                 return _inputs.cast(duals, problem.b.real.dtype)
-        return _duals(problem, self.name)
+        return _duals(problem, self.name, self.order)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _precise_duals(problem: Problem, name: str) -> tuple[Array, Array]:
-    return _PreciseDuals(Plan.read(), name)(problem)
+    return _PreciseDuals(Plan.read(), name, _trend_order(problem))(problem)
 
 
 @_precise_duals.defjvp
 def _precise_duals_jvp(name: str, primals: Any, tangents: Any) -> Any:
     """In the problem's own precision, since a backward pass runs outside `allowing`."""
-    changes = jax.jvp(functools.partial(_duals, name=name), primals, tangents)[1]
+    duals = functools.partial(_duals, name=name, order=_trend_order(primals[0]))
+    changes = jax.jvp(duals, primals, tangents)[1]
     return _precise_duals(primals[0], name), changes
 
 
-def _duals(problem: Problem, name: str) -> tuple[Array, Array]:
-    """y and z where the penalty on Dx is zero."""
-    model, D, weights = _unpenalised(problem, name), problem.analysis, problem.weights
+def _trend_order(problem: Problem) -> int:
+    """The order of a trend filter's differences, if all are known to be penalised. Otherwise 0."""
+    D, weights = problem.analysis, problem.weights
     positive = weights is None or (not _inputs.is_traced(weights) and np.asarray(weights).all())
-    plain = positive and type(model) is Lasso and not model.real
-    if plain and isinstance(D, Difference) and D.order:
-        return _polynomial_duals(model, order=D.order)
+    return D.order if positive and isinstance(D, Difference) else 0
+
+
+def _duals(problem: Problem, name: str, order: int) -> tuple[Array, Array]:
+    """y and z where the penalty on Dx is zero."""
+    model = _unpenalised(problem, name)
+    if order and type(model) is Lasso and not model.real:
+        return _polynomial_duals(model, order=order)
     fit = _fit(model, name)
     return fit.y.ravel(), fit.z.ravel()  # type: ignore[union-attr]
 
