@@ -88,7 +88,7 @@ def _analysis_table(problem: Stacked, call: Call) -> Table:
         (it.rough, Stage(RoughSplitting(it.direct), Limit(250), precision=it.rough_precision)),
         (it.steps_first > 0, Stage(Splitting(), Limit(it.steps_first, share=0.8))),
         (it.factorable, _interior(double)),
-        (not it.factorable and not it.straight_to_double, Stage(Splitting())),
+        (not it.factorable, Stage(Splitting())),
         (not it.factorable and double is not None, Stage(Splitting(), precision=double)),
         (it.may_be_infeasible, Stage(Splitting(), Limit(1000), warm=False)),
     ]

@@ -159,9 +159,6 @@ class AnalysisTraits:
         if structure is not None:
             self.rough &= isinstance(structure, Sparsity) and self.direct and call.tol >= VERY_LOOSE
             self.steps_first = structure.rival_steps
-        # Direct steps leave few others to take, so those are compiled in one precision only.
-        self.straight_to_double = self.rough and self.direct and not call.on_demand
-        self.straight_to_double &= wider(problem, call) is not None
         # Only first-order steps look for a proof of that.
         self.may_be_infeasible = self.factorable and not self.steps_first
         self.may_be_infeasible &= problem.fidelity.is_constraint
