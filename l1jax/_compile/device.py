@@ -47,7 +47,8 @@ def describe(where: Any = None) -> Device:
         return target.value
     if isinstance(where, jax.Array):
         where = next(iter(where.devices()))
-    platform = getattr(where, "platform", where) or jax.default_backend()
+    platform = where if isinstance(where, str) else getattr(where, "platform", None)
+    platform = platform or jax.default_backend()
     return {"cpu": CPU, "tpu": TPU}.get(platform, ACCELERATOR)
 
 

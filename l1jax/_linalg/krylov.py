@@ -10,36 +10,74 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
-from l1jax._linalg.arithmetic import divide, inner, norm, roundoff
+from l1jax._linalg.arithmetic import divide, inner, is_complex, norm, roundoff
 
 Vector = TypeVar("Vector")
 
+# A direction is in the null space if its Rayleigh quotient is under this many roundings.
+NULL = 16
 
-def conjugate_residuals(
-    matrix: Callable[[Vector], Vector], rhs: Vector, tol: Any, most: Any
-) -> Vector:
-    """Solve with a positive semidefinite matrix, by one product an iteration.
 
-    Conjugate gradients cost the same, but diverge when `rhs` is outside the matrix's range.
+class Ending(NamedTuple):
+    """How a solve ended."""
+
+    ended: Array  # before its steps ran out
+    regular: Array  # or else only the null space was left
+
+
+def conjugate_residuals(matrix: Callable[[Array], Array], rhs: Array, tol: Any, most: Any) -> Array:
+    """Solve with a positive semidefinite matrix, by one product an iteration."""
+    return preconditioned_residuals(lambda v: v, lambda v: matrix(v) - v, rhs, tol, 0, most)[0]
+
+
+def preconditioned_residuals(
+    precondition: Callable[[Array], Array],
+    rest: Callable[[Array], Array],
+    rhs: Array,
+    forcing: Any,
+    enough: Any,
+    most: Any,
+) -> tuple[Array, Ending]:
+    """Solve with the positive semidefinite matrix M⁻¹ + `rest`, where `precondition` applies M.
+
+    M may be singular, and then holds the answer to its range. The residual, in M's norm, is reduced
+    to `forcing` times its size or to `enough`. Conjugate gradients cost the same, but diverge when
+    `rhs` is outside the matrix's range.
     """
-    goal = tol**2 * _dot(rhs, rhs)
-
-    def unfinished(carry: tuple[Any, ...]) -> Array:
-        _, r, _, _, energy, count = carry
-        return (_dot(r, r) > goal) & (energy > 0) & (count < most)
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        z, r, p, image, previous, count = carry
-        product = matrix(r)
-        energy = _dot(r, product)
-        energy = jnp.where(energy > roundoff(energy) * _dot(r, r), energy, 0)  # only null is left
-        p, image = _add(r, energy / previous, p), _add(product, energy / previous, image)
-        step = divide(energy, _dot(image, image))
-        return _add(z, step, p), _add(r, -step, image), p, image, energy, count + 1
+        d, r, z, p, image, previous, count = carry
+        product = r + rest(z)
+        energy = inner(z, product)
+        energy = jnp.where(energy > NULL * roundoff(energy) * inner(z, r), energy, 0)
+        p, image = _add((z, product), energy / previous, (p, image))
+        scaled = precondition(image)
+        step = divide(energy, inner(image, scaled))
+        return d + step * p, r - step * image, z - step * scaled, p, image, energy, count + 1
 
-    zero = jax.tree.map(jnp.zeros_like, rhs)
-    return lax.while_loop(unfinished, iterate, (zero, rhs, zero, zero, jnp.ones_like(goal), 0))[0]
+    def unfinished(carry: tuple[Any, ...]) -> Array:
+        _, r, z, _, _, energy, count = carry
+        return (inner(r, z) > goal) & (energy > 0) & (count < most)
+
+    z, zero = precondition(rhs), jnp.zeros_like(rhs)
+    goal = jnp.maximum(forcing**2 * inner(rhs, z), enough**2)
+    first = zero, rhs, z, zero, zero, jnp.ones_like(goal), 0
+    d, *_, energy, count = lax.while_loop(unfinished, iterate, first)
+    return d, Ending(count < most, energy > 0)
+
+
+def as_parts(tree: Vector) -> tuple[Array, Callable[[Array], Vector]]:
+    """Its real and imaginary parts laid end to end, on which a Hermitian map is a symmetric one.
+
+    Also the function that puts them together again.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    flat, unravel = ravel_pytree([(v.real, v.imag) if is_complex(v) else (v,) for v in leaves])
+    return flat, lambda flat: structure.unflatten(
+        [lax.complex(*part) if len(part) == 2 else part[0] for part in unravel(flat)]
+    )
 
 
 def least_squares(

@@ -12,7 +12,6 @@ from jax import Array, lax
 from l1jax._linalg.arithmetic import divide, inner, norm, roundoff, sqrt
 from l1jax._promotion import promoting_methods
 from l1jax._pytree import Pytree, leaf
-from l1jax.problems.faces import FlatFace, RoundFace
 from l1jax.problems.penalties.norms import WeightedNorms
 
 # Whatever the tolerance, a residual may exceed a positive epsilon by this share of it only, or by
@@ -37,6 +36,16 @@ class Ball(NamedTuple):
     def is_constraint(self) -> bool:
         """Whether F is infinite somewhere, so that the problem can be infeasible."""
         return self.lam is None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether F has a gradient whose Lipschitz constant is 1/`softness`."""
+        return self.lam is not None
+
+    @property
+    def is_custom(self) -> bool:
+        """Whether a user wrote its formulas."""
+        return False
 
     @property
     def is_linear(self) -> bool:
@@ -140,22 +149,6 @@ class Ball(NamedTuple):
             return r * divide(1, norm(r))
         return self._shrink(r, self.radius) / self.lam
 
-    def binds(self, y: Array) -> Any:
-        """Whether F has any effect at a solution with this dual vector."""
-        return (norm(y) > 0) | (self.radius == 0)
-
-    def blur(self, gap: Array, infeasibility: Array) -> Array:
-        """The size, over ‖b‖, of what a solve with these errors may leave in place of zeros."""
-        return jnp.where(self.radius + self.softness == 0, infeasibility, 0)
-
-    def kinks(self, y: Array, r: Array, b_size: Array) -> tuple[Array, Array] | None:
-        """Where F has a kink for each row: r's sizes over `b_size`, and y's slacks over ‖y‖."""
-        return None
-
-    def face(self, y: Array, r: Array, misfits: Any) -> RoundFace:
-        """F* near y. `misfits` marks the rows that are off their kinks."""
-        return RoundFace(self, y)
-
 
 @promoting_methods
 class Norms(Pytree):
@@ -163,7 +156,7 @@ class Norms(Pytree):
 
     norms: WeightedNorms
 
-    is_constraint = False
+    is_constraint = is_smooth = is_custom = False
 
     def distance(self, r: Array) -> Array:
         return norm(r)
@@ -191,19 +184,6 @@ class Norms(Pytree):
 
     def gradient(self, r: Array) -> Array:
         return self.norms.finite_w * self.norms.direction(r)
-
-    def binds(self, y: Array) -> Any:
-        return True
-
-    def blur(self, gap: Array, infeasibility: Array) -> Array:
-        return gap
-
-    def kinks(self, y: Array, r: Array, b_size: Array) -> tuple[Array, Array]:
-        slacks = self.norms.w - self.norms.size(y)
-        return divide(self.norms.size(r), b_size), divide(slacks, norm(y), slacks)
-
-    def face(self, y: Array, r: Array, misfits: Any) -> FlatFace:
-        return FlatFace.of(self.norms, y, r, misfits)
 
 
 class Absolute(Norms):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._compile.programs import program
-from l1jax._linalg.arithmetic import is_complex, norm
+from l1jax._linalg.arithmetic import is_complex
 from l1jax._promotion import promoting_methods
 from l1jax._pytree import batch_axes, batch_shape, leaf
 from l1jax.operators.algebra import Scaled
@@ -21,13 +21,9 @@ from l1jax.operators.base import Operator
 from l1jax.operators.norm import spectral_norm
 from l1jax.operators.sparsity import sparse_if_cheaper
 from l1jax.operators.stack import VStack
-from l1jax.problems.faces import JoinedFace
 from l1jax.problems.fidelity import Absolute, Ball, Norms
 from l1jax.problems.problem import Problem
 from l1jax.problems.structure import Bands, Sparsity, find_bands
-
-# Dx is measured against its own norm, unless that is under this share of ‖b‖, and so may be noise.
-FAINTEST = 1e-3
 
 
 @promoting_methods
@@ -41,6 +37,10 @@ class Joined(NamedTuple):
     @property
     def is_constraint(self) -> bool:
         return self.first.is_constraint
+
+    @property
+    def is_custom(self) -> bool:
+        return self.first.is_custom or self.second.norms.is_custom
 
     def value(self, r: Array) -> Any:
         return self.first.value(r[: self.m]) + self.second.value(r[self.m :])
@@ -65,22 +65,6 @@ class Joined(NamedTuple):
 
     def gradient(self, r: Array) -> Array:
         return self._each("gradient", r)
-
-    def binds(self, y: Array) -> Any:
-        return True
-
-    def blur(self, gap: Array, infeasibility: Array) -> Array:
-        return jnp.maximum(gap, infeasibility)
-
-    def kinks(self, y: Array, r: Array, b_size: Array) -> tuple[Array, Array]:
-        m, unit = self.m, jnp.maximum(norm(r[self.m :]), FAINTEST * b_size)
-        first = self.first.kinks(y[:m], r[:m], b_size) or (jnp.zeros_like(y[:m].real),) * 2
-        sizes, slacks = map(jnp.append, first, self.second.kinks(y[m:], r[m:], unit))
-        return sizes, slacks
-
-    def face(self, y: Array, r: Array, misfits: Any) -> JoinedFace:
-        firsts, seconds = zip(*((v[: self.m], v[self.m :]) for v in (y, r, misfits)), strict=True)
-        return JoinedFace(self.first.face(*firsts), self.second.face(*seconds))
 
     def _each(self, method: str, v: Array, *arguments: Any) -> Array:
         first, second = (getattr(part, method) for part in (self.first, self.second))

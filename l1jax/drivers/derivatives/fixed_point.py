@@ -1,92 +1,88 @@
-"""The derivative of a solution as a fixed point of the proximal step, for any penalty or denoiser.
+"""The derivative of a denoiser's answer, as a fixed point of its solver's proximal step.
 
-    x = prox(x + τ·Aᴴy, τ),   y = prox of σF* at y + σ(b − Ax)
+    x = denoiser(x + τ·Aᴴy, τ),   y = prox of σF* at y + σ(b − Ax)
 
-A penalty's solution meets these for every τ and σ, and a denoiser's for its solver's own τ. JAX
-linearises them. The result need not be symmetric or regular, so it is solved by least squares.
+JAX linearises these. The result need not be symmetric or regular, so it is solved by least squares.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
+from l1jax._compile.programs import SOLVER, program
 from l1jax._linalg.arithmetic import divide, noise_like, norm, roundoff
-from l1jax._linalg.krylov import least_squares
-from l1jax._pytree import Pytree
-from l1jax.drivers.derivatives.active_set import has_answer
-from l1jax.drivers.derivatives.optimality import Pair, as_parts, from_parts
-from l1jax.drivers.solution import Solution
+from l1jax._linalg.krylov import as_parts, least_squares
+from l1jax._pytree import batch_axes
+from l1jax.drivers.derivatives.conditions import Pair, vary
+from l1jax.drivers.derivatives.refinement import Given
 from l1jax.operators.norm import spectral_norm
-from l1jax.problems import Problem
-from l1jax.problems.penalties.custom import Custom
-from l1jax.solvers import PlugAndPlay
 from l1jax.solvers.plug_and_play import proximal_step
 
 # The linear solve aims this far under the solve's `tol`, and takes at most this many iterations
 # for each entry of x and y, up to that many.
 MARGIN, ITERATIONS_PER_ENTRY, MOST_ITERATIONS = 1e-3, 40, 20_000
+# It is verified if its residual is under this share of the right-hand side.
+VERIFIED = 1e-3
 # A Jacobian that rounding changes by more than this cannot be used.
 STEADY = 3e-3
 
 
-class Subject(Pytree):
-    """All that a solution depends on. A solver counts only if it has a denoiser."""
+@program(size=SOLVER)
+def follow_fixed_point(given: Given, changes: dict[int, Array]) -> Pair:
+    """The change of x and y, for changes of the leaves at the given positions."""
+    if given.solution.x.ndim == 2:
+        batched = [
+            jnp.ndim(a) > n
+            for a, n in zip(jax.tree.leaves(given), given._leaf_ndims(), strict=True)
+        ]
+        axes = batch_axes(given), {index: 0 if batched[index] else None for index in changes}
+        return jax.vmap(follow_fixed_point, axes)(given, changes)
 
-    problem: Problem
-    solver: PlugAndPlay | None
+    # A failed trial may hold NaN, which would reach the gradient of whatever the trials share.
+    x, y, moving = given.solution.x, given.solution.y, given.has_answer
+    given = given._replace(problem=given.problem._replace(b=jnp.where(moving, given.problem.b, 0)))
 
+    def proximal(given: Given, x: Array, y: Array) -> tuple[Callable[[Array], Array], Array, Array]:
+        """The denoiser, the point that it is given, and τ."""
+        assert given.solver is not None
+        prox, tau = proximal_step(given.solver, given.problem, given.solution.x, given.solution.y)
+        return lambda v: prox(v, tau), x + tau * given.problem.adjoint(y), tau
 
-def follow_fixed_point(
-    subject: Subject, solution: Solution, tol: Array, vary: Callable[[Callable], Any]
-) -> Pair:
-    """The change of x and y. `vary(f)` is the change of f(subject)."""
-    x, y, problem, moving = solution.x, solution.y, subject.problem, has_answer(solution)
-    length = spectral_norm(lax.stop_gradient(problem.A)).upper
+    length = spectral_norm(lax.stop_gradient(given.problem.A)).upper
     length = jnp.where(length > 0, length, 1)
-    units = lax.stop_gradient([jnp.where(norm(v) > 0, norm(v), 1) for v in (x, y)])
-    if subject.solver is not None:  # whose τ is given, so y's unit follows from it
-        own = lax.stop_gradient(proximal_step(subject.solver, problem, x, y)[1])
-        units[1] = units[0] / (own * length)
-    tau, sigma = units[0] / (units[1] * length), units[1] / (units[0] * length)
+    denoiser, v, tau = proximal(*lax.stop_gradient((given, x, y)))
+    unit = lax.stop_gradient(jnp.where(norm(x) > 0, norm(x), 1))
+    units, sigma = (unit, unit / (tau * length)), 1 / (tau * length**2)
+    shift = _off_singularity(denoiser, v)
 
-    def proximal(subject: Subject, x: Array, y: Array) -> tuple[Callable[[Array], Array], Array]:
-        """The proximity operator, and the point that it is given."""
-        prox, step = subject.problem.penalty.prox, tau
-        if subject.solver is not None:
-            prox, step = proximal_step(subject.solver, subject.problem, solution.x, solution.y)
-        return lambda v: prox(v, step), x + step * subject.problem.adjoint(y)
-
-    shift: Any = 0
-    if subject.solver is not None or isinstance(problem.penalty, Custom):
-        shift = _off_singularity(*proximal(*lax.stop_gradient((subject, x, y))))
-
-    def residual(subject: Subject, scaled: Array) -> Array:
+    def residual(given: Given, scaled: Array) -> Array:
         """In units that balance x and y."""
-        x, y = (unit * v for unit, v in zip(units, from_parts(unflatten(scaled)), strict=True))
-        (prox, v), problem = proximal(subject, x, y), subject.problem
-        misfit = problem.b - problem.A @ x
-        primal, dual = (
-            prox(v + shift) - x,
-            problem.fidelity.prox_conjugate(y + sigma * misfit, sigma) - y,
+        x, y = (unit * v for unit, v in zip(units, unflatten(scaled), strict=True))
+        (denoiser, v, _), problem = proximal(given, x, y), given.problem
+        dual = problem.fidelity.prox_conjugate(y + sigma * (problem.b - problem.A @ x), sigma) - y
+        return jnp.where(
+            moving, as_parts(((denoiser(v + shift) - x) / unit, dual / units[1]))[0], 0
         )
-        return jnp.where(moving, ravel_pytree(as_parts((primal / units[0], dual / units[1])))[0], 0)
 
-    point, unflatten = ravel_pytree(as_parts((x / units[0], y / units[1])))
-    goal = jnp.maximum(MARGIN * tol, 8 * roundoff(tol))
+    point, unflatten = as_parts((x / units[0], y / units[1]))
+    goal = jnp.maximum(MARGIN * given.tol, 8 * roundoff(given.tol))
     most = min(ITERATIONS_PER_ENTRY * point.size, MOST_ITERATIONS)
 
     def solve(matrix: Callable[[Array], Array], rhs: Array) -> Array:
-        transposed, unit = jax.linear_transpose(matrix, rhs), jnp.max(jnp.abs(rhs))
-        found = least_squares(matrix, rhs * divide(1, unit), goal, most, lambda v: transposed(v)[0])
-        return unit * found + 0 * transposed(matrix(found))[0].sum()  # a NaN must show
+        transposed, size = jax.linear_transpose(matrix, rhs), jnp.max(jnp.abs(rhs))
+        rhs *= divide(1, size)
+        found = least_squares(matrix, rhs, goal, most, lambda v: transposed(v)[0])
+        left = rhs - matrix(found)
+        fits = (norm(left) <= VERIFIED * norm(rhs)) | (
+            norm(transposed(left)[0]) <= 10 * goal * norm(left)
+        )
+        return jnp.where(fits, size, jnp.nan) * found
 
-    matrix = jax.linearize(lambda scaled: residual(subject, scaled), point)[1]
-    rhs = -vary(lambda changed: residual(changed, point))
-    dx, dy = from_parts(unflatten(lax.custom_linear_solve(matrix, rhs, solve, solve)))
+    matrix = jax.linearize(lambda scaled: residual(given, scaled), point)[1]
+    rhs = -vary(lambda changed: residual(changed, point), given, changes)[1]
+    dx, dy = unflatten(lax.custom_linear_solve(matrix, rhs, solve, solve))
     return units[0] * dx, units[1] * dy
 
 

@@ -1,20 +1,26 @@
-"""Gives a finished solve the derivative of the exact solution, whatever found it."""
+"""Gives a finished solve the derivative of the exact solution, whatever found it.
+
+A point that only meets `tol` may have the wrong active set. So a solve that is differentiated is
+first refined, in double precision, until its active set is verified.
+"""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import zero_from_primal
 
-from l1jax._compile.programs import SOLVER, is_tracing, program
-from l1jax._pytree import batch_axes
+from l1jax import _inputs
+from l1jax._compile import executor
 from l1jax.drivers.closures import hoisted
-from l1jax.drivers.derivatives.active_set import find_active_set, has_answer
-from l1jax.drivers.derivatives.fixed_point import Subject, follow_fixed_point
-from l1jax.drivers.derivatives.optimality import Conditions, Pair
+from l1jax.drivers.derivatives.conditions import Pair, changes_in, vary
+from l1jax.drivers.derivatives.fixed_point import follow_fixed_point
+from l1jax.drivers.derivatives.refinement import Given, follow, refine
+from l1jax.drivers.report import ConvergenceWarning
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
 from l1jax.operators.host import NO_DERIVATIVE
@@ -27,14 +33,14 @@ def differentiably(run: Callable[[Request], Solution], request: Request) -> Solu
 
     They reach the problem's arrays, and a denoiser's solver: the solution depends on nothing else.
     """
-    if not is_tracing():
+    if executor.compiles_on_demand():
         return run(request)
     request = hoisted(request)
     denoising = request.solver if isinstance(request.solver, PlugAndPlay) else None
     if not (request.solver.certifiable or denoising):
         return run(_without_derivative(request))
     solution = run(request)
-    x, y = _attach(Subject(request.problem, denoising), solution, request.tol)
+    x, y = _attach(Given(request.problem, denoising, solution, request.tol))
     return solution._replace(x=x, y=y)
 
 
@@ -52,53 +58,33 @@ def _refuse(primals: tuple[Request], tangents: Any) -> Any:
 
 
 @jax.custom_jvp
-def _attach(subject: Subject, solution: Solution, tol: Array) -> Pair:
-    return solution.x, solution.y
+def _attach(given: Given) -> Pair:
+    return given.solution.x, given.solution.y
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
-def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pair]:
-    subject, solution, tol = primals
-    # Leaving out the arrays that do not change saves a product with a matrix of zeros.
-    changes = {
-        index: tangent
-        for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
-    x, y = _attach(subject, solution, tol)  # so that this rule has a derivative in its turn
+def _attach_jvp(primals: tuple[Given], tangents: tuple[Given]) -> tuple[Pair, Pair]:
+    (given,), changes = primals, changes_in((tangents[0].problem, tangents[0].solver))
     if not changes:
-        return (x, y), zero_from_primal((x, y), symbolic_zeros=True)
-    if on_host(subject.problem.A):
+        return _attach(given), zero_from_primal(_attach(given), symbolic_zeros=True)
+    if on_host(given.problem.A):
         raise TypeError(NO_DERIVATIVE)
-    return (x, y), _follow(subject, solution._replace(x=x, y=y), tol, changes)
+    if given.solver is not None:
+        x, y = _attach(given)  # so that this rule has a derivative in its turn
+        given = given._replace(solution=given.solution._replace(x=x, y=y))
+        return (x, y), follow_fixed_point(given, changes)
+    refined = refine(lax.stop_gradient(given))
+    _report(refined.doubt)
+    return vary(lambda problem: follow(problem, refined), given.problem, changes)
 
 
-@program(size=SOLVER)
-def _follow(subject: Subject, solution: Solution, tol: Array, changes: dict[int, Array]) -> Pair:
-    """The change of x and y, for changes of the subject's leaves at the given positions."""
-    if solution.x.ndim == 2:
-        pairs = zip(jax.tree.leaves(subject), subject._leaf_ndims(), strict=True)
-        batched = [jnp.ndim(a) > n for a, n in pairs]
-        change_axes = {index: 0 if batched[index] else None for index in changes}
-        in_axes = (batch_axes(subject), 0, 0 if jnp.ndim(tol) else None, change_axes)
-        return jax.vmap(_follow, in_axes)(subject, solution, tol, changes)
-
-    # A failed trial may hold NaN, which would reach the gradient of whatever the trials share.
-    problem = subject.problem._replace(b=jnp.where(has_answer(solution), subject.problem.b, 0))
-    subject = subject._replace(problem=problem)
-    leaves, structure = jax.tree.flatten(subject)
-
-    def vary(function: Callable[[Subject], Any]) -> Any:
-        def of_changed(changed: dict[int, Array]) -> Any:
-            merged = [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
-            return function(jax.tree.unflatten(structure, merged))
-
-        return jax.jvp(of_changed, ({index: leaves[index] for index in changes},), (changes,))[1]
-
-    if subject.solver is not None or not problem._is_plain:
-        return follow_fixed_point(subject, solution, tol, vary)
-    active = find_active_set(*lax.stop_gradient((problem, solution)))
-    conditions = Conditions(problem, solution.x, solution.y, active)
-    rhs, forced = vary(lambda changed: conditions.violation(changed.problem))
-    dx, dy = conditions.solve(rhs, tol)
-    return dx, dy + forced
+def _report(doubt: Array) -> None:
+    if not _inputs.is_traced(doubt) and (failed := np.isnan(np.asarray(doubt))).any():
+        which = f" of trials {np.flatnonzero(failed).tolist()}" * bool(failed.ndim)
+        warnings.warn(
+            f"The derivative{which} is NaN: the solution's active set could not be verified. The "
+            "solve may be far from converged, or A too ill-conditioned on the support. Lower tol, "
+            "regularise more, or differentiate l1jax.unroll.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )

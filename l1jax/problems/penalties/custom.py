@@ -20,7 +20,7 @@ class Custom(WeightedNorms):
     length: int = static(default=0)
     precision: Any = static(default=None)
 
-    is_plain = False
+    is_plain, is_custom = False, True
 
     def value(self, x: Array) -> Array:
         return self._number(self.own.value(x), "value")

@@ -37,6 +37,7 @@ class WeightedNorms(Penalty):
     groups: Groups | None = None
 
     is_plain: ClassVar[bool] = True  # or else a subclass has changed what it is
+    is_custom: ClassVar[bool] = False  # a user wrote its formulas, which take one step for all
 
     @property
     def w(self) -> Any:

@@ -1,0 +1,1 @@
+"""Newton's method on the optimality conditions, from proximity operators alone."""

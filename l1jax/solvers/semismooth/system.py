@@ -1,0 +1,151 @@
+"""The linear system of a Newton step, (H + AᴴΘA)·d = rhs.
+
+With the Jacobians P and Q of the two proximity operators, Θ = σQ is F's curvature, and
+H = (I − P)/(τP) is the penalty's. Both are infinite across a kink, where σ and 1/μ take their place.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from l1jax._linalg.arithmetic import divide, inner, noise_like, real_product, roundoff
+from l1jax._linalg.cholesky import factorise
+from l1jax._linalg.krylov import Ending, as_parts, preconditioned_residuals
+from l1jax.operators.spectrum import spectrum_of
+from l1jax.problems import Problem
+from l1jax.problems.groups import Groups
+from l1jax.problems.normal_equations import LeastSquares, rows_of
+from l1jax.problems.repair import is_small
+from l1jax.problems.row_weights import Weights
+from l1jax.problems.stacked import Stacked
+from l1jax.solvers.semismooth.point import Point, Units, jacobians
+
+# An iterative solve takes at most this many steps for each of A's rows or columns, up to that many.
+# One each is enough in exact arithmetic. The rest is for rounding on an ill-conditioned support.
+STEPS_PER_ROW, MOST_STEPS = 100, 20_000
+# A factorisation of this many unknowns costs less than first-order steps, whatever D is.
+FEW_UNKNOWNS = 256
+# The power of the roundoff, times the usual curvature, that makes a factored matrix definite.
+SHIFT = 0.55
+
+Linear = Callable[[Array], Array]
+
+
+def is_factored(problem: Problem) -> bool:
+    """Whether the system is solved by a factorisation: banded, sparse or dense."""
+    if not isinstance(problem, Stacked):
+        return False
+    if problem.structure is not None and not problem.structure.rival_steps:
+        return True
+    few = problem.A.shape[1] * (1 + (problem.x_dtype.kind == "c")) <= FEW_UNKNOWNS
+    return is_small(problem) and (few or spectrum_of(problem.D) is None)
+
+
+class System(NamedTuple):
+    """That at one point. P is for the step `tau`."""
+
+    problem: Problem
+    point: Point
+    units: Units
+    sigma: Array
+    mu: Any
+    tau: Array
+    P: Linear
+    Q: Linear
+
+    @classmethod
+    def at(cls, problem: Problem, point: Point, units: Units, sigma: Array, mu: Any) -> "System":
+        """With μ = 0, the step stays on the support, or for a factorisation all but does."""
+        if is_factored(problem):
+            tau = mu = jnp.maximum(mu, units.step(sigma))
+        else:  # the step that scales AᴴΘA to a unit diagonal. A ball's axis does not count
+            probe, y = noise_like(point.y.size, point.y.dtype), point.y
+            probe -= y * divide(inner(y, probe), inner(y, y))
+            slope = inner(probe, jacobians(problem, point, 1, sigma)[1](probe))
+            usual = sigma * divide(slope, inner(probe, probe))
+            tau = mu + units.step(jnp.where(usual > 0, usual, units.balance))
+        return cls(problem, point, units, sigma, mu, tau, *jacobians(problem, point, tau, sigma))
+
+    def theta(self, v: Array) -> Array:
+        """Θv."""
+        return self.sigma * self.Q(v)
+
+    def solve(self, rhs: Array, forcing: Any, enough: Any, shift: Any) -> tuple[Array, Ending]:
+        """d, which for a singular matrix is a least-squares one, and how the solve ended.
+
+        An iterative solve reduces the residual to `forcing` times its size, or to `enough` in y's
+        units. It adds `shift` times the diagonal.
+        """
+        if is_factored(self.problem):
+            found = self._by_structure(rhs) if self._has_structure else self._by_cholesky(rhs)
+            return found, Ending(jnp.array(True), jnp.array(True))
+        problem, diagonal = self.problem, 1 / (self.tau - self.mu)
+
+        def precondition(v: Array) -> Array:  # the inverse of H plus that diagonal
+            return (self.mu * v + self.P(v) / diagonal) / (diagonal * self.tau)
+
+        def rest(z: Array) -> Array:
+            return problem.adjoint(self.theta(problem.A @ z)) + (shift - 1) * diagonal * z
+
+        most = min(STEPS_PER_ROW * min(problem.A.shape), MOST_STEPS)
+        floor = enough * jnp.sqrt(jnp.max(self.units.lengths**2 / diagonal))
+        return preconditioned_residuals(precondition, rest, rhs, forcing, floor, most)
+
+    @property
+    def _has_structure(self) -> bool:
+        structure = getattr(self.problem, "structure", None)
+        return structure is not None and not structure.rival_steps
+
+    @property
+    def _shift(self) -> Array:
+        return roundoff(self.sigma) ** SHIFT / self.units.step(self.units.balance)
+
+    def _by_cholesky(self, rhs: Array) -> Array:
+        problem, (flat, unflatten) = self.problem, as_parts(rhs)
+
+        def column(parts: Array) -> Array:
+            v = unflatten(parts)
+            own = (v - self.P(v)) / self.mu + self._shift * v
+            return as_parts(problem.adjoint(self.theta(problem.A @ v)) + own)[0]
+
+        return unflatten(
+            factorise(jax.vmap(column)(jnp.eye(flat.size, dtype=flat.dtype))).solve(flat)
+        )
+
+    def _by_structure(self, rhs: Array) -> Array:
+        problem: Any = self.problem
+        y, m = self.point.y, problem.fidelity.m
+        round_ = getattr(problem.original.fidelity, "epsilon", None) is not None
+        blocks = (
+            (slice(m), Groups(None, 1, m) if round_ else None),
+            (slice(m, None), problem.model.groups),
+        )
+        weights = [_weights(self.theta, y, rows, groups) for rows, groups in blocks]
+        if problem._ends:
+            weights.append(Weights((1 - self.P(jnp.ones_like(rhs))) / self.mu))
+        system = LeastSquares.of(problem, rows_of(problem)[0], weights, self._shift)
+        return system.solve(-rhs, [0 * y[:m], 0 * y[m:], 0 * rhs][: len(weights)], 1)[0]
+
+
+def _weights(theta: Linear, y: Array, rows: slice, groups: Groups | None) -> Weights:
+    """Θ on some rows, from products. In a group it has one value along y and one across it."""
+
+    def on_rows(v: Array) -> Array:
+        return theta(jnp.zeros_like(y).at[rows].set(v))[rows]
+
+    if groups is None:
+        return Weights(on_rows(jnp.ones_like(y[rows])))
+
+    def pool(u: Array, v: Array) -> Array:
+        return groups.spread(groups.sums(real_product(u, v)))
+
+    axis = y[rows] * lax.rsqrt(jnp.maximum(pool(y[rows], y[rows]), jnp.finfo(y.dtype).tiny))
+    probe = noise_like(axis.size, axis.dtype)
+    probe -= axis * pool(axis, probe)
+    across, along = (jnp.abs(divide(pool(v, on_rows(v)), pool(v, v))) for v in (probe, axis))
+    if groups.count == 1:
+        across, along = across[0], along[0]
+    return Weights(across, along, axis, groups)
