@@ -1,10 +1,10 @@
 """Fast, certified and differentiable sparse recovery by ℓ1 minimisation, in JAX.
 
-The public names are those in `__all__`, here and in `operators`, `penalties`, `solvers`, `trials`,
-`learned` and `plot`.
+The public names are those in `__all__`, here and in `operators`, `penalties`, `fidelities`,
+`solvers`, `trials`, `learned` and `plot`.
 """
 
-from l1jax import learned, operators, penalties, plot, solvers, trials
+from l1jax import fidelities, learned, operators, penalties, plot, solvers, trials
 from l1jax._compile.caches import clear_caches
 from l1jax._compile.disk_cache import enable_cache
 from l1jax.drivers import ConvergenceWarning, Solution, Status, solve, solve_batch, unroll
@@ -40,6 +40,7 @@ __all__ = [
     "cross_validate",
     "debias",
     "enable_cache",
+    "fidelities",
     "learned",
     "operators",
     "penalties",

@@ -27,6 +27,8 @@ LIMIT = 1e-2
 # Steps stay well above the data's rounding.
 AGREEMENT = 2e-3
 STEPS = {"float64": (1e-4, 1e-5, 1e-6, 1e-7, 1e-8), "float32": (1e-4, 1e-5, 2e-6)}
+# The tolerance of those solves, and the error up to which a stalled one is used.
+TIGHT, USABLE = 1e-13, 1e-11
 OUTCOMES = ("right", "no reference", "NaN", "NaN, no reference", "wrong")
 
 
@@ -104,8 +106,9 @@ def reference(posed: Posed, name: str, change: Any, scales: np.ndarray) -> np.nd
     @functools.cache
     def at(step: float) -> np.ndarray:
         moved = jax.tree.map(lambda value, by: value + step * by, arrays[name], change)
-        problem = posed.problem(arrays | {name: moved})
-        return scales * np.asarray(l1jax.solve(problem, tol=1e-13, progress=False).x)
+        found = l1jax.solve(posed.problem(arrays | {name: moved}), tol=TIGHT, progress=False)
+        usable = max(found.gap, found.infeasibility) <= USABLE
+        return scales * np.asarray(found.x) * (1 if usable else np.nan)
 
     for step in STEPS[posed.setting.precision]:
         ahead, behind = (at(step) - at(0)) / step, (at(0) - at(-step)) / step
@@ -134,6 +137,8 @@ def outcome(posed: Posed, rng: np.random.Generator) -> tuple[str, str, float]:
         lambda value: np.nan_to_num(value, posinf=0, neginf=0) * _noise(rng, value),
         _in_precision(posed.arrays[name], np.float64),
     )
+    if name == "b" and posed.setting.model == "BasisPursuit":  # other changes end an exact recovery
+        change = (x * _noise(rng, x)) @ posed.arrays["A"].T
     expected = reference(posed, name, change, scales)
     if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(jax.device_get(gradients))):
         return "NaN, no reference" if expected is None else "NaN", name, 0

@@ -11,6 +11,7 @@ from l1jax.operators.difference import Difference
 from l1jax.operators.fft import PartialFFT
 from l1jax.operators.function import FunctionOperator
 from l1jax.operators.gradient import Gradient
+from l1jax.operators.kronecker import Kronecker
 from l1jax.operators.sampling import Sampling
 from l1jax.operators.sparse import Sparse
 from l1jax.operators.stack import hstack, vstack
@@ -27,6 +28,7 @@ __all__ = [
     "FunctionOperator",
     "Gradient",
     "Identity",
+    "Kronecker",
     "Operator",
     "PartialDCT",
     "PartialFFT",

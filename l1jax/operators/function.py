@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
+from l1jax._compile.closures import with_closure
 from l1jax._linalg.arithmetic import real_dtype
 from l1jax._pytree import static
 from l1jax._repeatable import require_repeatable
@@ -183,7 +184,5 @@ def _expose_traced_closure(
 ) -> tuple[Callable[..., Array], tuple[Any, ...]]:
     """Turn traced arrays that `function` closes over into arguments, for derivatives to reach."""
     with _our_rules():
-        converted, captured = jax.closure_convert(function, jnp.zeros(n, dtype), *args)
-    if not captured:
-        return function, args
-    return lambda x, *rest: converted(x.astype(dtype), *rest), (*args, *captured)
+        converted, captured = with_closure(function, jnp.zeros(n, dtype), *args)
+    return converted, (*args, *captured)

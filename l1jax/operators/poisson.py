@@ -21,7 +21,7 @@ from l1jax.operators.shifts import along
 SMALLEST_SLICE = 8
 
 
-class Poisson(Pytree):
+class PoissonSolver(Pytree):
     """The solver for one shift. With none, v must have mean 0, and u has any mean."""
 
     gradient: Gradient

@@ -12,7 +12,7 @@ from l1jax._pytree import Pytree
 from l1jax.operators.algebra import Scaled
 from l1jax.operators.base import Operator
 from l1jax.operators.gradient import Gradient
-from l1jax.operators.poisson import Poisson
+from l1jax.operators.poisson import PoissonSolver
 from l1jax.operators.repeated import Repeated
 from l1jax.operators.structure import as_matrix
 
@@ -51,7 +51,7 @@ class Spectrum(Pytree):
         if not self.gradient.axes:
             return Inverse(divide(1, self.gain + shift))
         gain = jnp.where(self.gain > 0, self.gain, 1)
-        return Inverse(1 / gain, Poisson.of(self.gradient, shift / gain))
+        return Inverse(1 / gain, PoissonSolver.of(self.gradient, shift / gain))
 
 
 class Eigenbasis(NamedTuple):
@@ -81,7 +81,7 @@ class Inverse(NamedTuple):
     """A multiple of a solve, or of I."""
 
     factor: Array
-    system: Poisson | Eigenbasis | None = None
+    system: PoissonSolver | Eigenbasis | None = None
 
     def __call__(self, v: Array) -> Array:
         return self.factor * (v if self.system is None else self.system.solve(v))

@@ -1,7 +1,7 @@
 """The certificate of min penalty(Dx) + F(b − Ax).
 
-Any y, and any z with |z| ≤ w and Dᴴz = Aᴴy, give the lower bound
-Re⟨b, y⟩ − F*(y). No iterate meets that equation, so y and z are repaired before they are scaled.
+Any y and z with Dᴴz = Aᴴy give the lower bound Re⟨b, y⟩ − F*(y) − penalty*(z). For norms the last
+term asks only |z| ≤ w. No iterate meets that equation, so y and z are repaired and then scaled.
 Where x has a bound, the two may differ by its multiplier, at the price of that times the bound.
 """
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._linalg.arithmetic import divide, inner, norm, roundoff
-from l1jax.problems.certificate import VARIATION, Certificate
+from l1jax.problems.certificate import VARIATION, Certificate, best_bound, is_never_negative, relative_gap
 from l1jax.problems.repair import Repair
 from l1jax.problems.stacked import Stacked
 
@@ -44,15 +44,14 @@ def judge_analysis(
     penalty, fidelity, b = given.penalty, given.fidelity, given.b
     priced = _against_bounds(problem, point)
     y, z, leftover, products = _repaired(problem, repair, point, point.defect - priced)
-    primal = penalty.value(Dx) + fidelity.value(residual)
+    inside = penalty.nearest(Dx)
+    primal = penalty.value(inside) + fidelity.value(residual)
     noise = ROUNDINGS * eps * problem.norms[1] * norm(x)  # in Dx
-    vanishes = _vanishes(problem, point, noise)
-    shrink = 1 / jnp.maximum(jnp.maximum(penalty.gauge(z), fidelity.gauge(y)), 1)
-    shrink, size = jnp.where(vanishes, 0, shrink), jnp.where(vanishes, 0, primal)
+    vanishes = _vanishes(problem, point, noise, primal) & is_never_negative(given, y, z)
+    cost = 0 if problem.bounds is None else problem.penalty.conjugate(priced)
+    shrink, dual = (jnp.where(vanishes, 0, v) for v in best_bound(given, y, z, tol, cost))
+    size = jnp.where(vanishes, 0, jnp.abs(primal))
     y, z, leftover = shrink * y, shrink * z, shrink * leftover
-    dual = inner(b, y) - fidelity.conjugate(y)
-    if problem.bounds is not None:
-        dual -= shrink * problem.penalty.conjugate(priced)
 
     violation = fidelity.violation(residual)
     # What is left of the defect takes at most its norm times that of the solution off the bound.
@@ -65,12 +64,14 @@ def judge_analysis(
         penalty.free_violation(z),
     ]
     leak = inner(leftover, x)
+    if penalty.is_custom:
+        infeasibilities.append(divide(norm(Dx - inside), norm(Dx)))
     if penalty.weights is not None:
         leak += inner(jnp.where(penalty.w == 0, z, 0), Dx)
         held = jnp.maximum(norm(jnp.where(jnp.isinf(penalty.w), Dx, 0)) - noise, 0)
         infeasibilities.append(divide(held, norm(Dx)))
 
-    gap = divide(jnp.abs(primal - dual), size)
+    gap = jnp.where(vanishes, 0, relative_gap(given, primal, dual))
     rounding = jnp.where(jnp.any(x != 0), eps * jnp.maximum(norm(divide(b * y, size)), 1), 0)
     doubt = jnp.maximum(rounding, divide(jnp.abs(primal - dual + leak), size))
     gap = jnp.where((gap <= tol) & (doubt > tol), doubt, gap)
@@ -97,9 +98,11 @@ def _repaired(
     return point.y + changes.y, point.z + changes.z, defect + changes.g, changes.products
 
 
-def _vanishes(problem: Stacked, point: Images, noise: Array) -> Array:
+def _vanishes(problem: Stacked, point: Images, noise: Array, primal: Array) -> Array:
     """Whether the objective is zero to rounding, with no signal hidden under an offset in b."""
     given, b = problem.original, problem.original.b
+    if not given.fidelity.is_plain or given.penalty.is_custom:  # least somewhere else than at 0
+        return primal == 0
     blur = jnp.minimum(ROUNDINGS / 2 * roundoff(b) * norm(b), VARIATION * norm(b - jnp.mean(b)))
     flat = norm(jnp.where(given.penalty.finite_w > 0, point.Dx, 0)) <= noise
     return flat & (given.fidelity.distance(point.residual) <= blur)

@@ -51,30 +51,20 @@ def read_bounds(
     return low, high
 
 
-def require_exact_prox(weights: Array | None, groups: Groups | None, bounds: Bounds | None) -> None:
-    """Refuse bounds that do not go with the weights and groups of x, where that can be seen."""
-    if bounds is None or _inputs.is_traced(bounds):
+def require_zeros_inside(weights: Array | None, bounds: Bounds | None) -> None:
+    """Refuse bounds that exclude an entry of x that its weight holds at 0, where that can be seen."""
+    if bounds is None or weights is None or _inputs.is_traced(weights, bounds):
         return
-    low, high = map(np.asarray, bounds)
-    if groups is not None and not _are_cones(low, high):
-        raise ValueError(
-            "With groups or joint, each of the bounds must be 0, infinite or None: for others the "
-            "proximity operator is not exact. Add analysis=Identity(n), which separates the two."
-        )
-    concrete = groups is None and weights is not None and not _inputs.is_traced(weights)
-    if concrete and not _allow_zeros(np.asarray(weights), low, high):
+    if not _allow_zeros(np.asarray(weights), *map(np.asarray, bounds)):
         raise ValueError(
             "bounds exclude 0 at an entry that an infinite weight holds at 0. Lower that weight."
         )
 
 
-def are_valid_bounds(weights: Array | None, groups: Groups | None, bounds: Bounds) -> Array:
+def are_valid_bounds(weights: Array | None, bounds: Bounds) -> Array:
     """The same checks, on traced values."""
-    low, high = bounds
-    valid = jnp.all(_are_ordered(low, high))
-    if groups is not None:
-        return valid & _are_cones(low, high)
-    return valid if weights is None else valid & _allow_zeros(weights, low, high)
+    valid = jnp.all(_are_ordered(*bounds))
+    return valid if weights is None else valid & _allow_zeros(weights, *bounds)
 
 
 def _read_side(A: Operator, value: Any, signals: int | None, dtype: np.dtype) -> Array:
@@ -98,7 +88,8 @@ def _are_ordered(low: Any, high: Any) -> Any:
     return (low <= high) & (low < np.inf) & (high > -np.inf)
 
 
-def _are_cones(low: Any, high: Any) -> Any:
+def are_cones(low: Any, high: Any) -> Any:
+    """Whether each bound is 0 or infinite."""
     return (((low == 0) | (low == -np.inf)) & ((high == 0) | (high == np.inf))).all()
 
 

@@ -1,5 +1,6 @@
 """The one certificate that judges every solver."""
 
+import functools
 from typing import Any, Protocol
 
 import jax.numpy as jnp
@@ -60,7 +61,7 @@ class Terms(Protocol):
     @property
     def penalty(self) -> WeightedNorms: ...
     @property
-    def fidelity(self) -> Ball | Absolute: ...
+    def fidelity(self) -> Any: ...
 
 
 def default_tol(dtype: Any) -> float:
@@ -84,22 +85,14 @@ def estimate(
     penalty, fidelity, b = problem.penalty, problem.fidelity, problem.b
     price = penalty.value(x)
     primal = price + fidelity.value(residual)
-    shrink, cost = _scale_dual(problem, y, g, tol)
-    # No sum of norms is negative, so y = 0 certifies an objective that is zero.
+    shrink, dual = best_bound(problem, y, g, tol)
+    # y = 0 certifies an objective that is zero, if none is negative.
     vanishes = (
         primal == 0 if penalty.weights is None else (price == 0) & _is_rounding(problem, primal)
     )
-    if not penalty.is_plain:
-        vanishes &= penalty.conjugate(jnp.zeros_like(g)) <= 0
-    shrink = jnp.where(vanishes, 0, shrink)
-    y = shrink * y
-    dual = inner(b, y) - fidelity.conjugate(y)
-    if penalty.is_plain:
-        gap = divide(jnp.abs(primal - dual), primal)
-    else:  # the penalty may be negative, and it or its conjugate infinite
-        dual -= jnp.where(vanishes, 0, cost)
-        gap = divide(jnp.abs(primal - dual), jnp.abs(primal), primal != dual)
-        gap = jnp.where(jnp.isinf(primal), jnp.inf, gap)
+    vanishes &= is_never_negative(problem, y, g)
+    shrink, dual = jnp.where(vanishes, 0, shrink), jnp.where(vanishes, 0, dual)
+    y, gap = shrink * y, relative_gap(problem, primal, dual)
     violation = fidelity.violation(residual)
     return Certificate(
         gap=jnp.where(vanishes, 0, gap),
@@ -113,23 +106,45 @@ def estimate(
     )
 
 
-def _scale_dual(problem: Terms, y: Array, g: Array, tol: Any) -> tuple[Array, Any]:
-    """The factor of y that gives the best lower bound, and the penalty's conjugate there."""
+def best_bound(
+    problem: Terms, y: Array, g: Array, tol: Any, cost: Any = 0
+) -> tuple[Array, Array]:
+    """The factor of y and g that gives the best lower bound, and that bound.
+
+    g is the penalty's dual vector. `cost` is a further term of the conjugate, which scales alike.
+    """
     penalty, fidelity = problem.penalty, problem.fidelity
     most = 1 / jnp.maximum(fidelity.gauge(y), 1)
     scales = [jnp.minimum(scale, most) for scale in penalty.dual_scales(g, tol)]
-    costs = [penalty.conjugate(scale * g) for scale in scales]
-    if len(scales) == 1:
-        return scales[0], costs[0]
-    first, second = (
-        scale * inner(problem.b, y) - fidelity.conjugate(scale * y) - cost
-        for scale, cost in zip(scales, costs, strict=True)
-    )
-    return select(first >= second, *zip(scales, costs, strict=True))
+    if fidelity.is_custom:  # its conjugate may be infinite just beyond the solution's y
+        scales.append(jnp.minimum(scales[0], 1 - tol / 4))
+    gain = inner(problem.b, y) - cost
+    bounds = [s * gain - fidelity.conjugate(s * y) - penalty.conjugate(s * g) for s in scales]
+    if not (penalty.is_plain and fidelity.is_plain):  # a user's formula may give NaN for infinity
+        bounds = [jnp.where(jnp.isnan(bound + gain), gain - jnp.inf, bound) for bound in bounds]
+    return functools.reduce(lambda a, b: select(a[1] >= b[1], a, b), zip(scales, bounds, strict=True))
+
+
+def is_never_negative(problem: Terms, y: Array, g: Array) -> Array | bool:
+    """Whether that holds for both terms together. y and g give the shapes of their dual vectors."""
+    penalty, fidelity = problem.penalty, problem.fidelity
+    if penalty.is_plain and fidelity.is_plain:
+        return True
+    return penalty.conjugate(jnp.zeros_like(g)) + fidelity.conjugate(jnp.zeros_like(y)) <= 0
+
+
+def relative_gap(problem: Terms, primal: Array, dual: Array) -> Array:
+    """Other terms than sums of norms may be negative or infinite."""
+    if problem.penalty.is_plain and problem.fidelity.is_plain:
+        return divide(jnp.abs(primal - dual), primal)
+    gap = divide(jnp.abs(primal - dual), jnp.abs(primal), primal != dual)
+    return jnp.where(jnp.isinf(primal), jnp.inf, gap)
 
 
 def _is_rounding(problem: Terms, misfit: Array) -> Array:
     """Whether free entries explain b up to its rounding, and no offset in b hides a signal."""
+    if not problem.fidelity.is_plain:  # its least value need not be at a residual of zero
+        return misfit == 0
     b, eps = problem.b, roundoff(problem.b)
     rounding = problem.fidelity.value(ROUNDINGS * eps * b)
     varying = jnp.where(b != 0, b - divide(jnp.sum(b), jnp.sum(b != 0)), 0)  # zeros may be padding
@@ -155,9 +170,8 @@ def judge(
     """The certificate. A gap that meets `tol` is raised to whatever could have faked it."""
     found = estimate(problem, x, y, residual, g, tol)
     penalty, b, eps = problem.penalty, problem.b, roundoff(problem.b)
-    size = jnp.where(
-        found.gap + jnp.abs(found.dual) > 0, jnp.abs(found.primal), 0
-    )  # 0 if y = 0 certifies
+    # 0 if y = 0 certifies
+    size = jnp.where(found.gap + jnp.abs(found.dual) > 0, jnp.abs(found.primal), 0)
     # Rounding in b − Ax and in ⟨b, y⟩, which a large offset in b magnifies.
     doubt = jnp.where(jnp.any(x != 0), eps * jnp.maximum(norm(divide(b * found.y, size)), 1), 0)
     infeasibility = found.infeasibility

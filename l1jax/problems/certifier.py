@@ -11,6 +11,7 @@ from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import divide, norm, real_dtype
 from l1jax._promotion import promoting
 from l1jax._pytree import batch_axes, batch_shape, take_trial
+from l1jax.operators.repeated import Repeated
 from l1jax.operators.structure import flat_x, flat_y
 from l1jax.problems.analysis_certificate import Images, judge_analysis
 from l1jax.problems.certificate import Certificate, default_tol, estimate, free_lengths, judge
@@ -81,7 +82,8 @@ def presented(problem: Problem, result: Any) -> Any:
     if not problem.joint:
         return result
     signals = as_given(problem).A.signals  # type: ignore[attr-defined]
-    vectors = {k: v for k in "xyz" if (v := getattr(result, k, None)) is not None}
+    names = "xyz" if isinstance(as_given(problem).analysis, Repeated) else "xy"
+    vectors = {k: v for k in names if (v := getattr(result, k, None)) is not None}
     return result._replace(**{k: v.reshape(*v.shape[:-1], signals, -1) for k, v in vectors.items()})
 
 

@@ -32,6 +32,9 @@ class Ball(NamedTuple):
     epsilon: Array | None
     lam: Array | None
 
+    # It is a model's own, and so never negative; and no user wrote its formulas.
+    is_plain, is_custom = True, False  # type: ignore[misc]
+
     @property
     def is_constraint(self) -> bool:
         """Whether F is infinite somewhere, so that the problem can be infeasible."""
@@ -43,9 +46,9 @@ class Ball(NamedTuple):
         return self.lam is not None
 
     @property
-    def is_custom(self) -> bool:
-        """Whether a user wrote its formulas."""
-        return False
+    def is_round(self) -> bool:
+        """Whether its curvature has an axis that runs through all rows."""
+        return self.epsilon is not None
 
     @property
     def is_linear(self) -> bool:
@@ -152,11 +155,12 @@ class Ball(NamedTuple):
 
 @promoting_methods
 class Norms(Pytree):
-    """F(r) = norms(r), so F* is the indicator of their dual set. Its methods are `Ball`'s."""
+    """F(r) = norms(r). Its methods are `Ball`'s."""
 
     norms: WeightedNorms
 
-    is_constraint = is_smooth = is_custom = False
+    is_constraint = is_smooth = is_round = is_custom = False
+    is_plain, softness = True, 0.0
 
     def distance(self, r: Array) -> Array:
         return norm(r)
@@ -171,13 +175,13 @@ class Norms(Pytree):
         return 1.0
 
     def conjugate(self, y: Array) -> Any:
-        return 0.0
+        return self.norms.conjugate(y)
 
     def gauge(self, y: Array) -> Any:
         return self.norms.gauge(y)
 
     def prox_conjugate(self, v: Array, step: Any) -> Array:
-        return self.norms.project_dual(v)
+        return self.norms.project_dual(v, 1 / step)
 
     def prox(self, r: Array, step: Any) -> Array:
         return self.norms.prox(r, step)

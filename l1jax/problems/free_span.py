@@ -19,6 +19,7 @@ from l1jax._pytree import select
 from l1jax.operators.entries import is_explicit
 from l1jax.problems.certificate import Certificate
 from l1jax.problems.fidelity import ROUNDINGS, Norms
+from l1jax.problems.groups import Groups
 from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.problems.problem import Problem
 from l1jax.problems.repair import Repair
@@ -230,7 +231,7 @@ def _rows(problem: Problem) -> WeightedNorms:
     if norms.groups is not None:
         singles = jnp.arange(weights.size, dtype=jnp.int32)
         labels = jnp.append(singles, weights.size + norms.groups.entry_labels())
-        groups = type(norms.groups)(labels, weights.size + norms.groups.count)
+        groups = Groups(labels, weights.size + norms.groups.count)
     return WeightedNorms(
         jnp.append(weights, jnp.broadcast_to(norms.w, problem.D.shape[:1])), False, False, groups
     )

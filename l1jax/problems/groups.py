@@ -1,5 +1,7 @@
 """A partition of a vector's entries into groups, and sums over it."""
 
+import functools
+import operator
 import warnings
 from collections.abc import Callable
 from typing import Any, Self
@@ -71,7 +73,7 @@ class Groups(Pytree):
         blocks = np.repeat(np.arange(self.count), self.width)
         return np.tile(blocks if self.labels is None else np.asarray(self.labels), self.layers)
 
-    def at(self, indices: Array) -> Self:
+    def at(self, indices: Array) -> "Groups":
         """The groups among some entries. Indices past the end form one of their own."""
         size = indices.size
         if self.labels is None and self.width == self.layers == 1:
@@ -79,16 +81,75 @@ class Groups(Pytree):
         labels = self.entry_labels().at[indices].get(mode="fill", fill_value=self.count)
         places = jnp.arange(size, dtype=jnp.int32)
         first = jnp.full(self.count + 1, size, jnp.int32).at[labels].min(places)
-        return type(self)(first[labels], size)
+        return Groups(first[labels], size)
 
-    def with_singles(self, extra: int) -> Self:
+    def with_singles(self, extra: int) -> "Groups":
         """These groups, followed by `extra` entries that are each alone."""
         singles = jnp.arange(self.count, self.count + extra, dtype=jnp.int32)
-        return type(self)(jnp.append(self.entry_labels(), singles), self.count + extra)
+        return Groups(jnp.append(self.entry_labels(), singles), self.count + extra)
 
     def is_valid(self) -> Array | bool:
         """The check on labels that tracing put off."""
         return self.labels is None or jnp.all((self.labels >= 0) & (self.labels < self.count))
+
+
+class Chain(Groups):
+    """The groups of several vectors that lie end to end."""
+
+    parts: tuple[Groups, ...] = ()
+
+    @classmethod
+    def of(cls, parts: list[Groups]) -> Self:
+        """With no labels or blocks of its own."""
+        return cls(None, sum(part.count for part in parts), 0, 0, tuple(parts))
+
+    @property
+    def size(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    def sums(self, v: Array) -> Array:
+        return self._each(Groups.sums, v, [part.size for part in self.parts])
+
+    def means(self, v: Array) -> Array:
+        return self._each(Groups.means, v, [part.size for part in self.parts])
+
+    def spread(self, values: Array) -> Array:
+        if batch_shape(self) and values.ndim == 1:
+            values = jnp.broadcast_to(values, (*batch_shape(self), values.size))
+        return self._each(Groups.spread, values, [part.count for part in self.parts])
+
+    def labels_on_host(self) -> np.ndarray | None:
+        if _inputs.is_traced(self):
+            return None
+        firsts = np.cumsum([0, *(part.count for part in self.parts)])
+        pairs = zip(firsts, self.parts, strict=False)
+        return np.concatenate([first + part.labels_on_host() for first, part in pairs])
+
+    def is_valid(self) -> Array | bool:
+        return functools.reduce(operator.and_, (part.is_valid() for part in self.parts))
+
+    def _each(self, method: Callable[[Groups, Array], Array], v: Array, sizes: list[int]) -> Array:
+        pieces = jnp.split(v, np.cumsum(sizes[:-1]), -1)
+        return jnp.concatenate(list(map(method, self.parts, pieces)), -1)
+
+
+def blocks_of(groups: Groups | None, lengths: tuple[int, ...]) -> list[Groups | None]:
+    """The groups in each block of a vector, with None where each entry is alone."""
+    if not isinstance(groups, Chain):
+        return [groups] * len(lengths)
+    return [None if g.labels is None and g.size == g.count else g for g in groups.parts]
+
+
+def fitted(groups: Groups, length: int, reason: str) -> Groups:
+    """A penalty's groups, which were read before the vector's length was known."""
+    whole = groups if groups.count else groups._replace(count=length // groups.width)
+    if whole.size != length:
+        given = f"{groups.size} entries" if groups.count else f"blocks of {groups.width}"
+        raise ValueError(
+            f"A penalty's groups are of {given}, which do not fit the {length} that it acts on: "
+            f"{reason}."
+        )
+    return whole
 
 
 def read_groups(
@@ -99,6 +160,8 @@ def read_groups(
     What is valid as labels is labels. `flat` reads an array of them, which may be an image.
     Traced labels lie under `count`, if that is given.
     """
+    if isinstance(value, Groups):
+        return fitted(value, length, reason)
     lists = _as_lists(value)
     if lists is not None and len(set(map(len, lists))) > 1:
         return _from_lists(lists, length, reason)

@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from l1jax.problems.fidelities.general import General
 from l1jax.problems.fidelity import Absolute, Ball
 from l1jax.problems.problem import Problem
 
@@ -95,6 +96,7 @@ class Lasso(Problem):
     """min ½‖Ax − b‖₂² + lam·‖x‖₁.
 
     There is no factor 1/m and no intercept. The answer is zero for lam ≥ ‖Aᴴb‖∞.
+    A `fidelity` from `l1jax.fidelities` takes the place of ½‖Ax − b‖₂².
     `l1jax.Problem` describes A, b and the options.
     """
 
@@ -115,6 +117,7 @@ class Lasso(Problem):
         analysis: Any = None,
         bounds: Any = None,
         penalty: Any = None,
+        fidelity: Any = None,
     ) -> None:
         super().__init__(
             A,
@@ -127,12 +130,15 @@ class Lasso(Problem):
             analysis=analysis,
             bounds=bounds,
             penalty=penalty,
+            fidelity=fidelity,
             lam=lam,
         )
 
     @property
-    def fidelity(self) -> Ball:
-        return Ball(None, self.lam)
+    def fidelity(self) -> Ball | General:
+        if self.own_fidelity is None:
+            return Ball(None, self.lam)
+        return General(self.own_fidelity, self.b, self.lam)
 
 
 class L1L1(Problem):

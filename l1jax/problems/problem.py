@@ -16,7 +16,7 @@ from l1jax.operators.base import Operator
 from l1jax.operators.convert import as_operator, in_common_precision, in_precision
 from l1jax.operators.repeated import Repeated
 from l1jax.operators.structure import flat_x, is_valid, mask_hint, real_domain
-from l1jax.problems.bounds import are_valid_bounds, read_bounds, require_exact_prox
+from l1jax.problems.bounds import are_valid_bounds, read_bounds, require_zeros_inside
 from l1jax.problems.fidelity import Absolute, Ball
 from l1jax.problems.groups import Groups
 from l1jax.problems.magnitude import is_too_small, require_magnitude
@@ -25,13 +25,18 @@ from l1jax.problems.penalties.base import Penalty
 from l1jax.problems.penalties.consistency import require_consistent
 from l1jax.problems.penalties.custom import Custom
 from l1jax.problems.penalties.extended import Extended
-from l1jax.problems.penalties.named import as_norms, is_named
+from l1jax.problems.penalties.named import is_users
+from l1jax.problems.penalties.l1_ball import L1Ball
+from l1jax.problems.penalties.blocks import own_penalties, shaped_by
+from l1jax.problems.penalties.stacking import read_terms, stacked_form
+from l1jax.problems.fidelities import reading as fidelities
+from l1jax.problems.fidelities.base import Fidelity
+from l1jax.problems.fidelities.named import Named
 from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.problems.reading import (
     read_analysis,
     read_data,
     read_joint_data,
-    read_own_penalty,
     read_penalty,
 )
 
@@ -51,7 +56,8 @@ class Problem(Pytree):
     - `analysis`: an operator or a matrix D. The penalty is on Dx, to which `weights` and `groups`
       then refer.
     - `bounds`: a pair (low, high) of numbers, arrays or None. x is real, and lies between them.
-    - `penalty`: a `penalties.Penalty`, which takes the place of ‖x‖₁.
+    - `penalty`: a `penalties.Penalty`, which takes the place of ‖x‖₁. It may be a sum of scaled
+      penalties, each on x or on an operator of x.
 
     Where A works on images, so may b, the weights and the bounds be, and b may be zero-filled.
 
@@ -70,6 +76,7 @@ class Problem(Pytree):
 
     bounds: tuple[Array, Array] | None = leaf(1)
     own_penalty: Penalty | None
+    own_fidelity: Fidelity | None
 
     _scalars: ClassVar[tuple[str, ...]] = ()
 
@@ -87,38 +94,34 @@ class Problem(Pytree):
         analysis: Any = None,
         bounds: Any = None,
         penalty: Any = None,
+        fidelity: Any = None,
         **scalars: Any,
     ) -> None:
         operator = as_operator(A)
         data, signals = read_joint_data(b, operator) if joint else (read_data(b, operator), None)
         operator, dtype = in_common_precision(A, operator, data)
-        precision, D = real_dtype(dtype), None
-        if analysis is not None:
-            D = in_precision(read_analysis(analysis, operator), precision)
-            dtype = np.result_type(dtype, D.dtype)
-        weights, groups = read_penalty(operator, D, weights, groups, signals, precision)
+        precision = real_dtype(dtype)
+        terms = read_terms(penalty, weights, groups, analysis, operator)
         bounds = read_bounds(operator, bounds, signals, nonneg, precision)
-        others = {"weights": weights, "groups": groups, "joint": signals, "analysis": D}
-        penalty = read_own_penalty(penalty, others, nonneg, bounds, precision)
-        if signals is not None:
-            operator, D = Repeated(operator, signals), D and Repeated(D, signals)
+        form = stacked_form(terms, (weights, groups), operator, signals, (nonneg, bounds), precision)
+        operators = [term.operator for term in terms if term.operator is not None]
+        dtype = _inputs.with_precision(np.result_type(dtype, *(D.dtype for D in operators)), dtype)
+        operator = operator if signals is None else Repeated(operator, signals)
         self._set(
             A=operator,
             b=_inputs.finite_array(data, "b", dtype),
-            weights=weights,
             nonneg=bool(nonneg),
-            real=bool(real or nonneg or bounds or real_domain(operator) or (D and real_domain(D))),
-            groups=groups,
-            analysis=D,
+            real=bool(real or nonneg or bounds or any(map(real_domain, [operator, *operators]))),
             joint=bool(joint),
             bounds=bounds,
-            own_penalty=penalty,
+            **form._asdict(),
         )
+        self._set(own_fidelity=fidelities.read_fidelity(fidelity, operator, self.b))
         for name, value in scalars.items():
             self._set(**{name: _inputs.parameter(value, name, precision, zero=name == "epsilon")})
         require_magnitude(data, dtype, self._scalar_values)
         batch_shape(self)  # refuses batch axes that disagree
-        require_exact_prox(*self._beside_bounds(), bounds)
+        require_zeros_inside(self._entry_weights, bounds)
 
     @property
     def penalty(self) -> WeightedNorms:
@@ -127,19 +130,30 @@ class Problem(Pytree):
         if weights is not None and self.groups is not None:
             weights = self.groups.spread(weights)
         norms = WeightedNorms(weights, self.nonneg and on_x, self.real and on_x, self.groups)
-        own, n = self.own_penalty, self.A.shape[1] if self.own_penalty else 0
-        if own is None:
-            return Extended(**vars(norms), bounds=self.bounds) if self.bounds and on_x else norms
-        if isinstance(own, Extended):  # as a solver has scaled it
+        if isinstance(own := self.own_penalty, Extended):  # as a solver has scaled it
             return own
-        if is_named(own):
-            return as_norms(own, n)._replace(nonneg=self.nonneg, real=self.real, bounds=self.bounds)
-        return Custom(**vars(norms), own=own, length=n, precision=real_dtype(self.b.dtype))
+        if own is not None:  # a real Dx stays real for it, though it is stacked with a complex A
+            norms = norms._replace(real=self._penalised_dtype.kind != "c")
+            norms = shaped_by(norms, own, self._length, real_dtype(self.b.dtype))
+        if self.bounds is None or not on_x:
+            return norms
+        return Extended(**vars(norms) | {"bounds": self.bounds})
+
+    @property
+    def _length(self) -> int:
+        """That of the vector that is penalised."""
+        return self.A.shape[1] if self.analysis is None else self.analysis.shape[0]
+
+    @property
+    def _penalised_dtype(self) -> np.dtype:
+        """Its type."""
+        complex_D = self.analysis is not None and is_complex(self.analysis)
+        return self.b.dtype if complex_D else self.x_dtype
 
     @property
     def _is_plain(self) -> bool:
-        """Whether the penalty is a weighted sum of norms, with no bounds."""
-        return self.bounds is None and self.own_penalty is None
+        """Whether it has a weighted sum of norms, no bounds, and its model's own fidelity."""
+        return self.bounds is None and self.own_penalty is None and self.own_fidelity is None
 
     @property
     def _ends(self) -> tuple[Any, Any] | None:
@@ -148,21 +162,25 @@ class Problem(Pytree):
             return (0.0, np.inf) if self.nonneg else None
         return self.bounds
 
-    def _beside_bounds(self) -> tuple[Array | None, Groups | None]:
-        """The weights and groups of x itself."""
-        if is_named(self.own_penalty):
-            return None, as_norms(self.own_penalty, self.A.shape[1]).groups
-        return (self.weights, self.groups) if self.analysis is None else (None, None)
+    @property
+    def _entry_weights(self) -> Array | None:
+        """The weights, if there is one for each entry of x itself."""
+        return self.weights if self.analysis is None and self.groups is None else None
 
     def _require_consistent(self) -> None:
-        """Refuse a user's penalty whose methods disagree, if they can be run now."""
-        if self.own_penalty is not None and not is_named(self.own_penalty) and not is_tracing():
-            penalty = self.penalty
-            assert isinstance(penalty, Custom)
-            require_consistent(take_trial(penalty, 0), self.x_dtype)
+        """Refuse a user's penalty or fidelity whose methods disagree, if they can be run now."""
+        if self._is_plain or is_tracing():
+            return
+        dtype = self._penalised_dtype
+        for own, length in own_penalties(self.own_penalty, self._length):
+            if own is not None and is_users(own):
+                bare = WeightedNorms(None, False, dtype.kind != "c")
+                require_consistent(shaped_by(bare, take_trial(own, 0), length, real_dtype(dtype)), dtype)
+        if self.own_fidelity is not None and self.fidelity.is_custom:
+            fidelities.require_consistent(take_trial(self, 0).fidelity)
 
     @property
-    def fidelity(self) -> Ball | Absolute:
+    def fidelity(self) -> Any:
         """The data term, scaled so that the penalty's coefficient is 1."""
         raise NotImplementedError
 
@@ -202,10 +220,12 @@ class Problem(Pytree):
         valid = self.groups is None or self.groups.is_valid()
         if self.weights is not None:
             valid &= jnp.all(self.weights >= 0)
-        if not self._is_plain:
-            valid &= named.is_valid(self.own_penalty)
+        for own, _ in own_penalties(self.own_penalty, 0):
+            valid &= named.is_valid(own)
+        if isinstance(self.own_fidelity, Named):
+            valid &= self.own_fidelity._is_valid(self.b)
         if self.bounds is not None:
-            valid &= are_valid_bounds(*self._beside_bounds(), self.bounds)
+            valid &= are_valid_bounds(self._entry_weights, self.bounds)
         for name in self._scalars:
             value = getattr(self, name)
             valid &= jnp.isfinite(value) & (value >= 0 if name == "epsilon" else value > 0)
@@ -256,6 +276,7 @@ class Problem(Pytree):
             "nonneg": self.nonneg,
             "bounded": self.bounds is not None,
             f"penalty={type(self.own_penalty).__name__}": self.own_penalty is not None,
+            f"fidelity={type(self.own_fidelity).__name__}": self.own_fidelity is not None,
             "real": self.real and not self.nonneg and self.bounds is None,
         }
         return f"{type(self).__name__}({', '.join(parts + [k for k in flags if flags[k]])})"
@@ -278,7 +299,8 @@ def _objective(problem: Problem, x: Array) -> Array:
         return _objective(take_trial(problem, 0), x)
     if batch or x.ndim == 2:
         return jax.vmap(_objective, (batch_axes(problem), 0 if x.ndim == 2 else None))(problem, x)
-    value = problem.penalty.value(x if problem.analysis is None else problem.analysis @ x)
+    penalty, D = problem.penalty, problem.analysis
+    value = penalty.value(x if D is None else penalty.nearest(D @ x))
     if problem.weights is not None and problem.analysis is None:
         value = jnp.where(jnp.any(jnp.isinf(problem.penalty.w) & (x != 0)), jnp.inf, value)
     if not problem.fidelity.is_constraint:

@@ -1,4 +1,4 @@
-"""Reads a problem's measurements, weights, groups, penalty and analysis operator."""
+"""Reads a problem's measurements, weights, groups and analysis operator."""
 
 from typing import Any
 
@@ -43,7 +43,7 @@ def read_joint_data(b: Any, A: Operator) -> tuple[Any, int]:
     return data.reshape(*data.shape[:-2], -1), data.shape[-2]
 
 
-def read_analysis(D: Any, A: Operator) -> Operator:
+def read_analysis(D: Any, A: Operator, name: str = "analysis") -> Operator:
     """`analysis=` as an operator on A's x."""
     try:
         operator = as_operator(D)
@@ -52,7 +52,7 @@ def read_analysis(D: Any, A: Operator) -> Operator:
     if operator.shape[1] != A.shape[1]:
         hint = " Did you mean its transpose?" if operator.shape[0] == A.shape[1] else ""
         raise ValueError(
-            f"analysis has shape {operator.shape}, but must have {A.shape[1]} columns, since A "
+            f"{name} has shape {operator.shape}, but must have {A.shape[1]} columns, since A "
             f"has shape {A.shape}.{hint}"
         )
     return operator
@@ -82,40 +82,6 @@ def read_penalty(
     if groups is not None and groups.labels is None and groups.size == groups.count:
         groups = None
     return None if weights is None else _checked_weights(weights, length, reason, dtype), groups
-
-
-def read_own_penalty(
-    penalty: Any, others: dict[str, Any], nonneg: bool, bounds: Any, dtype: np.dtype
-) -> Penalty | None:
-    """`penalty=` with its numbers as arrays of this precision, given the `others` options."""
-    if penalty is None:
-        return None
-    if not isinstance(penalty, Penalty):
-        raise TypeError(
-            "penalty must be an instance of a l1jax.penalties.Penalty, such as ElasticNet(0.1), "
-            f"not {penalty!r}."
-        )
-    name, lacking = type(penalty).__name__, [m for m in ("value", "prox") if not gives(penalty, m)]
-    if lacking or not (gives(penalty, "gauge") or gives(penalty, "conjugate")):
-        raise TypeError(
-            f"The penalty {name} has no method {' or '.join(lacking or ['gauge', 'conjugate'])}. "
-            "It needs value, prox, and gauge if it is a norm or else conjugate."
-        )
-    if not is_named(penalty):
-        others = others | {"nonneg": nonneg or None, "bounds": bounds}
-    if given := [option for option, value in others.items() if value is not None]:
-        raise ValueError(
-            f"penalty={name} does not combine with {given[0]}, which would change its proximity "
-            f"operator. Drop {given[0]}, or build it into a penalty of your own."
-        )
-
-    def read(value: Any) -> Array:
-        array = _inputs.read(value, f"A field of the penalty {name}")
-        whole = array.dtype.kind in "biu" and not isinstance(value, int)
-        kind = jax.dtypes.canonicalize_dtype(array.dtype)
-        return _inputs.to_device(array, kind if whole else _inputs.with_precision(kind, dtype))
-
-    return jax.tree.map(read, penalty, is_leaf=is_numbers)
 
 
 def _checked_weights(array: Any, length: int, reason: str, dtype: np.dtype) -> Array:

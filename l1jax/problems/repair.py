@@ -27,6 +27,8 @@ MOST_UNKNOWNS, MOST_ENTRIES = 2048, 2**25
 ERASED = 8
 # A shift is harmless to a factor whose least eigenvalue is this many times as large.
 CLEAR = 100
+# In a sum, a term counts with at least this share of the largest weight.
+LEAST_WEIGHT = 1e-3
 
 
 class Changes(NamedTuple):
@@ -97,6 +99,43 @@ class ThroughD(NamedTuple):
         return Changes(dy, problem.D @ self.inverse(defect + dg), dg, 0)
 
 
+class ThroughTerms(NamedTuple):
+    """In a sum, each term whose DᴴD is known changes its z, in proportion to its squared weight.
+
+    One of them is a tight frame, so y can stay.
+    """
+
+    inverse: Inverse
+    shares: list[Array | None]
+
+    @classmethod
+    def of(cls, problem: Stacked) -> "ThroughTerms | None":
+        """None unless it applies."""
+        spectra = [spectrum_of(D) for D, _ in problem.terms]
+        frames = [k for k, each in enumerate(spectra) if each and not each.gradient.axes]
+        if len(spectra) == 1 or not frames:
+            return None
+        first = next((k for k, each in enumerate(spectra) if each and k not in frames), frames[0])
+        weights = jnp.stack([jnp.asarray(part.typical_weight(), problem.scale.dtype) for _, part in problem.terms])
+        squares = jnp.maximum(weights / jnp.max(weights), LEAST_WEIGHT) ** 2
+        shift = sum(squares[k] * spectra[k].gain for k in frames if k != first)  # type: ignore[union-attr]
+        main: Any = spectra[first]
+        inverse = main._replace(gain=squares[first] * main.gain).inverse(shift + 0 * main.gain)
+        return cls(inverse, [squares[k] if k in (first, *frames) else None for k in range(len(spectra))])
+
+    @property
+    def complete(self) -> bool:
+        return True
+
+    def mend(self, problem: Stacked, defect: Array) -> Changes:
+        u = self.inverse(defect)
+        changes = [
+            jnp.zeros(D.shape[0], u.dtype) if share is None else share * (D @ u)
+            for (D, _), share in zip(problem.terms, self.shares, strict=True)
+        ]
+        return Changes(0, jnp.concatenate(changes), 0, 0)
+
+
 def _each(function: Callable[[Array], Array], rows: Array) -> Array:
     """Outside a loop, a product can be shared with other programs."""
     return function(rows[0])[None] if len(rows) == 1 else lax.map(function, rows)
@@ -128,7 +167,7 @@ class ThroughBoth(NamedTuple):
         return Changes(dy, dz, problem.original.adjoint(dy), 2)
 
 
-Repair = Nothing | ThroughA | ThroughD | ThroughBoth
+Repair = Nothing | ThroughA | ThroughD | ThroughTerms | ThroughBoth
 
 
 def is_small(problem: Any) -> bool:
@@ -147,6 +186,8 @@ def prepare_repair(problem: Stacked) -> tuple[Repair, int]:
         return ThroughA(), 0
     if problem.structure is not None and not problem.structure.rival_steps:
         return ThroughBoth.structured(problem), 2
+    if through_terms := ThroughTerms.of(problem):
+        return through_terms, 0
     spectrum = spectrum_of(problem.D)
     if spectrum is not None and (spectrum.has_few_constants or not is_small(problem)):
         repair = ThroughD.of(problem, spectrum)

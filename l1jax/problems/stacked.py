@@ -22,6 +22,9 @@ from l1jax.operators.norm import spectral_norm
 from l1jax.operators.sparsity import sparse_if_cheaper
 from l1jax.operators.stack import VStack
 from l1jax.problems.fidelity import Absolute, Ball, Norms
+from l1jax.problems.groups import Chain
+from l1jax.problems.penalties.blocks import PerBlock, parts_of
+from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.problems.problem import Problem
 from l1jax.problems.structure import Bands, Sparsity, find_bands
 
@@ -30,7 +33,7 @@ from l1jax.problems.structure import Bands, Sparsity, find_bands
 class Joined(NamedTuple):
     """One fidelity on the first m rows, and norms on the rest. Its methods are `Ball`'s."""
 
-    first: Ball | Absolute
+    first: Any
     second: Norms
     m: int
 
@@ -43,7 +46,7 @@ class Joined(NamedTuple):
         return self.first.is_custom or self.second.norms.is_custom
 
     def value(self, r: Array) -> Any:
-        return self.first.value(r[: self.m]) + self.second.value(r[self.m :])
+        return self.first.value(r[: self.m]) + self.second.value(self.second.norms.nearest(r[self.m :]))
 
     def violation(self, r: Array) -> Any:
         return self.first.violation(r[: self.m])
@@ -52,7 +55,7 @@ class Joined(NamedTuple):
         return self.first.scale(b, tol)
 
     def conjugate(self, y: Array) -> Any:
-        return self.first.conjugate(y[: self.m])
+        return self.first.conjugate(y[: self.m]) + self.second.conjugate(y[self.m :])
 
     def gauge(self, y: Array) -> Any:
         return jnp.maximum(self.first.gauge(y[: self.m]), self.second.gauge(y[self.m :]))
@@ -91,15 +94,24 @@ class Stacked(Problem):
         return self.A.parts()[1].parts()[0]
 
     @property
+    def terms(self) -> list[tuple[Operator, WeightedNorms]]:
+        """The blocks of D, each with its penalty. A D that is no stack of terms is one block."""
+        D, groups, own = self.D, self.model.groups, self.model.own_penalty
+        separable = isinstance(own, PerBlock) or (own is None and (groups is None or isinstance(groups, Chain)))
+        blocks = D.blocks if isinstance(D, VStack) and separable else (D,)
+        parts = parts_of(self.original.penalty, tuple(block.shape[0] for block in blocks))
+        return list(zip(blocks, parts, strict=True))
+
+    @property
     def scale(self) -> Array:
         """s."""
         return -self.A.parts()[1].scale  # type: ignore[attr-defined]
 
     @property
-    def fidelity(self) -> Joined:  # type: ignore[override]
+    def fidelity(self) -> Joined:
+        """Of a batch, only its kind can be asked."""
         problem, scale = self.original, self.scale
-        weights = problem.penalty.w / (scale[:, None] if scale.ndim else scale)
-        norms = problem.penalty._replace(weights=weights)
+        norms = problem.penalty if scale.ndim else problem.penalty.scaled(1 / scale)
         return Joined(problem.fidelity, Norms(norms), problem.A.shape[0])
 
     def objective(self, x: Any) -> Array:
@@ -151,6 +163,7 @@ def restate(problem: Problem) -> Problem:
         joint=problem.joint,
         bounds=problem.bounds,
         own_penalty=None,
+        own_fidelity=None,
         model=problem._replace(A=None, b=None, analysis=None),
         norms=norms,
         products=products,

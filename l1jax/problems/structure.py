@@ -58,7 +58,7 @@ class Sparsity(Pytree):
 
 def find_bands(problem: Problem) -> Bands | None:
     """The bands of a real problem without groups, if both its operators have one."""
-    if problem.analysis is None or is_complex(problem.b) or problem.groups is not None:
+    if problem.analysis is None or not _has_simple_curvature(problem) or problem.groups:
         return None
     if (D := band_of(problem.analysis)) is None or (A := band_of(problem.A)) is None:
         return None
@@ -68,7 +68,7 @@ def find_bands(problem: Problem) -> Bands | None:
 def find_sparsity(problem: Problem) -> Sparsity | None:
     """The plan for a real problem, if its entries can be read and its factor is not too large."""
     groups, n = problem.groups, problem.A.shape[1]
-    if problem.analysis is None or is_complex(problem.b) or (groups and batch_shape(groups)):
+    if problem.analysis is None or not _has_simple_curvature(problem) or (groups and batch_shape(groups)):
         return None
     if not device.describe().serial:  # the factorisation is one long chain of scalar steps
         return None
@@ -93,6 +93,11 @@ def find_sparsity(problem: Problem) -> Sparsity | None:
         for (pairs, _), share in zip(found, shares, strict=False)
     )
     return Sparsity(elimination, of_A[0] if of_A else None, of_D)
+
+
+def _has_simple_curvature(problem: Problem) -> bool:
+    """Whether it is real, and each group of rows has one curvature along an axis and one across."""
+    return not (is_complex(problem.b) or problem.own_penalty or problem.fidelity.is_custom)
 
 
 def _pairs(matrix: Any, labels: np.ndarray) -> Any:

@@ -117,6 +117,7 @@ class Solver(Unpacking):
     requirement: ClassVar[str] = ""
     caveat: ClassVar[str] = ""
     _needs: ClassVar[str] = ""  # of a penalty, beyond the protocol
+    _takes_gradients: ClassVar[bool] = False  # any smooth fidelity will do
     _meets_constraints: ClassVar[bool] = True  # if not, it is no concern whether any x does
 
     def __init_subclass__(cls) -> None:
@@ -165,8 +166,13 @@ class Solver(Unpacking):
         if missing := _options_of(problem) - set(self.options):
             option = "joint" if problem.joint and "analysis" not in missing else min(missing)
             raise ValueError(
-                f"{type(self).__name__} cannot solve a problem with {option}. "
+                f"{type(self).__name__} cannot solve a problem with {option}{_why(option)}. "
                 f"Use one of {_able(problem)}."
+            )
+        if not _takes_fidelity(type(self), problem):
+            raise ValueError(
+                f"{type(self).__name__} relies on the form of the model's own fidelity, so it cannot "
+                f"take fidelity={type(problem.own_fidelity).__name__}. Use one of {_able(problem)}."
             )
         if not problem._is_plain and (needs := _needs_of(type(self))):
             lacks = (
@@ -254,6 +260,17 @@ def _options_of(problem: Problem) -> set[str]:
     return set() if problem.groups is None else {"groups"}
 
 
+def _why(option: str) -> str:
+    return ", which a sum of penalties or one on Dx also amounts to" * (option == "analysis")
+
+
+def _takes_fidelity(solver: type[Solver], problem: Problem) -> bool:
+    """One that takes `analysis` keeps to the fidelity's methods."""
+    if problem.own_fidelity is None or "analysis" in solver.options:
+        return True
+    return solver._takes_gradients and problem.fidelity.is_smooth
+
+
 def _needs_of(solver: type[Solver]) -> str:
     return solver._needs or "weights, entry by entry" * ("groups" not in solver.options)
 
@@ -267,6 +284,7 @@ def _able(problem: Problem) -> str:
             if solver.certifiable
             and isinstance(problem, solver.models)
             and _options_of(problem) <= set(solver.options)
+            and _takes_fidelity(solver, problem)
             and (problem._is_plain or not _needs_of(solver))
         )
     )

@@ -52,7 +52,7 @@ def equilibrate(
     The columns of each of a `penalty`'s groups get one scale.
     """
     one = jnp.ones((), jnp.finfo(A.dtype).dtype)
-    if not may_be_uneven(A) or isinstance(penalty, Custom):  # whose prox takes one step size
+    if not may_be_uneven(A) or (penalty is not None and penalty.is_custom):  # whose prox takes one step size
         return Equilibration(one, one), 0
 
     def columns(rows: Array) -> Equilibration:

@@ -39,6 +39,7 @@ class FISTA(Solver):
     restart: bool = static(default=False)
 
     models = (Lasso, RelaxedBPDN)
+    _takes_gradients = True
     requirement = "0 < tau ≤ 1/‖A‖²"
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:

@@ -23,6 +23,7 @@ class ISTA(Solver):
     tau: float | Array | None = None
 
     models = (Lasso, RelaxedBPDN)
+    _takes_gradients = True
     requirement = "0 < tau < 2/‖A‖²"
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:

@@ -5,6 +5,8 @@ and for a norm value(x) = Re⟨g, x⟩, with gauge(g) = 1 unless x is zero, whic
 t = gauge(v) on. A conjugate is also tried beyond g, where a small one would certify too much.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,7 @@ PROBES = ((1, 0.1), (1, 0.5), (1, 2), (30, 0.3), (0.03, 0.3))
 ACCURACY = 0.4
 
 
-def require_consistent(penalty: Custom, dtype: np.dtype) -> None:
+def require_consistent(penalty: Any, dtype: np.dtype) -> None:
     """Refuse a penalty whose methods disagree, on vectors of this type."""
     name, dual = type(penalty.own).__name__, "gauge" if gives(penalty.own, "gauge") else "conjugate"
     misses = np.max(np.asarray(_misses(penalty, dtype=dtype)), 0)

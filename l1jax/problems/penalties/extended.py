@@ -20,7 +20,7 @@ MOST_STEPS = 60
 class Extended(WeightedNorms):
     """Σ w_g·(share·‖x_g‖₁ + (1 − share)·‖x_g‖₂ + ridge/2·‖x_g‖₂²), over x within `bounds`.
 
-    With groups each bound is 0 or infinite, and there is no ridge. `pull` and `gauge` say how hard
+    With groups each bound is 0 or infinite. `pull` and `gauge` say how hard
     g pulls x away from zero, so the conjugate is zero while they are within the weights.
     """
 
@@ -84,7 +84,7 @@ class Extended(WeightedNorms):
         if self.ridge is not None:
             excess = self._replace(ridge=None, bounds=None).prox(g, 1)
             x = jnp.where(
-                self.ridge > 0, self.project(divide(excess, self.finite_w * self.ridge)), x
+                self.finite_w * self.ridge > 0, self.project(divide(excess, self.finite_w * self.ridge)), x
             )
         return inner(g, x) - self.value(x)
 
@@ -98,7 +98,7 @@ class Extended(WeightedNorms):
         if self.ridge is None:
             return far
         return far._replace(
-            weights=jnp.where(self.ridge > 0, jnp.inf, self.w).astype(self.ridge.dtype)
+            weights=jnp.where(self.finite_w * self.ridge > 0, jnp.inf, self.w).astype(self.ridge.dtype)
         )
 
     def dual_scales(self, g: Array, tol: Any) -> list[Array]:
@@ -107,10 +107,6 @@ class Extended(WeightedNorms):
         if self.bounds is not None or self.ridge is not None:
             gauges.append(self.recession().gauge(g))
         return [1 / jnp.maximum(gauge, 1) for gauge in gauges]
-
-    def scaled(self, scales: Array) -> Self:
-        """The penalty of x/scales."""
-        return self.in_units(scales)._replace(weights=scales * self.w)
 
     def in_units(self, unit: Array) -> Self:
         return self._replace(

@@ -159,6 +159,14 @@ class WeightedNorms(Penalty):
             weights=scales * self.weights.at[indices].get(mode="fill", fill_value=1)
         )
 
+    def scaled(self, scales: Array) -> Self:
+        """The penalty of x/scales."""
+        return self.in_units(scales)._replace(weights=scales * self.w)
+
+    def nearest(self, x: Array) -> Array:
+        """x, or if the value is infinite there, a point close by where it is not."""
+        return x
+
     def in_units(self, unit: Array) -> Self:
         """The penalty of x/unit, in that unit too."""
         return self

@@ -129,14 +129,16 @@ def _with_analysis(problem: Problem) -> Any:
     groups, n = problem.penalty.groups, identity.shape[1]  # sparse ones are two penalties on x
     assert groups is not None
     weights = jnp.append(jnp.full(groups.count, 1 - share), jnp.full(n, share))
+    weights *= jnp.mean(jnp.asarray(problem.penalty.w, weights.dtype))
     options = {"groups": groups.with_singles(n), "weights": weights, "own_penalty": None}
     return restate(problem._replace(analysis=VStack((identity, identity)), **options))
 
 
 def _ridge(problem: Problem) -> Array | None:
     """That of an elastic net. One of 0 would make its term's compliance infinite."""
-    ridge = getattr(problem.penalty, "ridge", None)
-    return None if ridge is None else jnp.maximum(ridge, np.finfo(ridge.dtype).tiny ** 0.5)
+    if (ridge := getattr(problem.penalty, "ridge", None)) is None:
+        return None
+    return jnp.maximum(ridge * problem.penalty.finite_w, np.finfo(ridge.dtype).tiny ** 0.5)
 
 
 def _residuals(problem: Stacked, x: Array) -> list[Array]:

@@ -118,7 +118,7 @@ class System(NamedTuple):
     def _by_structure(self, rhs: Array) -> Array:
         problem: Any = self.problem
         y, m = self.point.y, problem.fidelity.m
-        round_ = getattr(problem.original.fidelity, "epsilon", None) is not None
+        round_ = problem.original.fidelity.is_round
         blocks = (
             (slice(m), Groups(None, 1, m) if round_ else None),
             (slice(m, None), problem.model.groups),

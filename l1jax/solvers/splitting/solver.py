@@ -97,9 +97,12 @@ class Splitting(Solver):
         x, y, z, _ = jax.tree.map(jnp.subtract, one, other)
         if metric.outliers is not None:  # along those, y mostly shows A's magnified rounding
             y = without(metric.outliers.left, y)
-        dy, dA, dz = norm(y), metric.A_norm * norm(x), norm(z)
-        dD = problem.norms[1] * norm(x) if metric.spectrum is None else norm(problem.D @ x)
-        squared = dz**2 / sizes.z + sizes.z * dD**2
+        dy, dA, dD = norm(y), metric.A_norm * norm(x), metric.D_norms * norm(x)
+        dz = jnp.stack(list(map(norm, layout_of(problem).split(z))))
+        if metric.spectrum is not None:
+            k = steps.inverted_term(problem)
+            dD = dD.at[k].set(norm(problem.terms[k][0] @ x))
+        squared = jnp.sum(dz**2 / sizes.z + sizes.z * dD**2)
         squared += 0 if self.direct else dy**2 / sizes.y + sizes.y * dA**2
         return sqrt(squared), (dy, dA, dz, dD)
 

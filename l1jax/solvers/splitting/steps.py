@@ -2,14 +2,15 @@
 
     x⁺ = x + M⁻¹(Aᴴy − Dᴴz + μ),   M = σ_z·DᴴD + (σ_y‖A‖² + σ_μ)·I,   x̄ = 2x⁺ − x
     y⁺ = prox of σ_y·F* at y + σ_y(b − Ax̄)
-    z⁺ = projection of z + σ_z·Dx̄ on the dual set
+    z⁺ = prox of σ_z·penalty* at z + σ_z·Dx̄
     μ⁺ = σ_μ·(clip(v) − v) with v = x̄ − μ/σ_μ, the multiplier of the bounds
 
 If a few of A's singular values stand far above the rest, ‖A‖²·I would make every step short. It is
 then replaced by the tighter bound on AᴴA of `outliers.py`, whose terms of rank one M takes in by
 Sherman and Morrison's formula. The other steps stay as they are, so this serves every fidelity.
 
-For a large D that no fast transform makes diagonal, ‖D‖²·I stands for DᴴD.
+For a large D that no fast transform makes diagonal, ‖D‖²·I stands for DᴴD. In a sum each term has
+its own σ_z, and all but one have that bound, which for a tight frame is exact.
 
 If A is orthogonal, as in denoising, there is also a direct step, at about half the cost. It takes
 M = (σ_z‖D‖² + σ_μ)·I, and y⁺ in place of y, which is an exact proximal step on F(b − Ax). It is as
@@ -27,6 +28,8 @@ from jax import Array, lax
 from l1jax._compile.kernels import at
 from l1jax._linalg.arithmetic import divide, inner, matmul, norm, roundoff, run_if
 from l1jax._linalg.scatter import set_at
+from l1jax.operators.base import Operator
+from l1jax.operators.norm import spectral_norm
 from l1jax.operators.outliers import Outliers, find_outliers, without
 from l1jax.operators.spectrum import Eigenbasis, Inverse, Spectrum, spectrum_of
 from l1jax.problems.repair import Repair, ThroughD, is_small
@@ -44,7 +47,8 @@ Solve = Callable[[Array], Array]
 class Metric(NamedTuple):
     """What M is made of."""
 
-    spectrum: Spectrum | Eigenbasis | None  # of DᴴD
+    spectrum: Spectrum | Eigenbasis | None  # of one term's DᴴD
+    D_norms: Array  # of each term
     A_norm: Array  # without the outliers
     outliers: Outliers | None
 
@@ -54,15 +58,36 @@ class Vectors(NamedTuple):
 
     x: Array
     y: Array
-    z: Array
+    z: Any
     mu: Array | None
 
 
 class Sizes(NamedTuple):
-    """σ_y and σ_z."""
+    """σ_y, and each term's σ_z."""
 
     y: Array
     z: Array
+
+
+class Maps(NamedTuple):
+    """The data and the proximity operators that T applies. For a tangent they are linear."""
+
+    b: Array
+    y: Callable[[Array], Array]
+    z: Callable[[list[Any]], list[Any]]
+    x: Callable[[Array], Array]
+    g: Any = 0  # a further term of Aᴴy − Dᴴz
+
+    @classmethod
+    def of(cls, problem: Stacked, sizes: Sizes) -> "Maps":
+        """The problem's own."""
+        given, blocks = problem.original, layout_of(problem).blocks
+        return cls(
+            given.b,
+            lambda v: given.fidelity.prox_conjugate(v, sizes.y),
+            lambda z: [block.project(z[k], sizes.z[k]) for k, block in enumerate(blocks)],
+            problem.penalty.project,
+        )
 
 
 def first_guess(problem: Stacked, metric: Metric, repair: Repair) -> tuple[Array, int]:
@@ -86,39 +111,54 @@ def first_guess(problem: Stacked, metric: Metric, repair: Repair) -> tuple[Array
 
 def first_sizes(problem: Stacked, metric: Metric, x: Array, direct: bool) -> Sizes:
     """Sizes that suit the units of x, A, D and the weights."""
-    given, A_norm, D_norm = problem.original, metric.A_norm, problem.norms[1]
-    rough = jnp.maximum(norm(problem.D @ x), FAINTEST * D_norm * norm(x))
-    bound = given.penalty.typical_weight() * problem.D.shape[0] ** 0.5
-    z = divide((DIRECT_SIZE if direct else FIRST_SIZE) * bound, rough, 1)
-    y = FIRST_RATIO * z * (D_norm / A_norm) ** 2
-    return Sizes(y / (1 + y * given.fidelity.ball.softness), z)
+
+    def size(D: Operator, penalty: Any, D_norm: Array) -> Array:
+        rough = jnp.maximum(norm(D @ x), FAINTEST * D_norm * norm(x))
+        bound = penalty.typical_weight() * D.shape[0] ** 0.5
+        return divide((DIRECT_SIZE if direct else FIRST_SIZE) * bound, rough, 1)
+
+    z = jnp.stack([size(*term, metric.D_norms[k]) for k, term in enumerate(problem.terms)])
+    y = FIRST_RATIO * inner(z, (metric.D_norms / metric.A_norm) ** 2)
+    return Sizes(y / (1 + y * problem.original.fidelity.softness), z)
+
+
+def inverted_term(problem: Stacked) -> int:
+    """The term whose DᴴD is in M as it is: a gradient, or else one that is no tight frame."""
+    ranks = [2 if D.column_frame else spectrum_of(D) is None for D, _ in problem.terms]
+    return ranks.index(min(ranks))
 
 
 def metric_of(problem: Stacked, direct: bool) -> tuple[Metric, Any]:
     """The parts of M, and the products spent."""
-    A, A_norm = problem.original.A, problem.norms[0]
+    A, A_norm, terms = problem.original.A, problem.norms[0], problem.terms
+    D, D_norms = terms[inverted_term(problem)][0], problem.norms[1:]
+    if len(terms) > 1:
+        D_norms = jnp.stack([spectral_norm(each).upper for each, _ in terms]).astype(A_norm.dtype)
+        D_norms = jnp.where(D_norms > 0, D_norms, 1)
     spectrum: Spectrum | Eigenbasis | None = None
-    if not direct and not (spectrum := spectrum_of(problem.D)) and is_small(problem):
-        spectrum = Eigenbasis.of(problem.D, problem.real)
+    if not direct and not (spectrum := spectrum_of(D)) and is_small(problem):
+        spectrum = Eigenbasis.of(D, problem.real)
     if A.row_frame or A.column_frame:
-        return Metric(spectrum, A_norm, None), 0
+        return Metric(spectrum, D_norms, A_norm, None), 0
     outliers, products = find_outliers(A, A_norm, problem.b.dtype, problem.real)
-    return Metric(spectrum, outliers.rest, outliers), products
+    return Metric(spectrum, D_norms, outliers.rest, outliers), products
 
 
 def step_of(
-    problem: Stacked, metric: Metric, sizes: Sizes, direct: bool
+    problem: Stacked, metric: Metric, sizes: Sizes, direct: bool, maps: Maps | None = None
 ) -> Callable[[Vectors], Vectors]:
     """T, with M factored. It takes z in the problem's layout."""
+    maps = Maps.of(problem, sizes) if maps is None else maps
     if direct:
-        return functools.partial(_direct_step, problem, metric, sizes)
-    (spectrum, A_norm, outliers), D_norm = metric, problem.norms[1]
-    shift = (sizes.y * A_norm**2 + _bound_size(problem, metric, sizes)) / sizes.z
-    inverse = Inverse(1 / (D_norm**2 + shift)) if spectrum is None else spectrum.inverse(shift)
-    solve: Any = inverse._replace(factor=inverse.factor / sizes.z)
+        return functools.partial(_direct_step, problem, metric, sizes, maps)
+    (spectrum, D_norms, A_norm, outliers), k = metric, inverted_term(problem)
+    others = sum(sizes.z[j] * D_norms[j] ** 2 for j in range(len(D_norms)) if j != k)
+    shift = (sizes.y * A_norm**2 + bound_size(problem, metric, sizes) + others) / sizes.z[k]
+    inverse = Inverse(1 / (D_norms[k] ** 2 + shift)) if spectrum is None else spectrum.inverse(shift)
+    solve: Any = inverse._replace(factor=inverse.factor / sizes.z[k])
     if outliers is not None:
         solve = _with_outliers(solve, outliers, sizes.y)
-    return functools.partial(_step, problem, metric, sizes, solve)
+    return functools.partial(_step, problem, metric, sizes, maps, solve)
 
 
 def _with_outliers(solve: Solve, outliers: Outliers, size: Array) -> Solve:
@@ -156,27 +196,28 @@ def dual_estimate(problem: Stacked, metric: Metric, point: Vectors) -> tuple[Arr
     return run_if(outliers.number > 0, corrected, point.y), jnp.minimum(outliers.number, 1)
 
 
-def _bound_size(problem: Stacked, metric: Metric, sizes: Sizes) -> Any:
+def bound_size(problem: Stacked, metric: Metric, sizes: Sizes) -> Any:
+    """σ_μ."""
     return BOUND_RATIO * sizes.y * metric.A_norm**2 if problem._ends else 0
 
 
-def _step(problem: Stacked, metric: Metric, sizes: Sizes, solve: Solve, point: Vectors) -> Vectors:
+def _step(
+    problem: Stacked, metric: Metric, sizes: Sizes, maps: Maps, solve: Solve, point: Vectors
+) -> Vectors:
     given, (x, y, z, mu) = problem.original, point
-    g = given.adjoint(y) - layout_of(problem).pull(z)
+    g = given.adjoint(y) - layout_of(problem).pull(z) + maps.g
     move = solve(g if mu is None else g + mu)
-    y = given.fidelity.prox_conjugate(y + sizes.y * (given.b - given.A @ (x + 2 * move)), sizes.y)
-    return _with_duals(problem, metric, sizes, point, move, y)
+    y = maps.y(y + sizes.y * (maps.b - given.A @ (x + 2 * move)))
+    return _with_duals(problem, metric, sizes, maps, point, move, y)
 
 
-def _direct_step(problem: Stacked, metric: Metric, sizes: Sizes, point: Vectors) -> Vectors:
-    given, (x, _, z, mu), (A_norm, D_norm) = problem.original, point, problem.norms
-    tau = 1 / (sizes.z * D_norm**2 + _bound_size(problem, metric, sizes))
-    move, sigma = (
-        tau * ((0 if mu is None else mu) - layout_of(problem).pull(z)),
-        1 / (tau * A_norm**2),
-    )
+def _direct_step(problem: Stacked, metric: Metric, sizes: Sizes, maps: Maps, point: Vectors) -> Vectors:
+    given, (x, _, z, mu) = problem.original, point
+    tau = 1 / (inner(sizes.z, metric.D_norms**2) + bound_size(problem, metric, sizes))
+    move = tau * ((0 if mu is None else mu) - layout_of(problem).pull(z))
+    sigma = 1 / (tau * metric.A_norm**2)
     y = given.fidelity.prox_conjugate(sigma * (given.b - given.A @ (x + move)), sigma)
-    return _with_duals(problem, metric, sizes, point, move + tau * given.adjoint(y), y)
+    return _with_duals(problem, metric, sizes, maps, point, move + tau * given.adjoint(y), y)
 
 
 def has_direct_step(problem: Any) -> bool:
@@ -186,11 +227,14 @@ def has_direct_step(problem: Any) -> bool:
 
 
 def _with_duals(
-    problem: Stacked, metric: Metric, sizes: Sizes, point: Vectors, move: Array, y: Array
+    problem: Stacked, metric: Metric, sizes: Sizes, maps: Maps, point: Vectors, move: Array, y: Array
 ) -> Vectors:
     ahead, mu = point.x + 2 * move, point.mu
-    z = layout_of(problem).ascend(point.z, sizes.z, ahead)
+    z = [
+        jax.tree.map(lambda old, new, size=sizes.z[k]: old + size * new, point.z[k], block.image(ahead))
+        for k, block in enumerate(layout_of(problem).blocks)
+    ]
     if mu is not None:
-        size = _bound_size(problem, metric, sizes)
-        mu = size * (problem.penalty.project(ahead - mu / size) - (ahead - mu / size))
-    return Vectors(point.x + move, y, z, mu)
+        size = bound_size(problem, metric, sizes)
+        mu = size * (maps.x(ahead - mu / size) - (ahead - mu / size))
+    return Vectors(point.x + move, y, maps.z(z), mu)
