@@ -9,5 +9,12 @@ from l1jax.problems.penalties.l1_ball import L1Ball
 from l1jax.problems.penalties.named import L1, ElasticNet, SparseGroup, TotalVariation
 
 __all__ = [
-    "L1", "ElasticNet", "L1Ball", "Penalty", "SparseGroup", "TotalVariation", "leaf", "static",
+    "L1",
+    "ElasticNet",
+    "L1Ball",
+    "Penalty",
+    "SparseGroup",
+    "TotalVariation",
+    "leaf",
+    "static",
 ]

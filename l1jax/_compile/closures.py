@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 
-def with_closure(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Array]]:
+def with_closure(
+    function: Callable[..., Any], *examples: Any
+) -> tuple[Callable[..., Any], list[Array]]:
     """Those arrays, and the function that takes them after arguments like these.
 
     Finding them fixes the function's types. So it is traced in double precision too, if it can be,
@@ -33,7 +35,9 @@ def with_closure(function: Callable[..., Any], *examples: Any) -> tuple[Callable
     def call(*arguments: Any) -> Any:
         given = [a for a in jax.tree.leaves(arguments[:count]) if a.dtype.kind in "fc"]
         converted, own, types = recipes[-(_widened(given[0].dtype) == given[0].dtype)]
-        leaves, structure = jax.tree.flatten((*arguments[:count], *(arguments[count + k] for k in own)))
+        leaves, structure = jax.tree.flatten(
+            (*arguments[:count], *(arguments[count + k] for k in own))
+        )
         return converted(*structure.unflatten(map(jnp.astype, leaves, types)))
 
     return call, arrays

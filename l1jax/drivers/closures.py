@@ -87,7 +87,9 @@ def hoisted(request: Request) -> Request:
         if (closure := Closure.of(_denoise, take_trial(stored, 0), x, threshold)).arrays.arrays:
             solver = solver._replace(denoiser=_Denoiser(stored, closure))
     if isinstance(problem, Stacked):
-        problem = problem._replace(model=problem.model._replace(**_hoisted_terms(as_given(problem))))
+        problem = problem._replace(
+            model=problem.model._replace(**_hoisted_terms(as_given(problem)))
+        )
     else:
         problem = problem._replace(**_hoisted_terms(problem))
     return request._replace(problem=problem, solver=solver)

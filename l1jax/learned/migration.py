@@ -64,4 +64,10 @@ def _from_version_4(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
         fields.update(bounds=None, own_penalty=None)
 
 
-_STEPS = {1: _from_version_1, 4: _from_version_4}
+def _from_version_5(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
+    """Version 5 had no other fidelities."""
+    if fields.keys() >= {"A", "b", "weights", "bounds", "own_penalty"}:
+        fields["own_fidelity"] = None
+
+
+_STEPS = {1: _from_version_1, 4: _from_version_4, 5: _from_version_5}

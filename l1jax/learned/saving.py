@@ -21,7 +21,7 @@ from l1jax.operators.base import Frame
 
 _KIND = "network"
 # Parameters are offsets from each network's starting values, so changing those is a new version.
-_VERSION = 5
+_VERSION = 6
 
 
 def save(path: _files.PathLike, net: Network) -> None:

@@ -11,7 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._linalg.arithmetic import divide, inner, norm, roundoff
-from l1jax.problems.certificate import VARIATION, Certificate, best_bound, is_never_negative, relative_gap
+from l1jax.problems.certificate import (
+    VARIATION,
+    Certificate,
+    best_bound,
+    is_never_negative,
+    relative_gap,
+)
 from l1jax.problems.repair import Repair
 from l1jax.problems.stacked import Stacked
 

@@ -9,7 +9,6 @@ from jax import Array
 from l1jax import _inputs
 from l1jax.operators.base import Operator
 from l1jax.operators.structure import flat_x
-from l1jax.problems.groups import Groups
 
 Bounds = tuple[Array, Array]
 

@@ -11,7 +11,7 @@ from l1jax import _inputs
 from l1jax._linalg.arithmetic import divide, inner, modulus, norm, real_dtype, roundoff, run_if
 from l1jax._pytree import Pytree, leaf, select
 from l1jax.operators.entries import column_squares
-from l1jax.problems.fidelity import ROUNDINGS, Absolute, Ball
+from l1jax.problems.fidelity import ROUNDINGS
 from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.problems.problem import Problem
 
@@ -106,9 +106,7 @@ def estimate(
     )
 
 
-def best_bound(
-    problem: Terms, y: Array, g: Array, tol: Any, cost: Any = 0
-) -> tuple[Array, Array]:
+def best_bound(problem: Terms, y: Array, g: Array, tol: Any, cost: Any = 0) -> tuple[Array, Array]:
     """The factor of y and g that gives the best lower bound, and that bound.
 
     g is the penalty's dual vector. `cost` is a further term of the conjugate, which scales alike.
@@ -122,7 +120,9 @@ def best_bound(
     bounds = [s * gain - fidelity.conjugate(s * y) - penalty.conjugate(s * g) for s in scales]
     if not (penalty.is_plain and fidelity.is_plain):  # a user's formula may give NaN for infinity
         bounds = [jnp.where(jnp.isnan(bound + gain), gain - jnp.inf, bound) for bound in bounds]
-    return functools.reduce(lambda a, b: select(a[1] >= b[1], a, b), zip(scales, bounds, strict=True))
+    return functools.reduce(
+        lambda a, b: select(a[1] >= b[1], a, b), zip(scales, bounds, strict=True)
+    )
 
 
 def is_never_negative(problem: Terms, y: Array, g: Array) -> Array | bool:

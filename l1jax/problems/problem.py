@@ -17,27 +17,22 @@ from l1jax.operators.convert import as_operator, in_common_precision, in_precisi
 from l1jax.operators.repeated import Repeated
 from l1jax.operators.structure import flat_x, is_valid, mask_hint, real_domain
 from l1jax.problems.bounds import are_valid_bounds, read_bounds, require_zeros_inside
-from l1jax.problems.fidelity import Absolute, Ball
+from l1jax.problems.fidelities import reading as fidelities
+from l1jax.problems.fidelities.base import Fidelity
+from l1jax.problems.fidelities.named import Named
 from l1jax.problems.groups import Groups
 from l1jax.problems.magnitude import is_too_small, require_magnitude
 from l1jax.problems.penalties import named
 from l1jax.problems.penalties.base import Penalty
+from l1jax.problems.penalties.blocks import own_penalties, shaped_by
 from l1jax.problems.penalties.consistency import require_consistent
-from l1jax.problems.penalties.custom import Custom
 from l1jax.problems.penalties.extended import Extended
 from l1jax.problems.penalties.named import is_users
-from l1jax.problems.penalties.l1_ball import L1Ball
-from l1jax.problems.penalties.blocks import own_penalties, shaped_by
-from l1jax.problems.penalties.stacking import read_terms, stacked_form
-from l1jax.problems.fidelities import reading as fidelities
-from l1jax.problems.fidelities.base import Fidelity
-from l1jax.problems.fidelities.named import Named
 from l1jax.problems.penalties.norms import WeightedNorms
+from l1jax.problems.penalties.stacking import read_terms, stacked_form
 from l1jax.problems.reading import (
-    read_analysis,
     read_data,
     read_joint_data,
-    read_penalty,
 )
 
 
@@ -103,7 +98,9 @@ class Problem(Pytree):
         precision = real_dtype(dtype)
         terms = read_terms(penalty, weights, groups, analysis, operator)
         bounds = read_bounds(operator, bounds, signals, nonneg, precision)
-        form = stacked_form(terms, (weights, groups), operator, signals, (nonneg, bounds), precision)
+        form = stacked_form(
+            terms, (weights, groups), operator, signals, (nonneg, bounds), precision
+        )
         operators = [term.operator for term in terms if term.operator is not None]
         dtype = _inputs.with_precision(np.result_type(dtype, *(D.dtype for D in operators)), dtype)
         operator = operator if signals is None else Repeated(operator, signals)
@@ -175,7 +172,9 @@ class Problem(Pytree):
         for own, length in own_penalties(self.own_penalty, self._length):
             if own is not None and is_users(own):
                 bare = WeightedNorms(None, False, dtype.kind != "c")
-                require_consistent(shaped_by(bare, take_trial(own, 0), length, real_dtype(dtype)), dtype)
+                require_consistent(
+                    shaped_by(bare, take_trial(own, 0), length, real_dtype(dtype)), dtype
+                )
         if self.own_fidelity is not None and self.fidelity.is_custom:
             fidelities.require_consistent(take_trial(self, 0).fidelity)
 

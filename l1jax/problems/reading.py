@@ -2,18 +2,14 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._packed import is_numbers
 from l1jax.operators.base import Operator
 from l1jax.operators.convert import as_operator
 from l1jax.operators.structure import flat_x, flat_y, mask_hint
 from l1jax.problems.groups import Groups, read_groups
-from l1jax.problems.penalties.base import Penalty, gives
-from l1jax.problems.penalties.named import is_named
 
 
 def read_data(b: Any, A: Operator) -> Any:

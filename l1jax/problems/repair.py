@@ -116,12 +116,16 @@ class ThroughTerms(NamedTuple):
         if len(spectra) == 1 or not frames:
             return None
         first = next((k for k, each in enumerate(spectra) if each and k not in frames), frames[0])
-        weights = jnp.stack([jnp.asarray(part.typical_weight(), problem.scale.dtype) for _, part in problem.terms])
+        weights = jnp.stack(
+            [jnp.asarray(part.typical_weight(), problem.scale.dtype) for _, part in problem.terms]
+        )
         squares = jnp.maximum(weights / jnp.max(weights), LEAST_WEIGHT) ** 2
         shift = sum(squares[k] * spectra[k].gain for k in frames if k != first)  # type: ignore[union-attr]
         main: Any = spectra[first]
         inverse = main._replace(gain=squares[first] * main.gain).inverse(shift + 0 * main.gain)
-        return cls(inverse, [squares[k] if k in (first, *frames) else None for k in range(len(spectra))])
+        return cls(
+            inverse, [squares[k] if k in (first, *frames) else None for k in range(len(spectra))]
+        )
 
     @property
     def complete(self) -> bool:

@@ -21,7 +21,7 @@ from l1jax.operators.base import Operator
 from l1jax.operators.norm import spectral_norm
 from l1jax.operators.sparsity import sparse_if_cheaper
 from l1jax.operators.stack import VStack
-from l1jax.problems.fidelity import Absolute, Ball, Norms
+from l1jax.problems.fidelity import Norms
 from l1jax.problems.groups import Chain
 from l1jax.problems.penalties.blocks import PerBlock, parts_of
 from l1jax.problems.penalties.norms import WeightedNorms
@@ -46,7 +46,9 @@ class Joined(NamedTuple):
         return self.first.is_custom or self.second.norms.is_custom
 
     def value(self, r: Array) -> Any:
-        return self.first.value(r[: self.m]) + self.second.value(self.second.norms.nearest(r[self.m :]))
+        return self.first.value(r[: self.m]) + self.second.value(
+            self.second.norms.nearest(r[self.m :])
+        )
 
     def violation(self, r: Array) -> Any:
         return self.first.violation(r[: self.m])
@@ -97,7 +99,9 @@ class Stacked(Problem):
     def terms(self) -> list[tuple[Operator, WeightedNorms]]:
         """The blocks of D, each with its penalty. A D that is no stack of terms is one block."""
         D, groups, own = self.D, self.model.groups, self.model.own_penalty
-        separable = isinstance(own, PerBlock) or (own is None and (groups is None or isinstance(groups, Chain)))
+        separable = isinstance(own, PerBlock) or (
+            own is None and (groups is None or isinstance(groups, Chain))
+        )
         blocks = D.blocks if isinstance(D, VStack) and separable else (D,)
         parts = parts_of(self.original.penalty, tuple(block.shape[0] for block in blocks))
         return list(zip(blocks, parts, strict=True))

@@ -68,7 +68,11 @@ def find_bands(problem: Problem) -> Bands | None:
 def find_sparsity(problem: Problem) -> Sparsity | None:
     """The plan for a real problem, if its entries can be read and its factor is not too large."""
     groups, n = problem.groups, problem.A.shape[1]
-    if problem.analysis is None or not _has_simple_curvature(problem) or (groups and batch_shape(groups)):
+    if (
+        problem.analysis is None
+        or not _has_simple_curvature(problem)
+        or (groups and batch_shape(groups))
+    ):
         return None
     if not device.describe().serial:  # the factorisation is one long chain of scalar steps
         return None

@@ -19,6 +19,7 @@ from l1jax.solvers.interior_point import AnalysisInteriorPoint, InteriorPoint
 from l1jax.solvers.primal_dual import PrimalDual
 from l1jax.solvers.proximal_cg import ProximalCG, WhitenedCG
 from l1jax.solvers.refit import Refit
+from l1jax.solvers.semismooth.solver import SemismoothNewton
 from l1jax.solvers.splitting import RoughSplitting, Splitting
 from l1jax.solvers.stage import Call, Limit, Stage
 from l1jax.solvers.status import RUNNING
@@ -87,8 +88,9 @@ def _analysis_table(problem: Stacked, call: Call) -> Table:
     return [
         (it.rough, Stage(RoughSplitting(it.direct), Limit(250), precision=it.rough_precision)),
         (it.steps_first > 0, Stage(Splitting(), Limit(it.steps_first, share=0.8))),
-        (it.factorable, _interior(double)),
-        (not it.factorable, Stage(Splitting())),
+        (it.factorable and it.conic, _interior(double)),
+        (it.factorable and not it.conic, _newton(double)),
+        (not it.factorable and not it.straight_to_double, Stage(Splitting())),
         (not it.factorable and double is not None, Stage(Splitting(), precision=double)),
         (it.may_be_infeasible, Stage(Splitting(), Limit(1000), warm=False)),
     ]
@@ -129,22 +131,28 @@ def _table(problem: Problem, call: Call) -> Table:
 
 def _penalty_table(problem: Problem, call: Call) -> Table:
     """That with bounds or another penalty, of which most solvers know too little."""
-    it, smooth = Traits(problem, call), problem.fidelity.ball.lam is not None
-    columns, interior = takes_columns(problem), is_ours(problem) and is_small(problem)
+    it, smooth = Traits(problem, call), problem.fidelity.is_smooth
+    small = is_small(problem)
+    columns, interior = takes_columns(problem), is_ours(problem) and small
     briefly, double = Limit(200 if columns else None, patience=200), wider(problem, call)
     return [
         *_path(call.path and columns, it),
         (smooth and (it.products_first or not columns), Stage(FISTA(restart=True), briefly)),
         *_working_sets(columns and it.large_sparse, it, sparse=True),
         *_working_sets(columns, it, sparse=False),
-        (True, Stage(PrimalDual(), Limit(2000, share=0.8) if interior else Limit())),
+        (True, Stage(PrimalDual(), Limit(2000, share=0.8) if small else Limit())),
         (interior, _interior(double)),
-        (not interior and double is not None, Stage(PrimalDual(), precision=double)),
+        (small and not interior, _newton(double)),
+        (not small and double is not None, Stage(PrimalDual(), precision=double)),
     ]
 
 
 def _interior(precision: Any) -> Stage:
     return Stage(AnalysisInteriorPoint(), Limit(80), warm=False, precision=precision)
+
+
+def _newton(precision: Any) -> Stage:
+    return Stage(SemismoothNewton(), precision=precision)
 
 
 def _sizes(it: Traits, sparse: bool) -> tuple[int, ...]:

@@ -10,7 +10,6 @@ from l1jax.operators import Diagonal, Operator
 from l1jax.operators.entries import column_squares, is_explicit, row_squares
 from l1jax.problems import Problem
 from l1jax.problems.fidelity import Absolute, Ball
-from l1jax.problems.penalties.custom import Custom
 from l1jax.problems.penalties.extended import Extended
 from l1jax.problems.penalties.norms import WeightedNorms
 
@@ -52,7 +51,9 @@ def equilibrate(
     The columns of each of a `penalty`'s groups get one scale.
     """
     one = jnp.ones((), jnp.finfo(A.dtype).dtype)
-    if not may_be_uneven(A) or (penalty is not None and penalty.is_custom):  # whose prox takes one step size
+    if not may_be_uneven(A) or (
+        penalty is not None and penalty.is_custom
+    ):  # whose prox takes one step size
         return Equilibration(one, one), 0
 
     def columns(rows: Array) -> Equilibration:

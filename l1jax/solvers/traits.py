@@ -13,12 +13,13 @@ from l1jax.operators import Dense, Operator, Sparse
 from l1jax.operators.entries import is_explicit
 from l1jax.operators.structure import has_matrix
 from l1jax.problems import BasisPursuit, Lasso, Problem
-from l1jax.problems.penalties.named import is_named
+from l1jax.problems.penalties.named import is_extended
 from l1jax.problems.repair import is_small
 from l1jax.problems.stacked import Stacked
 from l1jax.problems.structure import Sparsity
 from l1jax.solvers.interior_point.form import workspace_bytes
 from l1jax.solvers.proximal_cg import WhitenedCG
+from l1jax.solvers.semismooth.system import is_factored
 from l1jax.solvers.splitting.solver import LOOSE
 from l1jax.solvers.splitting.steps import has_direct_step
 from l1jax.solvers.stage import Call
@@ -150,7 +151,9 @@ class AnalysisTraits:
 
     def __init__(self, problem: Stacked, call: Call) -> None:
         structure, small = problem.structure, is_small(problem)
-        self.factorable, self.direct = small or structure is not None, has_direct_step(problem)
+        self.conic = problem.model.own_penalty is None and problem.model.own_fidelity is None
+        self.factorable = (small or structure is not None) if self.conic else is_factored(problem)
+        self.direct = has_direct_step(problem)
         self.rough_precision = np.float32 if roundoff(problem.b) < 1e-10 else None
         self.rough = not small and bool(problem.original.A.row_frame) and call.tol >= LOOSE
         self.rough &= self.direct or self.rough_precision is not None
@@ -159,6 +162,11 @@ class AnalysisTraits:
         if structure is not None:
             self.rough &= isinstance(structure, Sparsity) and self.direct and call.tol >= VERY_LOOSE
             self.steps_first = structure.rival_steps
+        if not self.conic:
+            self.steps_first = self.factorable * max(self.steps_first, 200)
+        # Direct steps leave few others to take, so those are compiled in one precision only.
+        self.straight_to_double = self.rough and self.direct and not call.on_demand
+        self.straight_to_double &= wider(problem, call) is not None
         # Only first-order steps look for a proof of that.
         self.may_be_infeasible = self.factorable and not self.steps_first
         self.may_be_infeasible &= problem.fidelity.is_constraint
@@ -176,8 +184,9 @@ def takes_columns(problem: Problem) -> bool:
 
 
 def is_ours(problem: Problem) -> bool:
-    """Whether the penalty gives solvers more than the protocol's methods."""
-    return problem.own_penalty is None or is_named(problem.own_penalty)
+    """Whether the terms give solvers more than the protocols' methods."""
+    own = problem.own_penalty
+    return problem.own_fidelity is None and (own is None or is_extended(own))
 
 
 def _explicit_bytes(A: Operator) -> int:

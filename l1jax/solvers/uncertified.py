@@ -58,8 +58,8 @@ class Uncertified(Solver):
 
     def require_support(self, problem: Problem) -> None:
         read = ("joint", "groups") if "groups" in self.options else ()
-        names = "joint", "groups", "analysis", "weights", "nonneg", "bounds", "own_penalty"
-        for name in (name for name in names if name not in read):
+        names = "joint", "groups", "analysis", "weights", "nonneg", "bounds"
+        for name in (name for name in (*names, "own_penalty", "own_fidelity") if name not in read):
             if (value := getattr(problem, name)) is not None and value is not False:
                 option = name.removeprefix("own_")
                 raise ValueError(

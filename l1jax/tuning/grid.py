@@ -24,7 +24,8 @@ from l1jax.operators.entries import column_squares
 from l1jax.operators.stack import VStack
 from l1jax.problems import BPDN, Lasso, Problem
 from l1jax.problems.penalties.base import gives
-from l1jax.problems.penalties.named import is_named
+from l1jax.problems.penalties.blocks import own_penalties
+from l1jax.problems.penalties.named import is_extended
 from l1jax.problems.problem import require_problem
 from l1jax.solvers.status import Status
 
@@ -68,12 +69,12 @@ def read_grid(problem: Any, points: Any, ratio: Any) -> tuple[Problem, str]:
 
 def _where_zero(problem: Problem, name: str) -> Array:
     """The least value at which the penalty vanishes. With `analysis`, one that is large enough."""
-    own = problem.own_penalty
-    if own and not (is_named(own) or gives(own, "gauge") or isinstance(problem, BPDN)):
-        raise ValueError(
-            f"A grid starts from the penalty's gauge, which {type(own).__name__} lacks. Give a "
-            f"vector of {name} in place of points."
-        )
+    for own, _ in own_penalties(problem.own_penalty, 0):
+        if own and not (is_extended(own) or gives(own, "gauge") or isinstance(problem, BPDN)):
+            raise ValueError(
+                f"A grid starts from the penalty's gauge, which {type(own).__name__} lacks. Give a "
+                f"vector of {name} in place of points."
+            )
     if problem.analysis is not None:
         return _level(problem, *_precise_duals(problem, name), name=name)
     model = _unpenalised(problem, name)
@@ -94,7 +95,7 @@ def _unit_model(problem: Problem, name: str) -> Problem:
 
 def _unpenalised(problem: Problem, name: str) -> Problem:
     """The problem that fits what costs nothing, and holds the rest at zero."""
-    model = _unit_model(problem, name)
+    model = _unit_model(problem, name)._replace(own_penalty=None)
     count = (
         (problem.analysis or problem.A.H).shape[0]
         if problem.groups is None
@@ -155,7 +156,7 @@ def _trend_order(problem: Problem) -> int:
 def _duals(problem: Problem, name: str, order: int) -> tuple[Array, Array]:
     """y and z where the penalty on Dx is zero."""
     model = _unpenalised(problem, name)
-    if order and type(model) is Lasso and not model.real:
+    if order and type(model) is Lasso and not (model.real or model.own_fidelity):
         return _polynomial_duals(model, order=order)
     fit = _fit(model, name)
     return fit.y.ravel(), fit.z.ravel()  # type: ignore[union-attr]

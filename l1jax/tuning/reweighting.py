@@ -49,7 +49,9 @@ def reweight(
     """
     batch, rounds = batch_shape(require_problem(problem)), _inputs.count(rounds, "rounds")
     if problem.own_penalty is not None:
-        raise ValueError("reweight changes the weights, which a penalty has none of. Drop penalty.")
+        raise ValueError(
+            "reweight changes the weights of ℓ1 norms, but the penalty has another term. Drop it."
+        )
     offset = _inputs.parameter(offset, "offset", problem.b.real.dtype)
     if offset.ndim:
         raise ValueError("offset must be one number. Use jax.vmap to try several.")

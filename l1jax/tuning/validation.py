@@ -42,7 +42,7 @@ class Validation:
     Attributes:
         path: the solutions on all the measurements. Its `values` are the candidates.
         errors: for each fold and value, the mean squared error on the rows held out. For `L1L1`,
-            the mean absolute error.
+            the mean absolute error. With a `fidelity` other than `Norm`, its value over the rows.
     """
 
     path: Path
@@ -131,8 +131,13 @@ def cross_validate(
         whole, errors = problem._replace(**{name: jnp.asarray(values)}), []
         for kept, held in folds:
             x = along(_on_rows(whole, kept)).x.reshape(-1, A.shape[1])
-            misses = _predictions(A, x, held).reshape(-1, signals, len(held)) - b[:, held]
-            errors.append(np.mean(np.abs(misses).astype(float) ** power, (1, 2)))
+            predictions = _predictions(A, x, held).reshape(-1, signals, len(held))
+            if problem.own_fidelity is None or problem.fidelity.is_round:
+                errors.append(
+                    np.mean(np.abs(predictions - b[:, held]).astype(float) ** power, (1, 2))
+                )
+            else:
+                errors.append(np.asarray(_misfits(_with_rows(problem, held), predictions), float))
         return np.array(errors)
 
     values = np.asarray(getattr(problem, name))
@@ -141,6 +146,7 @@ def cross_validate(
         # Without noise the error falls for ever. The solves are only this accurate.
         accuracy = float(default_tol(values.dtype) if tol is None else np.max(tol))
         least = np.mean((accuracy * np.abs(b).astype(float)) ** power)
+        least = -np.inf if problem.fidelity.is_custom else least
         values, errors = _extended(values, errors, errors_at, least)
         values, errors = _extended(values[::-1], errors[:, ::-1], errors_at, least)
         values, errors = values[::-1], errors[:, ::-1]
@@ -214,6 +220,9 @@ def _times_rows(A: Dense, x: Array, rows: Array) -> Array:
 def _on_rows(problem: Problem, rows: np.ndarray) -> Problem:
     """In a matrix the other rows become zero, so that all folds have one shape."""
     A, signals = one_signal(problem.A)
+    if problem.own_fidelity is not None:  # a row of zeros, or a scaled one, may mean anything to it
+        power = 0.5 if problem.fidelity.is_round else 1
+        return _with_rows(problem, rows)._rescaled("lam", (len(rows) / A.shape[0]) ** power)
     m, b = A.shape[0], problem.b.reshape(signals, -1)
     # A row that is scaled by this adds to the fidelity what its repeats would.
     counts = np.bincount(rows, minlength=m)
@@ -229,6 +238,40 @@ def _on_rows(problem: Problem, rows: np.ndarray) -> Problem:
             A = Diagonal(scales[kept]) @ A
     scalars = {k: getattr(problem, k) * (len(rows) / m) ** POWERS[k] for k in problem._scalars}
     return problem._replace(A=repeated_like(problem.A, A), b=b.ravel(), **scalars)
+
+
+def _with_rows(problem: Problem, rows: np.ndarray) -> Problem:
+    """Those rows alone, of b and of each of the fidelity's arrays that has an entry for each row."""
+    A, fidelity = one_signal(problem.A)[0], problem.own_fidelity
+
+    def take(array: Array) -> Array:
+        if array.shape[-1:] not in (A.shape[:1], problem.b.shape):
+            return array
+        return array.reshape(*array.shape[:-1], -1, A.shape[0])[..., rows].reshape(
+            *array.shape[:-1], -1
+        )
+
+    if isinstance(A, Dense):
+        part: Operator = A._replace(matrix=A.matrix[rows], frame=Frame.GENERAL)
+    else:
+        from scipy import sparse  # slow to import
+
+        unique, places = np.unique(rows, return_inverse=True)
+        part = A[unique]
+        if len(unique) < len(rows):
+            copies = sparse.csr_array((np.ones(len(rows), A.dtype), (np.arange(len(rows)), places)))
+            part = Sparse(copies) @ part
+    fidelity = jax.tree.map(take, fidelity)
+    return problem._replace(
+        A=repeated_like(problem.A, part), b=take(problem.b), own_fidelity=fidelity
+    )
+
+
+@program
+def _misfits(problem: Problem, predictions: Array) -> Array:
+    """The fidelity of each prediction, over the number of rows."""
+    fidelity, b = problem.fidelity._replace(lam=jnp.ones((), problem.b.real.dtype)), problem.b
+    return jax.vmap(lambda u: fidelity.value(b - u.ravel()))(predictions) / b.size
 
 
 def _read_folds(folds: Any, key: Array | None, m: int) -> list[tuple[np.ndarray, ...]]:

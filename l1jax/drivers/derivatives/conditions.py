@@ -21,6 +21,7 @@ from l1jax._linalg.krylov import as_parts
 from l1jax.problems import Problem
 from l1jax.solvers.semismooth.point import (
     Point,
+    jacobians,
     off_singularities,
     split_fidelity,
     split_penalty,
@@ -105,10 +106,11 @@ def _root_jvp(primals: tuple[Problem, Exact], tangents: Any) -> tuple[Pair, Pair
         return as_parts((dx + tau * dg, dy + sigma * dr))[0]
 
     def solve_transposed(_: Any, rhs: Array) -> Array:
-        v, s = unflatten(rhs)
-        f, h = sigma * problem.adjoint(s) - v, s + problem.A @ (tau * v)
-        dx, _, _, dy = _tangent(problem, exact, f, h)
-        return as_parts((dx - tau * v, -dy - sigma * s))[0]
+        (v, s), (P, Q) = unflatten(rhs), jacobians(problem, exact.method.point, tau, sigma)
+        across_v, across_s = v - P(v), s - Q(s)  # zero, unless there is curvature
+        f = sigma * problem.adjoint(across_s) - v - across_v
+        dx, _, _, dy = _tangent(problem, exact, f, s + across_s + problem.A @ (tau * across_v))
+        return as_parts((dx - tau * across_v, -dy - sigma * across_s))[0]
 
     return root, unflatten(lax.custom_linear_solve(matrix, -rhs, solve, solve_transposed))
 

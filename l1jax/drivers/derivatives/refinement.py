@@ -15,6 +15,7 @@ from l1jax._linalg.arithmetic import is_complex
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, select
 from l1jax.drivers.derivatives.conditions import Exact, Pair, solution_of
 from l1jax.drivers.derivatives.newton import Newton
+from l1jax.drivers.derivatives.splitting import Splitting
 from l1jax.drivers.report import ConvergenceWarning
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Dense, Operator
@@ -22,6 +23,7 @@ from l1jax.operators.convert import can_take_precision
 from l1jax.problems import Problem
 from l1jax.problems.stacked import Stacked
 from l1jax.solvers import PlugAndPlay
+from l1jax.solvers.semismooth.system import is_factored
 from l1jax.solvers.status import Status
 
 # Tangents aim at this many times `tol`, within those limits. Their error is far under that aim.
@@ -94,7 +96,7 @@ def _call(function: Callable, like: Any, options: Options, given: Any, problem: 
 
 
 def _method_for(problem: Problem) -> Any:
-    return Newton
+    return Splitting if isinstance(problem, Stacked) and not is_factored(problem) else Newton
 
 
 def _shared(problem: Problem) -> tuple[int, ...]:
@@ -118,9 +120,7 @@ def _refine(given: Given, *, wide: bool, double: bool = True) -> Refined:
     solution, moving, dtype = given.solution, given.has_answer, given.tol.dtype
     problem = _precise(given.problem, double, moving)
     start = _inputs.cast((solution.x, solution.y), problem.b.dtype)
-    method, x, y, verified = _method_for(problem).refine(
-        problem, *start, given.tol, moving
-    )
+    method, x, y, verified = _method_for(problem).refine(problem, *start, given.tol, moving)
     shown = select(verified & solution.converged, (x, y), start)
     method = jax.tree.map(lambda a: _halves(jnp.where(moving, a, 1), dtype), method)
     doubt = jnp.where(verified | ~moving, 0, jnp.nan).astype(dtype)

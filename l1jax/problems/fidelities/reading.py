@@ -71,7 +71,9 @@ def require_consistent(fidelity: General) -> None:
     for miss, fault in zip(np.max(np.asarray(_misses(fidelity)), 0), faults, strict=True):
         if not miss <= roundoff(fidelity.b) ** ACCURACY:
             name = type(fidelity.own).__name__
-            raise ValueError(f"The fidelity {name} misses by {miss:.1e} on a random vector: {fault}.")
+            raise ValueError(
+                f"The fidelity {name} misses by {miss:.1e} on a random vector: {fault}."
+            )
 
 
 @program(size=2)
@@ -82,12 +84,17 @@ def _misses(fidelity: General) -> Array:
 
     def probe(sizes: Array) -> Array:
         v, step = b + 3 * sizes[0] * unit * noise_like(b.size, b.dtype), sizes[1] * unit
-        points = lax.map(lambda t: fidelity._prox(v, t), step * jnp.asarray([1, 0.8, 1.25], step.dtype))
+        points = lax.map(
+            lambda t: fidelity._prox(v, t), step * jnp.asarray([1, 0.8, 1.25], step.dtype)
+        )
         y = (v - points[0]) / step
         values = lax.map(lambda u: fidelity._value(fidelity._prediction(b - u)), points)
         gains = jax.vmap(lambda u: inner(y, u))(points) - values
         size = jnp.abs(values[0]) + (norm(y) + eps**0.5 * norm(v) / step) * norm(v) * eps**0.25
         misses = [jnp.abs(own.conjugate(scale * y, b) - gains[0]) for scale in (1, 1 - eps**0.8)]
-        return divide(jnp.stack([jnp.max(gains) - gains[0], jnp.fmin(*misses)]), size + jnp.abs(inner(y, points[0])))
+        return divide(
+            jnp.stack([jnp.max(gains) - gains[0], jnp.fmin(*misses)]),
+            size + jnp.abs(inner(y, points[0])),
+        )
 
     return lax.map(probe, jnp.asarray(PROBES, unit.dtype))

@@ -60,13 +60,18 @@ class Penalty(Pytree):
     @promoting
     def __mul__(self, number: Any) -> "Penalty":
         if isinstance(number, Penalty | Operator):
-            raise TypeError("A penalty is multiplied by a number with *. Use P @ D for an operator.")
+            raise TypeError(
+                "A penalty is multiplied by a number with *. Use P @ D for an operator."
+            )
         c = _inputs.read_real(number, "A penalty's coefficient")
         if not _inputs.is_traced(c):  # on the host, so that building a problem dispatches nothing
             _inputs.parameter(c, "A penalty's coefficient", np.float32, zero=True)
             c = np.asarray(c, float)
         c = c.reshape(()) if c.size == 1 else c
-        scaled = (t._replace(coefficient=c if t.coefficient is None else c * t.coefficient) for t in terms_of(self))
+        scaled = (
+            t._replace(coefficient=c if t.coefficient is None else c * t.coefficient)
+            for t in terms_of(self)
+        )
         return Composite(tuple(scaled))
 
     __rmul__ = __mul__
@@ -79,7 +84,9 @@ class Penalty(Pytree):
             D = as_operator(operator)
         except (TypeError, ValueError) as error:
             raise type(error)(f"In P @ D, D is read like A, and is refused: {error}") from None
-        applied = (t._replace(operator=D if t.operator is None else t.operator @ D) for t in terms_of(self))
+        applied = (
+            t._replace(operator=D if t.operator is None else t.operator @ D) for t in terms_of(self)
+        )
         return Composite(tuple(applied))
 
     def __add__(self, other: Any) -> "Penalty":
@@ -124,7 +131,9 @@ class Composite(Penalty):
                 "A sum, or a penalty on Dx, has no proximity operator in closed form. Solve "
                 "Lasso(Identity(n), v, step, penalty=P) for it."
             )
-        return first.penalty.prox(v, step if first.coefficient is None else step * first.coefficient)
+        return first.penalty.prox(
+            v, step if first.coefficient is None else step * first.coefficient
+        )
 
 
 def terms_of(penalty: Penalty) -> tuple[Term, ...]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from l1jax._promotion import promoting_methods
 from l1jax._pytree import static
-from l1jax.problems.groups import Groups, blocks_of, fitted
+from l1jax.problems.groups import blocks_of, fitted
 from l1jax.problems.penalties.base import Penalty
 from l1jax.problems.penalties.custom import Custom
 from l1jax.problems.penalties.extended import Extended
@@ -27,16 +27,25 @@ class PerBlock(Penalty):
 
 def own_penalties(own: Penalty | None, length: int) -> list[tuple[Penalty | None, int]]:
     """That of each block, with the block's length."""
-    return list(zip(own.penalties, own.lengths, strict=True)) if isinstance(own, PerBlock) else [(own, length)]
+    return (
+        list(zip(own.penalties, own.lengths, strict=True))
+        if isinstance(own, PerBlock)
+        else [(own, length)]
+    )
 
 
-def shaped_by(norms: WeightedNorms, own: Penalty | None, length: int, precision: Any) -> WeightedNorms:
+def shaped_by(
+    norms: WeightedNorms, own: Penalty | None, length: int, precision: Any
+) -> WeightedNorms:
     """The penalty with these weights and groups, and all that solvers may ask of it."""
     if own is None:
         return norms
     if isinstance(own, PerBlock):
         pairs = zip(own_penalties(own, length), blocks_of(norms.groups, own.lengths), strict=True)
-        parts = [shaped_by(WeightedNorms(None, False, norms.real, groups), *pair, precision) for pair, groups in pairs]
+        parts = [
+            shaped_by(WeightedNorms(None, False, norms.real, groups), *pair, precision)
+            for pair, groups in pairs
+        ]
         return Blocks(**vars(norms), bare=tuple(parts), lengths=own.lengths)
     if type(own) is ElasticNet:
         return Extended(**vars(norms), ridge=own.ridge)
@@ -51,7 +60,11 @@ def parts_of(penalty: WeightedNorms, lengths: tuple[int, ...]) -> list[WeightedN
     if len(lengths) == 1:
         return [penalty]
     groups = blocks_of(penalty.groups, lengths)
-    bare = penalty.bare if isinstance(penalty, Blocks) else [penalty._replace(groups=g) for g in groups]
+    bare = (
+        penalty.bare
+        if isinstance(penalty, Blocks)
+        else [penalty._replace(groups=g) for g in groups]
+    )
     if penalty.weights is None or not jnp.ndim(penalty.weights):
         return [part._replace(weights=penalty.weights) for part in bare]
     weights = jnp.split(penalty.weights, np.cumsum(lengths[:-1]), -1)
@@ -98,4 +111,6 @@ class Blocks(WeightedNorms):
         return super().scaled(scales)._replace(bare=bare)
 
     def _each(self, function: Callable[[WeightedNorms, Array], Any], v: Array) -> list[Any]:
-        return list(map(function, parts_of(self, self.lengths), jnp.split(v, np.cumsum(self.lengths[:-1]))))
+        return list(
+            map(function, parts_of(self, self.lengths), jnp.split(v, np.cumsum(self.lengths[:-1])))
+        )

@@ -73,7 +73,9 @@ class Custom(WeightedNorms):
     def typical_weight(self) -> Any:
         """From a random g at the edge of a norm's dual set."""
         g = noise_like(self.length, self.precision)
-        return divide(norm(g) / g.size**0.5, self.gauge(g), divide(self.coefficient**2, self.coefficient, 1))
+        return divide(
+            norm(g) / g.size**0.5, self.gauge(g), divide(self.coefficient**2, self.coefficient, 1)
+        )
 
     def _number(self, value: Any, method: str) -> Array:
         return as_number(value, self.own, method, self.precision)
@@ -99,7 +101,9 @@ def as_vector(value: Any, owner: Any, like: Array) -> Array:
     return jnp.ravel(value).astype(like.dtype)
 
 
-def into_domain(value: Callable[[Array], Array], prox: Callable[[Array, Any], Array], v: Array) -> Array:
+def into_domain(
+    value: Callable[[Array], Array], prox: Callable[[Array, Any], Array], v: Array
+) -> Array:
     """v, or if the value there is not finite, a short proximal step from it.
 
     A vector that is an image of x meets a constraint only in the limit. So the function is taken at

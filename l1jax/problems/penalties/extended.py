@@ -84,7 +84,9 @@ class Extended(WeightedNorms):
         if self.ridge is not None:
             excess = self._replace(ridge=None, bounds=None).prox(g, 1)
             x = jnp.where(
-                self.finite_w * self.ridge > 0, self.project(divide(excess, self.finite_w * self.ridge)), x
+                self.finite_w * self.ridge > 0,
+                self.project(divide(excess, self.finite_w * self.ridge)),
+                x,
             )
         return inner(g, x) - self.value(x)
 
@@ -98,7 +100,9 @@ class Extended(WeightedNorms):
         if self.ridge is None:
             return far
         return far._replace(
-            weights=jnp.where(self.finite_w * self.ridge > 0, jnp.inf, self.w).astype(self.ridge.dtype)
+            weights=jnp.where(self.finite_w * self.ridge > 0, jnp.inf, self.w).astype(
+                self.ridge.dtype
+            )
         )
 
     def dual_scales(self, g: Array, tol: Any) -> list[Array]:

@@ -8,12 +8,12 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._pytree import leaf
+from l1jax.operators.gradient import Gradient
 from l1jax.problems.groups import Groups, fitted, read_groups
 from l1jax.problems.penalties.base import Composite, Penalty, Term
-from l1jax.operators.gradient import Gradient
+from l1jax.problems.penalties.extended import Extended
 from l1jax.problems.penalties.l1_ball import L1Ball
 from l1jax.problems.penalties.norms import WeightedNorms
-from l1jax.problems.penalties.extended import Extended
 
 
 class L1(Penalty):

@@ -52,7 +52,11 @@ def read_terms(penalty: Any, weights: Any, groups: Any, analysis: Any, A: Operat
         if value is None:
             continue
         own = terms[0].penalty
-        if len(terms) > 1 or type(own) not in (L1, ElasticNet) or getattr(own, name, None) is not None:
+        if (
+            len(terms) > 1
+            or type(own) not in (L1, ElasticNet)
+            or getattr(own, name, None) is not None
+        ):
             raise ValueError(
                 f"{name}= goes with one ℓ1 norm or elastic net that has no {name} of its own, which "
                 f"this penalty is not. Give them to the term that they belong to, as L1({name}=…)."
@@ -80,7 +84,12 @@ def stacked_form(
     groups = [form.groups or Groups(None, n) for form, n in zip(forms, lengths, strict=True)]
     owns = tuple(form.own_penalty for form in forms)
     return Form(
-        _joined([np.ones(g.count, precision) if f.weights is None else f.weights for f, g in zip(forms, groups, strict=True)]),
+        _joined(
+            [
+                np.ones(g.count, precision) if f.weights is None else f.weights
+                for f, g in zip(forms, groups, strict=True)
+            ]
+        ),
         Chain.of(groups) if any(form.groups for form in forms) else None,
         VStack(tuple(operators)),
         PerBlock(owns, lengths) if any(owns) else None,
@@ -100,7 +109,10 @@ def _read(
             D = read_analysis(D, A, "The operator of a penalty")
     length = (n if D is None else D.shape[0]) * (signals or 1)
     if type(own) is SparseGroup:
-        own = own._replace(groups=read_penalty(A, D, None, own.groups, signals, precision)[1] or Groups(None, length))
+        own = own._replace(
+            groups=read_penalty(A, D, None, own.groups, signals, precision)[1]
+            or Groups(None, length)
+        )
     elif type(own) in (L1, ElasticNet):
         weights = getattr(own, "weights", None) if weights is None else weights
         groups = getattr(own, "groups", None) if groups is None else groups

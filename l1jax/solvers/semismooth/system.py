@@ -41,7 +41,7 @@ def is_factored(problem: Problem) -> bool:
     if problem.structure is not None and not problem.structure.rival_steps:
         return True
     few = problem.A.shape[1] * (1 + (problem.x_dtype.kind == "c")) <= FEW_UNKNOWNS
-    return is_small(problem) and (few or spectrum_of(problem.D) is None)
+    return is_small(problem) and (few or not all(spectrum_of(D) for D, _ in problem.terms))
 
 
 class System(NamedTuple):

@@ -102,5 +102,7 @@ def _block(D: Operator, penalty: WeightedNorms) -> Flat | ByAxis:
     if not isinstance(D, Gradient) or not penalty.is_plain:
         return Flat(D, penalty)
     groups = penalty.groups
-    by_point = groups is None or (groups.labels is None and (groups.layers, groups.width) == (len(D.axes), 1))
+    by_point = groups is None or (
+        groups.labels is None and (groups.layers, groups.width) == (len(D.axes), 1)
+    )
     return ByAxis(D, penalty) if by_point else Flat(D, penalty)

@@ -15,7 +15,7 @@ from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.halpern import BLOCK, Cycle
 from l1jax.solvers.splitting import steps
 from l1jax.solvers.splitting.layout import layout_of
-from l1jax.solvers.splitting.steps import Metric, Sizes, Vectors
+from l1jax.solvers.splitting.steps import Maps, Metric, Sizes, Vectors
 from l1jax.solvers.status import RUNNING, Status
 
 # A restart takes this power of each σ's correction. A larger one adapts sooner, but oscillates.
@@ -29,7 +29,9 @@ DIRECT_STEPS = 60
 BIAS, DIRECT_BIAS = 0.7, 3
 
 
-class _Work(NamedTuple):
+class Work(NamedTuple):
+    """What changes from block to block."""
+
     cycle: Cycle
     sizes: Sizes
 
@@ -63,7 +65,7 @@ class Splitting(Solver):
             mu, products = jnp.where(~against | cold, 0, -g), products + 1
         y, z = problem.split(jnp.where(cold, 0, dual))
         first = Vectors(jnp.where(cold, guess, start), y, z, mu)
-        work = _Work(
+        work = Work(
             Cycle.at(first, dual.real.dtype, relaxes=True),
             steps.first_sizes(problem, metric, first.x, self.direct),
         )
@@ -71,26 +73,38 @@ class Splitting(Solver):
         return State.start(start, dual, work=work, fixed=fixed, products=products + searched)
 
     def step(self, problem: Any, state: State) -> State:
-        (cycle, sizes), metric, layout = state.work, state.fixed["metric"], layout_of(problem)
-        count = jnp.minimum(BLOCK, state.max_steps - state.steps)
-        T = steps.step_of(problem, metric, sizes, self.direct)
+        metric, count = state.fixed["metric"], jnp.minimum(BLOCK, state.max_steps - state.steps)
+        work = self.advance(problem, metric, state.work, count, state.steps + count)
+        x, _, z, _ = work.cycle.output
+        y, spent = steps.dual_estimate(problem, metric, work.cycle.output)
+        x, y = problem.penalty.project(x), problem.join(y, z)
+        new = state.advance(x, y, work=work, products=2 * count + spent)
+        return new._replace(steps=state.steps + count)
+
+    def advance(
+        self,
+        problem: Stacked,
+        metric: Metric,
+        work: Work,
+        count: Any,
+        total: Array,
+        maps: Maps | None = None,
+    ) -> Work:
+        """The work after a block of `count` steps, which makes `total` in all."""
+        (cycle, sizes), layout = work, layout_of(problem)
+        T = steps.step_of(problem, metric, sizes, self.direct, maps)
         cycle = cycle.mapped(lambda v: v._replace(z=layout.spread(v.z))).after(T, count)
         cycle = cycle.mapped(lambda v: v._replace(z=layout.gather(v.z)))
-        residual, _ = self._distance(problem, metric, sizes, cycle.output, cycle.point)
-        travelled, (dy, dA, dz, dD) = self._distance(
+        residual, _ = self.distance(problem, metric, sizes, cycle.output, cycle.point)
+        travelled, (dy, dA, dz, dD) = self.distance(
             problem, metric, sizes, cycle.output, cycle.anchor
         )
-        cycle, due = cycle.restarted(residual, travelled, state.steps + count)
+        cycle, due = cycle.restarted(residual, travelled, total)
         bias = DIRECT_BIAS if self.direct else BIAS
         adapted = Sizes(_adapted(sizes.y, dy, dA), _adapted(sizes.z, bias * dz, dD))
-        (x, _, z, _), work = cycle.output, _Work(cycle, select(due, adapted, sizes))
-        y, spent = steps.dual_estimate(problem, metric, cycle.output)
-        x, y = problem.penalty.project(x), problem.join(y, z)
-        return state.advance(x, y, work=work, products=2 * count + spent)._replace(
-            steps=state.steps + count
-        )
+        return Work(cycle, select(due, adapted, sizes))
 
-    def _distance(
+    def distance(
         self, problem: Stacked, metric: Metric, sizes: Sizes, one: Vectors, other: Vectors
     ) -> tuple[Array, tuple[Array, ...]]:
         """In all; and in y, its image of x, z and its image of x."""

@@ -154,7 +154,9 @@ def step_of(
     (spectrum, D_norms, A_norm, outliers), k = metric, inverted_term(problem)
     others = sum(sizes.z[j] * D_norms[j] ** 2 for j in range(len(D_norms)) if j != k)
     shift = (sizes.y * A_norm**2 + bound_size(problem, metric, sizes) + others) / sizes.z[k]
-    inverse = Inverse(1 / (D_norms[k] ** 2 + shift)) if spectrum is None else spectrum.inverse(shift)
+    inverse = (
+        Inverse(1 / (D_norms[k] ** 2 + shift)) if spectrum is None else spectrum.inverse(shift)
+    )
     solve: Any = inverse._replace(factor=inverse.factor / sizes.z[k])
     if outliers is not None:
         solve = _with_outliers(solve, outliers, sizes.y)
@@ -211,7 +213,9 @@ def _step(
     return _with_duals(problem, metric, sizes, maps, point, move, y)
 
 
-def _direct_step(problem: Stacked, metric: Metric, sizes: Sizes, maps: Maps, point: Vectors) -> Vectors:
+def _direct_step(
+    problem: Stacked, metric: Metric, sizes: Sizes, maps: Maps, point: Vectors
+) -> Vectors:
     given, (x, _, z, mu) = problem.original, point
     tau = 1 / (inner(sizes.z, metric.D_norms**2) + bound_size(problem, metric, sizes))
     move = tau * ((0 if mu is None else mu) - layout_of(problem).pull(z))
@@ -227,11 +231,19 @@ def has_direct_step(problem: Any) -> bool:
 
 
 def _with_duals(
-    problem: Stacked, metric: Metric, sizes: Sizes, maps: Maps, point: Vectors, move: Array, y: Array
+    problem: Stacked,
+    metric: Metric,
+    sizes: Sizes,
+    maps: Maps,
+    point: Vectors,
+    move: Array,
+    y: Array,
 ) -> Vectors:
     ahead, mu = point.x + 2 * move, point.mu
     z = [
-        jax.tree.map(lambda old, new, size=sizes.z[k]: old + size * new, point.z[k], block.image(ahead))
+        jax.tree.map(
+            lambda old, new, size=sizes.z[k]: old + size * new, point.z[k], block.image(ahead)
+        )
         for k, block in enumerate(layout_of(problem).blocks)
     ]
     if mu is not None:
