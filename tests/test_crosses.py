@@ -85,7 +85,7 @@ class Kind:
         if entry == "solve_batch" and not batched:
             return "needs b of shape"
         if entry == "reweight" and self.option in ("elastic net", "own"):
-            return "Drop penalty"
+            return "has another term"
         if entry == "solve_path" and self.model == "BasisPursuit":
             return "no parameter to vary"
         return None

@@ -32,17 +32,21 @@ class Options(NamedTuple):
     Attributes:
         shared: the leaves that make a batch worth running side by side on a CPU, unless it maps
             them. Otherwise its trials run in turn there.
+        switch: the leaf, a flag, that says whether the function may take its shortcut. The choice is
+            made outside any derivative, which thus stores nothing for the other branch. In a batch
+            of flags, none counts.
         warning: the text and category for an eager call that turns numbers into NaN.
     """
 
     shared: tuple[int, ...] = ()
+    switch: int | None = None
     warning: tuple[str, type[Warning]] | None = None
 
 
 def in_double(function: Callable[..., Any], like: Any, options: Options, *arguments: Any) -> Any:
-    """`function(*arguments, wide=…)`, whose result has the shapes and types of `like`.
+    """`function(*arguments, shortcut=…)`, whose result has the shapes and types of `like`.
 
-    It must be hashable, and close over no array. `wide` says whether `vmap` maps it.
+    It must be hashable, and close over no array.
     """
     leaves, structure = jax.tree.flatten(arguments)
     results, result_structure = jax.tree.flatten(like)
@@ -84,8 +88,8 @@ class _Flat:
     function: Callable[..., Any]
     structure: Any
 
-    def __call__(self, *leaves: Any, wide: bool) -> list[Array]:
-        return jax.tree.leaves(self.function(*self.structure.unflatten(leaves), wide=wide))
+    def __call__(self, *leaves: Any, shortcut: bool) -> list[Array]:
+        return jax.tree.leaves(self.function(*self.structure.unflatten(leaves), shortcut=shortcut))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,11 +99,11 @@ class _Tangent:
     function: Any
     changed: tuple[int, ...]
 
-    def __call__(self, *leaves: Any, wide: bool) -> list[Array]:
+    def __call__(self, *leaves: Any, shortcut: bool) -> list[Array]:
         primals, tangents = leaves[: -len(self.changed)], leaves[-len(self.changed) :]
 
         def of_changed(*values: Any) -> list[Array]:
-            return self.function(*_replaced(primals, self.changed, values), wide=wide)
+            return self.function(*_replaced(primals, self.changed, values), shortcut=shortcut)
 
         return jax.jvp(of_changed, tuple(primals[k] for k in self.changed), tangents)[1]
 
@@ -113,9 +117,11 @@ class _Transposed:
     count: int
     types: tuple[Any, ...]
 
-    def __call__(self, *leaves: Any, wide: bool) -> list[Array]:
+    def __call__(self, *leaves: Any, shortcut: bool) -> list[Array]:
         def of_linear(*values: Any) -> list[Array]:
-            return self.function(*_replaced(leaves[: self.count], self.linear, values), wide=wide)
+            return self.function(
+                *_replaced(leaves[: self.count], self.linear, values), shortcut=shortcut
+            )
 
         return list(jax.linear_transpose(of_linear, *self.types)(list(leaves[self.count :])))
 
@@ -126,11 +132,11 @@ class _Mapped:
     mapped: tuple[int, ...]
     in_turn: bool
 
-    def __call__(self, *leaves: Any, wide: bool) -> list[Array]:
+    def __call__(self, *leaves: Any, shortcut: bool) -> list[Array]:
         in_turn = self.in_turn and device.describe().serial
 
         def one(rows: Any) -> list[Array]:
-            return self.function(*_replaced(leaves, self.mapped, rows), wide=wide or not in_turn)
+            return self.function(*_replaced(leaves, self.mapped, rows), shortcut=shortcut)
 
         rows = [leaves[index] for index in self.mapped]
         return lax.map(one, rows) if in_turn else jax.vmap(one)(rows)
@@ -149,15 +155,16 @@ _primitive.def_abstract_eval(
 
 
 @program(size=SOLVER)
-def _compiled(leaves: Any, *, function: Any) -> list[Array]:
-    return function(*leaves, wide=False)
+def _compiled(leaves: Any, *, function: Any, shortcut: bool) -> list[Array]:
+    return function(*leaves, shortcut=shortcut)
 
 
 @_primitive.def_impl
 @promoting
 def _run(*leaves: Any, function: Any, types: Any, options: Options) -> list[Array]:
     with jax.enable_x64(device.describe().double or jax.enable_x64.value):
-        found = _compiled(leaves, function=function)
+        shortcut = options.switch is not None and bool(leaves[options.switch])
+        found = _compiled(leaves, function=function, shortcut=shortcut)
     if options.warning and _has_nan(found) and not _has_nan(leaves):
         warnings.warn(*options.warning, stacklevel=2)
     return found
@@ -167,8 +174,14 @@ def _has_nan(arrays: Any) -> bool:
     return any(np.isnan(np.asarray(each)).any() for each in arrays)
 
 
-def _lower(platform: str, context: Any, *values: Any, function: Any, **_: Any) -> Any:
-    flat = promoting(lambda *leaves: function(*leaves, wide=False))
+def _lower(
+    platform: str, context: Any, *values: Any, function: Any, options: Options, **_: Any
+) -> Any:
+    @promoting
+    def flat(*leaves: Any) -> list[Array]:
+        short, long = (functools.partial(function, *leaves, shortcut=way) for way in (True, False))
+        return long() if options.switch is None else lax.cond(leaves[options.switch], short, long)
+
     return lowered(flat, platform, jax.enable_x64.value, context, *values)
 
 
@@ -201,6 +214,7 @@ def _batched(
     if mapped := tuple(index for index, k in enumerate(axes) if k is not None):
         leaves = _replaced(leaves, mapped, [jnp.moveaxis(leaves[k], axes[k], 0) for k in mapped])
         function = _Mapped(function, mapped, set(options.shared) <= set(mapped))
+        options = options._replace(switch=None if options.switch in mapped else options.switch)
         types = tuple(jax.ShapeDtypeStruct((axis.size, *each.shape), each.dtype) for each in types)
     found = _bind(leaves, function=function, types=types, options=options)
     return found, [0 if mapped else None] * len(found)

@@ -178,7 +178,7 @@ class Norms(Pytree):
         return self.norms.conjugate(y)
 
     def gauge(self, y: Array) -> Any:
-        return self.norms.gauge(y)
+        return self.norms.recession().gauge(y)
 
     def prox_conjugate(self, v: Array, step: Any) -> Array:
         return self.norms.project_dual(v, 1 / step)

@@ -13,6 +13,7 @@ from l1jax._compile import device
 from l1jax._compile.double import Options, in_double
 from l1jax._linalg.arithmetic import is_complex
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, select
+from l1jax.drivers.derivatives import few_columns
 from l1jax.drivers.derivatives.conditions import Exact, Pair, solution_of
 from l1jax.drivers.derivatives.newton import Newton
 from l1jax.drivers.derivatives.splitting import Splitting
@@ -57,6 +58,7 @@ class Refined(Pytree):
     Attributes:
         method: each array as two, whose sum it is.
         doubt: NaN if it is not verified, and otherwise 0.
+        few: for a large matrix, the same on few columns. It counts if they `suffice`.
     """
 
     x: Array = leaf(1)
@@ -65,34 +67,49 @@ class Refined(Pytree):
     doubt: Array = leaf(0)
     moving: Array = leaf(0)
     tol: Array = leaf(0)
+    few: Any = leaf(1, default=None)
+    columns: Array | None = leaf(1, default=None)
+    suffice: Array | None = leaf(0, default=None)
 
 
 def refine(given: Given) -> Refined:
     """For one solve or a batch."""
     if batch_shape(given):
         return jax.vmap(refine, (batch_axes(given),))(given)
-    problem, (x, y), tol = given.problem, (given.solution.x, given.solution.y), given.tol
-    method = _method_for(problem).like(problem)
-    twice = jax.tree.map(lambda a: jax.ShapeDtypeStruct((2, *a.shape), a.dtype), method)
-    like = Refined(x, y, twice, tol, given.solution.converged, tol)
-    return _call(_refine, like, Options(_shared(problem)), given, problem)
+    problem, solution, like = given.problem, given.solution, _like(given.problem, given)
+    if not (count := few_columns.count(problem)):
+        return _call(_refine, like, problem, given, None)
+    columns = jax.ShapeDtypeStruct((count,), np.int32)
+    few = _like(jax.eval_shape(few_columns.restrict, problem, columns), given).method
+    like = like._replace(few=few, columns=columns, suffice=solution.converged)
+    tried = _call(_refine_on_few_columns, like, problem, given, jnp.sum(solution.x != 0) < count)
+    return _call(_refine_unless_done, like, problem, (given, tried), tried.suffice)
 
 
 def follow(problem: Problem, refined: Refined) -> Pair:
     """Its x and y, with the derivatives of the exact solution."""
     if refined.x.ndim > 1:
         return jax.vmap(follow, (batch_axes(problem), 0))(problem, refined)
-    options = Options(_shared(problem), UNSOLVED)
-    return _call(_follow, (refined.x, refined.y), options, (problem, refined), problem)
+    like = refined.x, refined.y
+    return _call(_follow, like, problem, (problem, refined), refined.suffice, UNSOLVED)
 
 
-def _call(function: Callable, like: Any, options: Options, given: Any, problem: Problem) -> Any:
-    """Lowering would come too late for an operator that closes over a traced value."""
+def _like(problem: Problem, given: Given) -> Refined:
+    method, solution = _method_for(problem).like(problem), given.solution
+    twice = jax.tree.map(lambda a: jax.ShapeDtypeStruct((2, *a.shape), a.dtype), method)
+    return Refined(solution.x, solution.y, twice, given.tol, solution.converged, given.tol)
+
+
+def _call(
+    function: Callable, like: Any, problem: Problem, given: Any, switch: Any, warning: Any = None
+) -> Any:
+    """`function(given, switch)`. The problem's leaves come first in `given`."""
     x = jax.ShapeDtypeStruct(problem.A.shape[1:], problem.A.dtype)
     probed = jax.make_jaxpr(lambda A, x: A.forward(x))(problem.A, x)
-    if probed.effects or _inputs.is_traced(probed.consts):
-        return function(given, wide=True, double=False)
-    return in_double(function, like, options, given)
+    if probed.effects or _inputs.is_traced(probed.consts):  # lowering would come too late
+        return function(given, switch, shortcut=False, double=False)
+    place = None if switch is None else len(jax.tree.leaves(given))
+    return in_double(function, like, Options(_shared(problem), place, warning), given, switch)
 
 
 def _method_for(problem: Problem) -> Any:
@@ -116,7 +133,7 @@ def _precise(problem: Problem, double: bool, moving: Array) -> Problem:
     return problem._in_precision(np.float64) if able else problem
 
 
-def _refine(given: Given, *, wide: bool, double: bool = True) -> Refined:
+def _refine(given: Given, _: Any = None, *, shortcut: bool = False, double: bool = True) -> Refined:
     solution, moving, dtype = given.solution, given.has_answer, given.tol.dtype
     problem = _precise(given.problem, double, moving)
     start = _inputs.cast((solution.x, solution.y), problem.b.dtype)
@@ -127,13 +144,52 @@ def _refine(given: Given, *, wide: bool, double: bool = True) -> Refined:
     return Refined(*_inputs.cast(shown, dtype), method, doubt, moving, given.tol)
 
 
-def _follow(given: tuple[Problem, Refined], *, wide: bool, double: bool = True) -> Pair:
-    refined = given[1]
-    problem = _precise(given[0], double, refined.moving)
-    method = jax.tree.map(lambda a: a[0] + a[1], _inputs.cast(refined.method, problem.b.dtype))
-    accuracy = jnp.clip(AIM * refined.tol, TIGHTEST, LOOSEST)
-    found = solution_of(problem, Exact(method, refined.doubt == 0, refined.moving, accuracy))
-    return _with_value((refined.x, refined.y), _inputs.cast(found, refined.tol.dtype))
+def _refine_on_few_columns(given: Given, _: Any, *, shortcut: bool) -> Refined:
+    problem, (x, y) = given.problem, (given.solution.x, given.solution.y)
+
+    def attempt() -> Refined:
+        columns = few_columns.choose(problem, x, y)
+        solution = given.solution._replace(x=x[columns])
+        found = _refine(
+            given._replace(problem=few_columns.restrict(problem, columns), solution=solution)
+        )
+        exact_y = found.method.point.y[0]
+        return found._replace(
+            x=jnp.where(solution.converged, few_columns.expand(found.x, columns, x.size), x),
+            method=_zeros(_like(problem, given).method),
+            few=found.method,
+            columns=columns,
+            suffice=(found.doubt == 0) & few_columns.suffice(problem, exact_y, columns),
+        )
+
+    return attempt() if shortcut else _zeros(jax.eval_shape(attempt))
+
+
+def _refine_unless_done(pair: tuple[Given, Refined], _: Any, *, shortcut: bool) -> Refined:
+    given, tried = pair
+    if shortcut:
+        return tried
+    return _refine(given)._replace(few=tried.few, columns=tried.columns, suffice=tried.suffice)
+
+
+def _zeros(like: Any) -> Any:
+    return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), like)
+
+
+def _follow(pair: tuple[Problem, Refined], _: Any, *, shortcut: bool, double: bool = True) -> Pair:
+    problem, refined = pair
+    columns: Any = refined.columns
+    problem = _precise(
+        few_columns.restrict(problem, columns) if shortcut else problem, double, refined.moving
+    )
+    halves = _inputs.cast(refined.few if shortcut else refined.method, problem.b.dtype)
+    method, accuracy = (
+        jax.tree.map(lambda a: a[0] + a[1], halves),
+        jnp.clip(AIM * refined.tol, TIGHTEST, LOOSEST),
+    )
+    x, y = solution_of(problem, Exact(method, refined.doubt == 0, refined.moving, accuracy))
+    x = few_columns.expand(x, columns, refined.x.size) if shortcut else x
+    return _with_value((refined.x, refined.y), _inputs.cast((x, y), refined.tol.dtype))
 
 
 @jax.custom_jvp

@@ -106,6 +106,11 @@ class Blocks(WeightedNorms):
     def nearest(self, x: Array) -> Array:
         return jnp.concatenate(self._each(lambda part, v: part.nearest(v), x))
 
+    def recession(self) -> Self:
+        far = [part.recession() for part in parts_of(self, self.lengths)]
+        weights = jnp.concatenate([part.w for part in far])
+        return self._replace(weights=weights, bare=tuple(p._replace(weights=None) for p in far))
+
     def scaled(self, scales: Array) -> Self:
         bare = tuple(part.scaled(scales)._replace(weights=None) for part in self.bare)
         return super().scaled(scales)._replace(bare=bare)
