@@ -1,4 +1,4 @@
-"""Fidelities to take the place of ½‖Ax − b‖², by a lasso's `fidelity=`; and the base of your own."""
+"""Data terms for a lasso's `fidelity=`, in place of ½‖Ax − b‖²; and the base of your own."""
 
 from l1jax._pytree import leaf, static
 from l1jax.problems.fidelities.base import Fidelity

@@ -258,11 +258,11 @@ def results(setting: Setting, count: int, seed: int = 0) -> Iterator[tuple[bool,
     """Whether each problem is well scaled, as three in four are; its status; and its verdict."""
     for index in range(count):
         scaled = index % 4 < 3
-        problem = draw(setting, (seed, index, *"".join(setting).encode()), 0 if scaled else 2)
         with (
             jax.enable_x64(setting.precision == "float64"),
             warnings.catch_warnings(action="ignore", category=l1jax.ConvergenceWarning),
         ):
+            problem = draw(setting, (seed, index, *"".join(setting).encode()), 0 if scaled else 2)
             model = getattr(l1jax, problem.model)(**problem.arrays, **problem.options)
             found = jax.device_get(l1jax.solve(model, progress=False))
         judged = verdict(problem, found.x, TOLERANCES[setting.precision]) if found.converged else ""

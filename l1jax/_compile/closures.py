@@ -38,7 +38,7 @@ def with_closure(
         leaves, structure = jax.tree.flatten(
             (*arguments[:count], *(arguments[count + k] for k in own))
         )
-        return converted(*structure.unflatten(map(jnp.astype, leaves, types)))
+        return converted(*jax.tree.unflatten(structure, map(jnp.astype, leaves, types)))
 
     return call, arrays
 

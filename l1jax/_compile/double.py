@@ -32,9 +32,9 @@ class Options(NamedTuple):
     Attributes:
         shared: the leaves that make a batch worth running side by side on a CPU, unless it maps
             them. Otherwise its trials run in turn there.
-        switch: the leaf, a flag, that says whether the function may take its shortcut. The choice is
-            made outside any derivative, which thus stores nothing for the other branch. In a batch
-            of flags, none counts.
+        switch: the leaf, a flag, that lets the function take its shortcut. The choice is made
+            outside any derivative, which thus stores nothing for the other branch. In a batch of
+            flags, none counts.
         warning: the text and category for an eager call that turns numbers into NaN.
     """
 
@@ -54,7 +54,7 @@ def in_double(function: Callable[..., Any], like: Any, options: Options, *argume
     found = bind(
         leaves, function=_Flat(function, structure), types=_types(results), options=options
     )
-    return result_structure.unflatten(found)
+    return jax.tree.unflatten(result_structure, found)
 
 
 def lowered(

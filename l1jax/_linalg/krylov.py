@@ -75,8 +75,8 @@ def as_parts(tree: Vector) -> tuple[Array, Callable[[Array], Vector]]:
     """
     leaves, structure = jax.tree.flatten(tree)
     flat, unravel = ravel_pytree([(v.real, v.imag) if is_complex(v) else (v,) for v in leaves])
-    return flat, lambda flat: structure.unflatten(
-        [lax.complex(*part) if len(part) == 2 else part[0] for part in unravel(flat)]
+    return flat, lambda flat: jax.tree.unflatten(
+        structure, [lax.complex(*part) if len(part) == 2 else part[0] for part in unravel(flat)]
     )
 
 

@@ -84,7 +84,7 @@ def search_for_proof(
     """
     if isinstance(problem, Stacked):
         gain, given = problem.norms[0], problem.original
-        problem = given._replace(analysis=None, weights=None, groups=None)
+        problem = given._replace(analysis=None, weights=None, groups=None, own_penalty=None)
 
     def going(carry: tuple[Array, ...]) -> Array:
         _, r, _, _, steps, found = carry

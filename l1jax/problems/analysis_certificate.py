@@ -16,6 +16,7 @@ from l1jax.problems.certificate import (
     Certificate,
     best_bound,
     is_never_negative,
+    is_zero_at_zero,
     relative_gap,
 )
 from l1jax.problems.repair import Repair
@@ -51,9 +52,10 @@ def judge_analysis(
     priced = _against_bounds(problem, point)
     y, z, leftover, products = _repaired(problem, repair, point, point.defect - priced)
     inside = penalty.nearest(Dx)
-    primal = penalty.value(inside) + fidelity.value(residual)
+    price = penalty.value(inside)
+    primal = price + fidelity.value(residual)
     noise = ROUNDINGS * eps * problem.norms[1] * norm(x)  # in Dx
-    vanishes = _vanishes(problem, point, noise, primal) & is_never_negative(given, y, z)
+    vanishes = _vanishes(problem, point, noise, price) & is_never_negative(given, y, z)
     cost = 0 if problem.bounds is None else problem.penalty.conjugate(priced)
     shrink, dual = (jnp.where(vanishes, 0, v) for v in best_bound(given, y, z, tol, cost))
     size = jnp.where(vanishes, 0, jnp.abs(primal))
@@ -104,11 +106,11 @@ def _repaired(
     return point.y + changes.y, point.z + changes.z, defect + changes.g, changes.products
 
 
-def _vanishes(problem: Stacked, point: Images, noise: Array, primal: Array) -> Array:
+def _vanishes(problem: Stacked, point: Images, noise: Array, price: Array) -> Array:
     """Whether the objective is zero to rounding, with no signal hidden under an offset in b."""
     given, b = problem.original, problem.original.b
-    if not given.fidelity.is_plain or given.penalty.is_custom:  # least somewhere else than at 0
-        return primal == 0
     blur = jnp.minimum(ROUNDINGS / 2 * roundoff(b) * norm(b), VARIATION * norm(b - jnp.mean(b)))
     flat = norm(jnp.where(given.penalty.finite_w > 0, point.Dx, 0)) <= noise
-    return flat & (given.fidelity.distance(point.residual) <= blur)
+    flat = (price == 0) | (flat & is_zero_at_zero(given.penalty, point.Dx))
+    fits = (given.fidelity.distance(point.residual) <= blur) & is_zero_at_zero(given.fidelity, b)
+    return flat & fits

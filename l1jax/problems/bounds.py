@@ -51,7 +51,7 @@ def read_bounds(
 
 
 def require_zeros_inside(weights: Array | None, bounds: Bounds | None) -> None:
-    """Refuse bounds that exclude an entry of x that its weight holds at 0, where that can be seen."""
+    """Refuse concrete bounds that exclude an entry of x that its weight holds at 0."""
     if bounds is None or weights is None or _inputs.is_traced(weights, bounds):
         return
     if not _allow_zeros(np.asarray(weights), *map(np.asarray, bounds)):

@@ -87,9 +87,8 @@ def estimate(
     primal = price + fidelity.value(residual)
     shrink, dual = best_bound(problem, y, g, tol)
     # y = 0 certifies an objective that is zero, if none is negative.
-    vanishes = (
-        primal == 0 if penalty.weights is None else (price == 0) & _is_rounding(problem, primal)
-    )
+    always_priced = penalty.weights is None and penalty.is_plain
+    vanishes = primal == 0 if always_priced else (price == 0) & _is_rounding(problem, primal)
     vanishes &= is_never_negative(problem, y, g)
     shrink, dual = jnp.where(vanishes, 0, shrink), jnp.where(vanishes, 0, dual)
     y, gap = shrink * y, relative_gap(problem, primal, dual)
@@ -143,12 +142,16 @@ def relative_gap(problem: Terms, primal: Array, dual: Array) -> Array:
 
 def _is_rounding(problem: Terms, misfit: Array) -> Array:
     """Whether free entries explain b up to its rounding, and no offset in b hides a signal."""
-    if not problem.fidelity.is_plain:  # its least value need not be at a residual of zero
-        return misfit == 0
     b, eps = problem.b, roundoff(problem.b)
     rounding = problem.fidelity.value(ROUNDINGS * eps * b)
     varying = jnp.where(b != 0, b - divide(jnp.sum(b), jnp.sum(b != 0)), 0)  # zeros may be padding
-    return misfit <= jnp.minimum(rounding, problem.fidelity.value(VARIATION * varying))
+    rounding = jnp.minimum(rounding, problem.fidelity.value(VARIATION * varying))
+    return misfit <= jnp.where(is_zero_at_zero(problem.fidelity, b), rounding, 0)
+
+
+def is_zero_at_zero(term: Any, like: Array) -> Array | bool:
+    """Whether a penalty or a fidelity is, as a norm is."""
+    return term.is_plain or term.value(jnp.zeros_like(like)) == 0
 
 
 def free_lengths(problem: Problem) -> tuple[Array | None, Any]:

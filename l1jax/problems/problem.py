@@ -134,7 +134,7 @@ class Problem(Pytree):
             norms = shaped_by(norms, own, self._length, real_dtype(self.b.dtype))
         if self.bounds is None or not on_x:
             return norms
-        return Extended(**vars(norms) | {"bounds": self.bounds})
+        return Extended(**vars(norms))._replace(bounds=self.bounds)
 
     @property
     def _length(self) -> int:
@@ -230,7 +230,7 @@ class Problem(Pytree):
             valid &= jnp.isfinite(value) & (value >= 0 if name == "epsilon" else value > 0)
         return valid
 
-    def _rescaled(self, name: str, factor: Array) -> Self:
+    def _rescaled(self, name: str, factor: Any) -> Self:
         """This problem with one of its scalars multiplied."""
         return self._replace(**{name: factor * getattr(self, name)})
 

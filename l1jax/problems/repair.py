@@ -111,7 +111,7 @@ class ThroughTerms(NamedTuple):
     @classmethod
     def of(cls, problem: Stacked) -> "ThroughTerms | None":
         """None unless it applies."""
-        spectra = [spectrum_of(D) for D, _ in problem.terms]
+        spectra: list[Any] = [spectrum_of(D) for D, _ in problem.terms]
         frames = [k for k, each in enumerate(spectra) if each and not each.gradient.axes]
         if len(spectra) == 1 or not frames:
             return None
@@ -120,8 +120,8 @@ class ThroughTerms(NamedTuple):
             [jnp.asarray(part.typical_weight(), problem.scale.dtype) for _, part in problem.terms]
         )
         squares = jnp.maximum(weights / jnp.max(weights), LEAST_WEIGHT) ** 2
-        shift = sum(squares[k] * spectra[k].gain for k in frames if k != first)  # type: ignore[union-attr]
-        main: Any = spectra[first]
+        shift = sum(squares[k] * spectra[k].gain for k in frames if k != first)
+        main = spectra[first]
         inverse = main._replace(gain=squares[first] * main.gain).inverse(shift + 0 * main.gain)
         return cls(
             inverse, [squares[k] if k in (first, *frames) else None for k in range(len(spectra))]

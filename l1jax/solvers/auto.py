@@ -152,7 +152,7 @@ def _interior(precision: Any) -> Stage:
 
 
 def _newton(precision: Any) -> Stage:
-    return Stage(SemismoothNewton(), precision=precision)
+    return Stage(SemismoothNewton(), Limit(1000), precision=precision)
 
 
 def _sizes(it: Traits, sparse: bool) -> tuple[int, ...]:

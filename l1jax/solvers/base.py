@@ -171,7 +171,7 @@ class Solver(Unpacking):
             )
         if not _takes_fidelity(type(self), problem):
             raise ValueError(
-                f"{type(self).__name__} relies on the form of the model's own fidelity, so it cannot "
+                f"{type(self).__name__} relies on the model's own fidelity, so it cannot "
                 f"take fidelity={type(problem.own_fidelity).__name__}. Use one of {_able(problem)}."
             )
         if not problem._is_plain and (needs := _needs_of(type(self))):

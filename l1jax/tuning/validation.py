@@ -241,7 +241,7 @@ def _on_rows(problem: Problem, rows: np.ndarray) -> Problem:
 
 
 def _with_rows(problem: Problem, rows: np.ndarray) -> Problem:
-    """Those rows alone, of b and of each of the fidelity's arrays that has an entry for each row."""
+    """Those rows alone, also of any of the fidelity's arrays that has an entry for each."""
     A, fidelity = one_signal(problem.A)[0], problem.own_fidelity
 
     def take(array: Array) -> Array:

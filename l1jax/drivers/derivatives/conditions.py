@@ -59,7 +59,9 @@ def vary(function: Callable[[Any], Any], tree: Any, changes: dict[int, Array]) -
     leaves, structure = jax.tree.flatten(tree)
 
     def of_changed(changed: dict[int, Array]) -> Any:
-        return function(structure.unflatten([changed.get(k, v) for k, v in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [changed.get(k, v) for k, v in enumerate(leaves)])
+        )
 
     return jax.jvp(of_changed, ({index: leaves[index] for index in changes},), (changes,))
 

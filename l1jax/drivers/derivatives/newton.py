@@ -68,15 +68,15 @@ class Newton(NamedTuple):
             change = jnp.where(moved > 0, moved / size(dx, dy), moved)
             slow = norm(left) > iteration.SLOW * norm(old.left)
             sigma = jnp.minimum(
-                jnp.where(slow & (old.count > 0), iteration.GROWTH, 1) * old.sigma, most
+                jnp.where(slow & (old.number > 0), iteration.GROWTH, 1) * old.sigma, most
             )
             forcing = jnp.where(sigma > old.sigma, FIRST_FORCING, FORCING).astype(sigma.dtype)
             stalled = (change <= VERIFIED) & (change >= old.change)
             done = ~solved.ended | stalled | ~(change > accuracy)
             change = jnp.where(solved.ended, change, jnp.inf)
-            new = _Passes(tangent, old.h, left, sigma, forcing, change, old.count + 1, done)
+            new = _Passes(tangent, old.h, left, sigma, forcing, change, old.number + 1, done)
             unfit = (old.forcing < FORCING) & (norm(left - old.left) < UNCHANGED * norm(left))
-            return select(unfit, start._replace(h=old.h - left, count=new.count), new)
+            return select(unfit, start._replace(h=old.h - left, number=new.number), new)
 
         zero, unknown = jnp.zeros_like(h), jnp.full_like(first, jnp.inf)
         origin, forcing = (
@@ -84,7 +84,7 @@ class Newton(NamedTuple):
             jnp.full_like(first, FIRST_FORCING),
         )
         start = _Passes(origin, h, zero, first, forcing, unknown, jnp.int32(0), jnp.array(False))
-        end = lax.while_loop(lambda each: ~each.done & (each.count < MOST_PASSES), improve, start)
+        end = lax.while_loop(lambda each: ~each.done & (each.number < MOST_PASSES), improve, start)
         return end.tangent, end.change <= VERIFIED
 
 
@@ -95,5 +95,5 @@ class _Passes(NamedTuple):
     sigma: Array
     forcing: Array
     change: Array
-    count: Array
+    number: Array
     done: Array

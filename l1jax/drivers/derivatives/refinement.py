@@ -141,7 +141,8 @@ def _refine(given: Given, _: Any = None, *, shortcut: bool = False, double: bool
     shown = select(verified & solution.converged, (x, y), start)
     method = jax.tree.map(lambda a: _halves(jnp.where(moving, a, 1), dtype), method)
     doubt = jnp.where(verified | ~moving, 0, jnp.nan).astype(dtype)
-    return Refined(*_inputs.cast(shown, dtype), method, doubt, moving, given.tol)
+    x, y = _inputs.cast(shown, dtype)
+    return Refined(x, y, method, doubt, moving, given.tol)
 
 
 def _refine_on_few_columns(given: Given, _: Any, *, shortcut: bool) -> Refined:

@@ -1,6 +1,6 @@
 """A lasso's own fidelity as solvers see it: a function of the residual, over `lam`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,20 +8,21 @@ from jax import Array
 
 from l1jax._linalg.arithmetic import divide, inner, norm
 from l1jax._promotion import promoting_methods
+from l1jax._pytree import Pytree, leaf
 from l1jax.problems.fidelities.named import Huber, Norm, Poisson, is_named
 from l1jax.problems.penalties.custom import as_number, as_vector, into_domain
 
 
 @promoting_methods
-class General(NamedTuple):
+class General(Pytree):
     """F(r) = own(b − r, b)/lam. Its methods are `Ball`'s."""
 
     own: Any
-    b: Array
+    b: Array = leaf(1)
     lam: Array
 
-    is_constraint = is_linear = is_plain = False  # type: ignore[misc]
-    slack = None  # type: ignore[misc]
+    is_constraint = is_linear = is_plain = False
+    slack = None
 
     @property
     def is_smooth(self) -> bool:

@@ -14,7 +14,7 @@ from l1jax.problems.fidelities.base import Fidelity
 
 
 class Named(Fidelity):
-    """One of the library's own. Its conjugate is a formula that holds where a gauge is at most 1."""
+    """One of the library's own. Its conjugate is finite where a gauge is at most 1."""
 
     def conjugate(self, y: Array, b: Array) -> Array:
         return jnp.where(self._gauge(y) > 1, jnp.inf, self._finite_conjugate(y, b))

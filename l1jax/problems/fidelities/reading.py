@@ -65,8 +65,8 @@ def _like_b(background: Array, A: Operator) -> Array:
 def require_consistent(fidelity: General) -> None:
     """Refuse a user's fidelity whose methods disagree."""
     faults = (
-        "prox(u, b, step) does not minimise step·value(v, b) + ½‖v − u‖², so prox or value is wrong",
-        "conjugate does not agree with value and prox. It must be the largest Re⟨y, u⟩ − value(u, b)",
+        "prox does not minimise step·value(v, b) + ½‖v − u‖², so prox or value is wrong",
+        "conjugate does not agree with value and prox. It must be the largest Re⟨y, u⟩ − value",
     )
     for miss, fault in zip(np.max(np.asarray(_misses(fidelity)), 0), faults, strict=True):
         if not miss <= roundoff(fidelity.b) ** ACCURACY:
@@ -91,7 +91,7 @@ def _misses(fidelity: General) -> Array:
         values = lax.map(lambda u: fidelity._value(fidelity._prediction(b - u)), points)
         gains = jax.vmap(lambda u: inner(y, u))(points) - values
         size = jnp.abs(values[0]) + (norm(y) + eps**0.5 * norm(v) / step) * norm(v) * eps**0.25
-        misses = [jnp.abs(own.conjugate(scale * y, b) - gains[0]) for scale in (1, 1 - eps**0.8)]
+        misses = [jnp.abs(own.conjugate(scale * y, b) - gains[0]) for scale in (1, 1 - eps**0.55)]
         return divide(
             jnp.stack([jnp.max(gains) - gains[0], jnp.fmin(*misses)]),
             size + jnp.abs(inner(y, points[0])),

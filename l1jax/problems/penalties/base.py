@@ -116,7 +116,7 @@ class Composite(Penalty):
     terms: tuple[Term, ...]
 
     @promoting
-    def value(self, x: Array) -> Array:
+    def value(self, x: Array) -> Any:
         x = jnp.ravel(jnp.asarray(x))
         return sum(
             (1 if t.coefficient is None else t.coefficient)

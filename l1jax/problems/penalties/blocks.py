@@ -1,4 +1,4 @@
-"""Several penalties, each on its own block of one vector: the terms of a sum, once it is stacked."""
+"""The terms of a sum once it is stacked: a penalty on each block of one vector."""
 
 import functools
 from collections.abc import Callable
@@ -84,10 +84,10 @@ class Blocks(WeightedNorms):
     def is_custom(self) -> bool:  # type: ignore[override]
         return any(part.is_custom for part in self.bare)
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Array) -> Any:
         return sum(self._each(lambda part, v: part.value(v), x))
 
-    def conjugate(self, g: Array) -> Array:
+    def conjugate(self, g: Array) -> Any:
         return sum(self._each(lambda part, v: part.conjugate(v), g))
 
     def gauge(self, g: Array) -> Array:

@@ -46,7 +46,7 @@ class L1Ball(Penalty):
         return jnp.where(inside, jnp.zeros_like(size), jnp.inf)
 
     def prox(self, v: Array, step: Any) -> Array:
-        """Soft thresholding, at a threshold that Michelot's iteration (1986) raises to its place."""
+        """Soft thresholding, at a threshold that Michelot's iteration (1986) finds."""
         norms = self._norms
         sizes = norms.size(v)
 

@@ -126,7 +126,7 @@ class SparseGroup(Penalty):
 
 
 def is_extended(penalty: Any) -> bool:
-    """Whether it is an elastic net or a sparse group itself. A subclass may have changed anything."""
+    """Whether it is an elastic net or a sparse group. A subclass may have changed anything."""
     return type(penalty) in (ElasticNet, SparseGroup)
 
 

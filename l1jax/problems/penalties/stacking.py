@@ -59,7 +59,7 @@ def read_terms(penalty: Any, weights: Any, groups: Any, analysis: Any, A: Operat
         ):
             raise ValueError(
                 f"{name}= goes with one ℓ1 norm or elastic net that has no {name} of its own, which "
-                f"this penalty is not. Give them to the term that they belong to, as L1({name}=…)."
+                f"this penalty is not. Give them to their own term, as L1({name}=…)."
             )
     return terms
 
@@ -157,6 +157,7 @@ def _merged(terms: list[Term], signals: int | None) -> list[Term]:
 
 
 def _plus_l1(term: Term, plain: Term) -> Term:
+    c: Any
     c, extra = (np.ones(()) if t.coefficient is None else t.coefficient for t in (term, plain))
     own: Any = term.penalty
     if type(own) is ElasticNet:
@@ -175,7 +176,7 @@ def _has_exact_prox(form: Form, nonneg: bool, bounds: Bounds | None) -> bool:
     return not _inputs.is_traced(bounds) and bool(are_cones(*map(np.asarray, bounds)))
 
 
-def _scaled(c: Any, weights: Array | None, count: int, precision: np.dtype) -> Array:
+def _scaled(c: Any, weights: Any, count: int, precision: np.dtype) -> Array:
     """A bad coefficient that is traced makes a weight negative. An infinite weight stays."""
     xp: Any = jnp if _inputs.is_traced(c, weights) else np
     c = xp.asarray(c, precision)[..., None]

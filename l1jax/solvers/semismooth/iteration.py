@@ -1,9 +1,9 @@
 """Takes a point near the solution to one whose backward error is rounding.
 
 A full step guesses the active set and solves the equations on it, as in the primal-dual active set
-method of Hintermüller, Ito and Kunisch (2002). That usually ends in one or two steps, but may cycle.
-The same linear system then serves the augmented Lagrangian method, with an exact line search, which
-converges from anywhere (Li, Sun and Toh, 2018). Full steps are tried again after each of its rounds.
+method of Hintermüller, Ito and Kunisch (2002). That usually ends in a step or two, but may cycle.
+The same linear system then serves the augmented Lagrangian method with an exact line search, which
+converges from anywhere (Li, Sun and Toh, 2018). Full steps are tried again after each round.
 """
 
 from typing import Any, NamedTuple
@@ -67,7 +67,7 @@ class Search(NamedTuple):
 
 
 def sigma_range(problem: Problem, units: Units) -> tuple[Array, Array]:
-    """The first σ of a full step, and the largest. A quadratic F needs no other than the largest."""
+    """The first σ of a full step, and the largest. A smooth F starts with the largest."""
     powers = FACTORED if is_factored(problem) else ITERATIVE
     first, most = (units.balance * roundoff(units.b) ** -power for power in powers)
     return most if not isinstance(problem, Stacked) and problem.fidelity.is_smooth else first, most
@@ -198,7 +198,7 @@ def _line_search(
     """Where the augmented Lagrangian stops falling along d, by bisection on its slope."""
     v, s = iterate.x + tau * iterate.g, iterate.y + sigma * residual
 
-    def halve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def halve(carry: Any) -> Any:
         low, high, length, first, count, _ = carry
         length = jnp.where(count < 2, count, (low + high) / 2)
         g = split_penalty(problem, v + length * d, tau)[1]

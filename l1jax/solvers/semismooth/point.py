@@ -127,7 +127,7 @@ def _column_lengths(problem: Problem) -> Array:
     if isinstance(problem, Stacked):
         return problem.norms[0]
     if A.row_frame and not is_explicit(A):
-        return jnp.asarray(A.exact_norm() * (m / n) ** 0.5, problem.b.real.dtype)  # type: ignore[operator]
+        return jnp.asarray(A.exact_norm(), problem.b.real.dtype) * (m / n) ** 0.5
     if is_explicit(A):
         squares, spread = column_squares(A)[0], 1
     else:

@@ -18,14 +18,13 @@ class SemismoothNewton(Solver):
     """
 
     options = ("groups", "analysis")
-    check_every = 20
+    check_every = 5
     first_order = False
-    self_checking = True
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         x, y = starting_point(problem, x, y)
         y = jnp.where(jnp.any(y != 0), y, problem.fidelity.gradient(problem.b - problem.A @ x))
-        search, units = iteration.begin(problem, x, y, jnp.ones((), y.real.dtype))
+        search, units = iteration.begin(problem, x, y, jnp.zeros((), y.real.dtype))
         return State.start(x, y, work=search, fixed={"units": units}, products=3)
 
     def step(self, problem: Problem, state: State) -> State:

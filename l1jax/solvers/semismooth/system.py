@@ -1,7 +1,7 @@
 """The linear system of a Newton step, (H + AᴴΘA)·d = rhs.
 
 With the Jacobians P and Q of the two proximity operators, Θ = σQ is F's curvature, and
-H = (I − P)/(τP) is the penalty's. Both are infinite across a kink, where σ and 1/μ take their place.
+H = (I − P)/(τP) is the penalty's. Across a kink they are infinite, and σ and 1/μ stand in.
 """
 
 from collections.abc import Callable

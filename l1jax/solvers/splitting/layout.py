@@ -66,7 +66,7 @@ class ByAxis(NamedTuple):
         radii = [1.0] * len(z) if weights is None else self.spread(weights)
         if self.penalty.groups is None:
             return list(map(clip_modulus, z, radii))
-        squares = sum(real_product(part, part) for part in z)
+        squares: Any = sum(real_product(part, part) for part in z)
         tiny = jnp.finfo(squares.dtype).tiny ** 0.6
         factor = jnp.minimum(radii[0] * lax.rsqrt(jnp.maximum(squares, tiny)), 1)
         return [factor * part for part in z]
