@@ -96,7 +96,7 @@ def test_the_l1_ball_is_the_lasso_in_its_other_form():
 
 DIFFERENTIATED = {
     "sum": (
-        {"c": np.array([0.05, 0.1]), "D": D, "radius": 10.0, "delta": 0.05},
+        {"c": np.array([0.002, 0.004]), "D": D, "radius": 10.0, "delta": 0.05},
         lambda c, D, radius, delta: l1jax.Lasso(
             A,
             B,

@@ -58,7 +58,7 @@ def read_terms(penalty: Any, weights: Any, groups: Any, analysis: Any, A: Operat
             or getattr(own, name, None) is not None
         ):
             raise ValueError(
-                f"{name}= goes with one ℓ1 norm or elastic net that has no {name} of its own, which "
+                f"{name}= goes with one ℓ1 norm or elastic net with no {name} of its own, which "
                 f"this penalty is not. Give them to their own term, as L1({name}=…)."
             )
     return terms
