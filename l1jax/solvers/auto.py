@@ -1,17 +1,13 @@
 """The default solver: a list of solvers, each of which takes over what the last one left."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._linalg.arithmetic import roundoff
-from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem
 from l1jax.problems.certifier import Certifier
-from l1jax.problems.repair import is_small
-from l1jax.problems.stacked import Stacked
 from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.exchange.solver import Exchange
 from l1jax.solvers.fista import FISTA
@@ -23,7 +19,7 @@ from l1jax.solvers.semismooth.solver import SemismoothNewton
 from l1jax.solvers.splitting import RoughSplitting, Splitting
 from l1jax.solvers.stage import Call, Limit, Stage
 from l1jax.solvers.status import RUNNING
-from l1jax.solvers.traits import AnalysisTraits, Traits, is_ours, takes_columns, wider
+from l1jax.solvers.traits import Traits
 from l1jax.solvers.working_set import WorkingSet, WorkingSetPath, ladder
 
 Table = list[tuple[bool, Stage]]  # when each solver applies, and how long it may try
@@ -78,81 +74,34 @@ class Auto(Solver):
 
 
 def _listed(problem: Problem, call: Call) -> list[Stage]:
-    table: Any = _table if problem._is_plain else _penalty_table
-    table = _analysis_table if isinstance(problem, Stacked) else table
-    return [stage for applies, stage in table(problem, call) if applies]
-
-
-def _analysis_table(problem: Stacked, call: Call) -> Table:
-    it, double = AnalysisTraits(problem, call), wider(problem, call)
-    return [
-        (it.rough, Stage(RoughSplitting(it.direct), Limit(250), precision=it.rough_precision)),
-        (it.steps_first > 0, Stage(Splitting(), Limit(it.steps_first, share=0.8))),
-        (it.factorable and it.conic, _interior(double)),
-        (it.factorable and not it.conic, _newton(double)),
-        (not it.factorable and not it.straight_to_double, Stage(Splitting())),
-        (not it.factorable and double is not None, Stage(Splitting(), precision=double)),
-        (it.may_be_infeasible, Stage(Splitting(), Limit(1000), warm=False)),
-    ]
-
-
-def _table(problem: Problem, call: Call) -> Table:
-    """That without `analysis`."""
-    m, eps, double = problem.A.shape[0], roundoff(problem.b), wider(problem, call)
-    it, rounding = Traits(problem, call), eps if double else 0.0
-    # As many steps as rows cost about a third of what the interior point does.
-    briefly = Limit(m if it.factorable else None, support=it.largest_support)
+    """Each solver whose needs the problem meets, with how long it may try."""
+    it, m, eps = Traits(problem, call), problem.A.shape[0], roundoff(problem.b)
+    double, last = it.double, it.dependable
     # Neighbouring columns of a fine grid are too nearly parallel for single precision.
     refit = Stage(Refit(), precision=double if it.explicit else None)
-    interior = Stage(InteriorPoint(rounding=rounding), Limit(100), warm=False, precision=double)
-    others = not it.factorable and not it.small_with_groups
-    first = [
-        *_path(call.path and is_explicit(problem.A) and problem.fidelity.slack is None, it),
+    interior = InteriorPoint(rounding=eps if double else 0.0)
+    first_order = Splitting() if it.stacked else PrimalDual()
+    table: Table = [
+        *_path(it.has_path, it),
         (it.refit is True, refit),
         (it.piecewise_linear, Stage(Exchange(eps), Limit(6 * m), precision=it.path_precision)),
-    ]
-    if it.piecewise_linear and it.factorable and not call.on_demand:
-        return [*first, (True, interior)]  # exchanges leave too few trials to compile more for
-    return [
-        *first,
-        (it.products_first, Stage(ProximalCG(), Limit(1000))),
+        (it.norms and it.products_first, Stage(ProximalCG(), Limit(1000))),
         (it.refit is None, refit),
-        *_working_sets(it.large_sparse, it, sparse=True),
-        (it.expensive_to_factor and it.smooth, Stage(FISTA(restart=True), briefly)),
-        (it.expensive_to_factor and not it.smooth, Stage(PrimalDual(), briefly)),
+        (it.gradient_steps, Stage(FISTA(restart=True), it.briefly)),
+        (it.expensive_to_factor and not it.smooth, Stage(PrimalDual(), it.briefly)),
+        *_working_sets(it.has_columns and it.large_sparse, it, sparse=True),
         *_working_sets(it.has_columns, it, sparse=False),
         (it.can_be_whitened, Stage(WhitenedCG(), Limit(1000), warm=False)),
-        (it.factorable, interior),
-        (it.small_with_groups, _interior(double)),
-        (others, Stage(PrimalDual())),
-        (others and double is not None, Stage(PrimalDual(), precision=double)),
+        (it.rough, Stage(RoughSplitting(it.direct), Limit(250), precision=it.rough_precision)),
+        (it.steps_first > 0, Stage(first_order, Limit(it.steps_first, share=0.8))),
+        (last == "rows", Stage(interior, Limit(100), warm=False, precision=double)),
+        (last == "cones", Stage(AnalysisInteriorPoint(), Limit(80), warm=False, precision=double)),
+        (last == "newton", Stage(SemismoothNewton(), Limit(1000), precision=double)),
+        (not last and not it.straight_to_double, Stage(first_order)),
+        (not last and double is not None, Stage(first_order, precision=double)),
+        (it.may_be_infeasible, Stage(Splitting(), Limit(1000), warm=False)),
     ]
-
-
-def _penalty_table(problem: Problem, call: Call) -> Table:
-    """That with bounds or another penalty, of which most solvers know too little."""
-    it, smooth = Traits(problem, call), problem.fidelity.is_smooth
-    small = is_small(problem)
-    columns, interior = takes_columns(problem), is_ours(problem) and small
-    briefly, double = Limit(200 if columns else None, patience=200), wider(problem, call)
-    return [
-        *_path(call.path and columns, it),
-        (smooth and (it.products_first or not columns), Stage(FISTA(restart=True), briefly)),
-        *_working_sets(columns and it.large_sparse, it, sparse=True),
-        *_working_sets(columns, it, sparse=False),
-        (True, Stage(PrimalDual(), Limit(2000, share=0.8) if small else Limit())),
-        (interior, _interior(double)),
-        (small and not interior, _newton(double)),
-        (not small and double is not None, Stage(PrimalDual(), precision=double)),
-    ]
-
-
-def _interior(precision: Any) -> Stage:
-    return Stage(AnalysisInteriorPoint(), Limit(80), warm=False, precision=precision)
-
-
-def _newton(precision: Any) -> Stage:
-    return Stage(SemismoothNewton(), Limit(1000), precision=precision)
+    return [stage for applies, stage in table if applies]
 
 
 def _sizes(it: Traits, sparse: bool) -> tuple[int, ...]:
@@ -176,6 +125,6 @@ def _working_sets(applies: bool, it: Traits, sparse: bool) -> Iterator[tuple[boo
         return
     sizes = _sizes(it, sparse)
     # An unfinished x of a linear program solves no lasso, so it shows no λ to go on from.
-    warm = not (it.linear and it.products_first)
+    warm = not (it.problem.fidelity.is_linear and it.products_first)
     for index, own in enumerate([sizes] if it.grows else [(n,) for n in sizes]):
         yield True, Stage(WorkingSet(own, sizes[-1], sparse), warm=warm or index > 0)
