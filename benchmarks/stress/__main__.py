@@ -10,6 +10,7 @@ from benchmarks.stress.run import main
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks.stress")
 parser.add_argument("--traced", action="store_true", help="solve under jit")
+parser.add_argument("--only", choices=("solutions", "compositions", "derivatives"), default="")
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--precision", choices=("float32", "float64"), default="")
 parser.add_argument("--share", type=float, default=1.0, help="of each setting's problems")

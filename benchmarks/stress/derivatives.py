@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse
 
 import l1jax
-from benchmarks.stress import dependent, penalties, problems, structures
-from benchmarks.stress.problems import Instance, Setting
+from benchmarks.stress import compositions, dependent, penalties, problems, structures
+from benchmarks.stress.problems import Setting
 from benchmarks.timing import print_table
 
 PROBLEMS, COMBINATIONS = 2400, 4
@@ -35,7 +35,7 @@ OUTCOMES = ("right", "no reference", "NaN", "NaN, no reference", "wrong")
 class Posed(NamedTuple):
     """A problem as the arrays to differentiate, and its other options."""
 
-    setting: Setting
+    setting: Any
     arrays: dict[str, Any]
     options: dict[str, Any]
 
@@ -57,7 +57,7 @@ def _apply(x: Any, matrix: Any) -> Any:
     return matrix @ x
 
 
-def settings() -> list[Setting]:
+def settings() -> list[Any]:
     """A share of each family's, since each compiles. The strides leave no model or form out."""
     plain = [each for each in problems.settings() if not hasattr(l1jax.solvers, each.form)]
     return [
@@ -65,12 +65,17 @@ def settings() -> list[Setting]:
         *structures.settings()[::3],
         *penalties.settings()[::4],
         *dependent.settings()[::7],
+        *compositions.settings()[::5],
     ]
 
 
-def draw(setting: Setting, key: Any) -> Posed:
+def draw(setting: Any, key: Any) -> Posed:
     """One problem of any family."""
-    instance: Instance
+    if isinstance(setting, compositions.Setting):
+        with jax.enable_x64(setting.precision == "float64"):
+            model, arrays, options, *_ = compositions.draw(setting, key)
+        setting = Setting(model, setting.option, setting.precision, "composition")
+        return Posed(setting, _in_precision(arrays, setting.precision), options)
     if setting in dependent.settings()[::7]:
         instance, options, *_ = dependent.draw(setting, key).posed
     elif setting.form in structures.STRUCTURES:
@@ -170,7 +175,7 @@ def main(seed: int = 0, precision: str = "", share: float = 1.0) -> None:
     for setting in (each for each in every if precision in each.precision):
         found = results(setting, -int(-share * PROBLEMS // len(every)), seed)
         for index, (name, array, error) in enumerate(found):
-            tally[setting.precision, setting.form].update([name])
+            tally[setting.precision, draw(setting, (0,)).setting.form].update([name])
             wrong += [(setting, index, array, error)] * (name == "wrong")
     tally["all", ""] = sum(tally.values(), collections.Counter())
     print_table(

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 import l1jax
-from benchmarks.stress import dependent, penalties, structures
+from benchmarks.stress import compositions, dependent, derivatives, penalties, structures
 from benchmarks.stress.audit import Audit
 from benchmarks.stress.problems import MATRICES, Instance, Setting, draw, settings
 from benchmarks.stress.structures import STRUCTURES
@@ -117,7 +117,19 @@ def _row(result: Result) -> tuple[str, str]:
     return result.instance.setting.precision, others.get(form, result.instance.kind)
 
 
-def main(seed: int = 0, precision: str = "", share: float = 1.0) -> None:
+def main(only: str = "", **options: Any) -> None:
+    """Run the three audits, or only one."""
+    audits = {
+        "solutions": solutions,
+        "compositions": compositions.main,
+        "derivatives": derivatives.main,
+    }
+    for name, audit in audits.items():
+        if only in ("", name):
+            audit(**options)
+
+
+def solutions(seed: int = 0, precision: str = "", share: float = 1.0) -> None:
     """Print the table for a share of the problems, and fail if any claim is wrong."""
     tally: dict[tuple[str, str], collections.Counter[str]] = collections.defaultdict(
         collections.Counter

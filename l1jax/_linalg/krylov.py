@@ -18,6 +18,8 @@ Vector = TypeVar("Vector")
 
 # A direction is in the null space if its Rayleigh quotient is under this many roundings.
 NULL = 16
+# An eigenvalue under this is small.
+USUAL = 0.1
 
 
 class Ending(NamedTuple):
@@ -29,7 +31,8 @@ class Ending(NamedTuple):
 
 def conjugate_residuals(matrix: Callable[[Array], Array], rhs: Array, tol: Any, most: Any) -> Array:
     """Solve with a positive semidefinite matrix, by one product an iteration."""
-    return preconditioned_residuals(lambda v: v, lambda v: matrix(v) - v, rhs, tol, 0, most)[0]
+    enough = tol * norm(rhs)
+    return preconditioned_residuals(lambda v: v, lambda v: matrix(v) - v, rhs, 0, enough, most)[0]
 
 
 def preconditioned_residuals(
@@ -43,28 +46,32 @@ def preconditioned_residuals(
     """Solve with the positive semidefinite matrix M⁻¹ + `rest`, where `precondition` applies M.
 
     M may be singular, and then holds the answer to its range. The residual, in M's norm, is reduced
-    to `forcing` times its size or to `enough`. Conjugate gradients cost the same, but diverge when
-    `rhs` is outside the matrix's range.
+    to `forcing` times its size or to `enough`; and further if it shows small eigenvalues, which
+    magnify it. Conjugate gradients cost the same, but diverge when `rhs` is outside the range.
     """
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        d, r, z, p, image, previous, count = carry
+        d, r, z, p, image, previous, least, count = carry
         product = r + rest(z)
         energy = inner(z, product)
-        energy = jnp.where(energy > NULL * roundoff(energy) * inner(z, r), energy, 0)
+        quotient = divide(energy, inner(z, r))
+        energy = jnp.where(quotient > NULL * roundoff(energy), energy, 0)
         p, image = _add((z, product), energy / previous, (p, image))
         scaled = precondition(image)
-        step = divide(energy, inner(image, scaled))
-        return d + step * p, r - step * image, z - step * scaled, p, image, energy, count + 1
+        step, least = divide(energy, inner(image, scaled)), jnp.minimum(least, quotient / USUAL)
+        return d + step * p, r - step * image, z - step * scaled, p, image, energy, least, count + 1
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
-        _, r, z, _, _, energy, count = carry
-        return (inner(r, z) > goal) & (energy > 0) & (count < most)
+        _, r, z, _, _, energy, least, count = carry
+        share = jnp.maximum(forcing * least, NULL * roundoff(least))
+        return (
+            (inner(r, z) > jnp.maximum(share**2 * size, enough**2)) & (energy > 0) & (count < most)
+        )
 
     z, zero = precondition(rhs), jnp.zeros_like(rhs)
-    goal = jnp.maximum(forcing**2 * inner(rhs, z), enough**2)
-    first = zero, rhs, z, zero, zero, jnp.ones_like(goal), 0
-    d, *_, energy, count = lax.while_loop(unfinished, iterate, first)
+    size = inner(rhs, z)
+    first = zero, rhs, z, zero, zero, jnp.ones_like(size), jnp.ones_like(size), 0
+    d, *_, energy, _, count = lax.while_loop(unfinished, iterate, first)
     return d, Ending(count < most, energy > 0)
 
 

@@ -22,7 +22,7 @@ from l1jax.problems import Problem
 from l1jax.solvers.semismooth.point import (
     Point,
     jacobians,
-    off_singularities,
+    off_zero,
     split_fidelity,
     split_penalty,
 )
@@ -85,10 +85,7 @@ def _residual(problem: Problem, exact: Exact, root: Pair) -> Pair:
 @jax.custom_jvp
 def _root(problem: Problem, exact: Exact) -> Pair:
     (tau, sigma), (x, g, r, y) = _steps(exact), exact.method.point
-    return (
-        off_singularities(x + tau * g, problem.penalty.is_custom),
-        off_singularities(y + sigma * r, problem.fidelity.is_custom),
-    )
+    return off_zero(x + tau * g), off_zero(y + sigma * r)
 
 
 @functools.partial(_root.defjvp, symbolic_zeros=True)

@@ -5,19 +5,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import norm, roundoff
+from l1jax._linalg.arithmetic import divide, norm, roundoff
 from l1jax._pytree import select
 from l1jax.problems import Problem
 from l1jax.solvers.semismooth import iteration
-from l1jax.solvers.semismooth.point import Point, Units
+from l1jax.solvers.semismooth.point import Point, Units, is_smooth, off_symmetries
 from l1jax.solvers.semismooth.system import System
 
 # An iterative solve reduces its residual to this share: in a pass with a new σ, and in the others.
 FIRST_FORCING, FORCING = 1e-4, 1e-2
 # A tangent is verified if a further pass has changed it by no more than this share.
 VERIFIED = 2e-3
-# Equations have no solution if this share of their residual is all that a larger σ takes off.
-UNCHANGED = 1e-5
+# The smaller of its two parts counts as at least this share of the other.
+SHARE = 1e-3
+# Equations have no solution if this share of their residual is all that a larger σ takes off, once
+# σ has grown by that factor.
+UNCHANGED, STIFF = 1e-5, 1e3
 MOST_PASSES = 30
 
 
@@ -40,7 +43,12 @@ class Newton(NamedTuple):
         search, units = iteration.refine(problem, x, y, tol, wanted)
         point = iteration.with_ties_broken(problem, search, units, roundoff(tol))
         x = jnp.where(point.x == 0, 0, search.point.x)
-        return cls(point, units), x, search.point.y, search.error <= 1
+        return (
+            cls(off_symmetries(problem, point, units), units),
+            x,
+            search.point.y,
+            search.error <= 1,
+        )
 
     def tangent(self, problem: Problem, f: Array, h: Array, accuracy: Any) -> tuple[Point, Array]:
         """The tangent pairs with dg = Aᴴdy + f and A·dx + dr = h, and whether they are verified.
@@ -50,22 +58,26 @@ class Newton(NamedTuple):
         """
         units, (first, most) = self.units, iteration.sigma_range(problem, self.units)
 
-        def size(dx: Array, dy: Array) -> Array:
-            return norm(units.lengths * dx) + norm(dy) / units.balance
+        def change_of(dx: Array, dy: Array, tangent: Point) -> Array:
+            """Each of the two over its own size, or a share of the other's."""
+            moves, sizes = (
+                jnp.stack([norm(units.lengths * u), norm(v) / units.balance])
+                for u, v in ((dx, dy), (tangent.x, tangent.y))
+            )
+            return jnp.max(divide(moves, sizes + SHARE * jnp.sum(sizes)))
 
         def improve(old: _Passes) -> _Passes:
             system = System.at(problem, self.point, units, old.sigma, 0)
             dx, dg, _, dy = old.tangent
-            v = dx + system.tau * dg
-            dx = system.P(v)
             dy = system.Q(dy + old.sigma * (old.h - problem.A @ dx))
-            rhs = problem.adjoint(dy) + f - (v - dx) / system.tau
-            d, solved = system.solve(rhs, old.forcing, 0, 0)
-            dx, dy = dx + d, dy - system.theta(problem.A @ d)
-            left = (dy - old.tangent.y) / old.sigma
-            tangent = Point(dx, problem.adjoint(dy) + f, old.h - problem.A @ dx - left, dy)
-            moved = size(solved.regular * (dx - old.tangent.x), dy - old.tangent.y)
-            change = jnp.where(moved > 0, moved / size(dx, dy), moved)
+            # Across a kink, σ makes the residual that much larger than what matters elsewhere.
+            forcing = old.forcing * (1 if is_smooth(problem) else units.balance / old.sigma)
+            d, solved = system.solve(problem.adjoint(dy) + f - dg, forcing, 0, 0)
+            dy -= system.theta(problem.A @ d)
+            v = dx + d + system.mu * dg + (system.tau - system.mu) * (problem.adjoint(dy) + f)
+            dx, left = system.P(v), (dy - old.tangent.y) / old.sigma
+            tangent = Point(dx, (v - dx) / system.tau, old.tangent.r, dy)
+            change = change_of(solved.regular * (dx - old.tangent.x), dy - old.tangent.y, tangent)
             slow = norm(left) > iteration.SLOW * norm(old.left)
             sigma = jnp.minimum(
                 jnp.where(slow & (old.number > 0), iteration.GROWTH, 1) * old.sigma, most
@@ -75,17 +87,23 @@ class Newton(NamedTuple):
             done = ~solved.ended | stalled | ~(change > accuracy)
             change = jnp.where(solved.ended, change, jnp.inf)
             new = _Passes(tangent, old.h, left, sigma, forcing, change, old.number + 1, done)
-            unfit = (old.forcing < FORCING) & (norm(left - old.left) < UNCHANGED * norm(left))
+            unfit = (
+                self.point.is_overdetermined
+                & (old.sigma >= STIFF * first)
+                & (old.forcing < FORCING)
+            )
+            unfit &= norm(left - old.left) < UNCHANGED * norm(left)
             return select(unfit, start._replace(h=old.h - left, number=new.number), new)
 
         zero, unknown = jnp.zeros_like(h), jnp.full_like(first, jnp.inf)
         origin, forcing = (
-            Point(jnp.zeros_like(f), f, zero, zero),
+            Point(0 * f, 0 * f, zero, zero),
             jnp.full_like(first, FIRST_FORCING),
         )
         start = _Passes(origin, h, zero, first, forcing, unknown, jnp.int32(0), jnp.array(False))
         end = lax.while_loop(lambda each: ~each.done & (each.number < MOST_PASSES), improve, start)
-        return end.tangent, end.change <= VERIFIED
+        tangent = end.tangent._replace(r=end.h - end.left - problem.A @ end.tangent.x)
+        return tangent, end.change <= VERIFIED
 
 
 class _Passes(NamedTuple):

@@ -14,7 +14,7 @@ from l1jax import _inputs
 from l1jax._linalg.arithmetic import divide, inner, norm, sqrt
 from l1jax.problems.stacked import Stacked
 from l1jax.solvers.halpern import BLOCK, Cycle
-from l1jax.solvers.semismooth.point import Point, Units, off_singularities, split_penalty
+from l1jax.solvers.semismooth.point import Point, Units, off_symmetries, off_zero, split_penalty
 from l1jax.solvers.splitting import steps
 from l1jax.solvers.splitting.layout import layout_of
 from l1jax.solvers.splitting.solver import Splitting as Solver
@@ -69,7 +69,8 @@ class Splitting(NamedTuple):
         )
         point = _pairs(problem, metric, work)
         units = Units.of(problem, point.x, point.y, goal.astype(move.dtype))
-        return cls(point, units, work.sizes), point.x, point.y, move <= SETTLED
+        method = cls(off_symmetries(problem, point, units), units, work.sizes)
+        return method, point.x, point.y, move <= SETTLED
 
     def tangent(self, problem: Stacked, f: Array, h: Array, accuracy: Array) -> tuple[Point, Array]:
         precise, own = h.dtype, self
@@ -113,8 +114,7 @@ class Splitting(NamedTuple):
             return [jax.tree.map(size.__mul__, part) for part, size in parts]
 
         def linear(function: Any, at: Any) -> Any:
-            at = jax.tree.map(lambda v: off_singularities(v, problem.fidelity.is_custom), at)
-            return jax.linearize(function, at)[1]
+            return jax.linearize(function, jax.tree.map(off_zero, at))[1]
 
         on_z = linear(maps.z, jax.tree.map(jnp.add, layout.spread(z), times_sizes(image)))
         on_x, offset = None, times_sizes(shift)

@@ -14,8 +14,15 @@ from jax import Array, lax
 from l1jax._linalg.arithmetic import inner, norm, roundoff
 from l1jax._pytree import select
 from l1jax.problems import Problem
-from l1jax.problems.stacked import Stacked, as_given
-from l1jax.solvers.semismooth.point import Point, Units, split_fidelity, split_penalty
+from l1jax.problems.stacked import as_given
+from l1jax.solvers.semismooth.point import (
+    Point,
+    Units,
+    is_smooth,
+    off_symmetries,
+    split_fidelity,
+    split_penalty,
+)
 from l1jax.solvers.semismooth.system import System, is_factored
 
 # The backward error to reach, or this many roundings. b counts with that share of its size.
@@ -70,7 +77,7 @@ def sigma_range(problem: Problem, units: Units) -> tuple[Array, Array]:
     """The first σ of a full step, and the largest. A smooth F starts with the largest."""
     powers = FACTORED if is_factored(problem) else ITERATIVE
     first, most = (units.balance * roundoff(units.b) ** -power for power in powers)
-    return most if not isinstance(problem, Stacked) and problem.fidelity.is_smooth else first, most
+    return most if is_smooth(problem) else first, most
 
 
 def begin(problem: Problem, x: Array, y: Array, tol: Array) -> tuple[Search, Units]:
@@ -123,7 +130,8 @@ def advance(problem: Problem, units: Units, eps: float, search: Search) -> Searc
 
     slow = full & (norm(misfit) > jnp.maximum(SLOW * search.misfit, goal))
     grown = jnp.minimum(jnp.where(slow, GROWTH, 1) * search.sigma, sigma_range(problem, units)[1])
-    system = System.at(problem, point, units, jnp.where(full, grown, sigma), ~full * tau)
+    beside = off_symmetries(problem, point, units)
+    system = System.at(problem, beside, units, jnp.where(full, grown, sigma), ~full * tau)
     ahead = full * system.theta(misfit)
     enough = jnp.maximum(
         FORCING * jnp.maximum(dual, sigma * primal * full), jnp.minimum(floor, sigma * goal) / 4
@@ -180,8 +188,8 @@ def _rounding(problem: Problem, search: Search, point: Point, left: Array, eps: 
         return search.rounding
     m = given.b.size
     left = jnp.where((jnp.arange(left.size) < m) & (point.r == 0), left, 0)
-    few = jnp.sum(point.x != 0) < jnp.sum(point.r == 0)
-    due = few & (norm(left) <= B_ROUNDINGS * eps * norm(given.b)) & jnp.all(search.rounding == 0)
+    small = norm(left) <= B_ROUNDINGS * eps * norm(given.b)
+    due = point.is_overdetermined & small & jnp.all(search.rounding == 0)
     return jnp.where(due, left, search.rounding)
 
 

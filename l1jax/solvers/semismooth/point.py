@@ -16,7 +16,7 @@ from jax import Array
 from l1jax._linalg.arithmetic import noise_like, norm, real_product, roundoff, sqrt
 from l1jax.operators.entries import column_squares, is_explicit
 from l1jax.problems import Problem
-from l1jax.problems.stacked import Stacked, as_given
+from l1jax.problems.stacked import Stacked
 
 # Random products behind the lengths of an operator's columns. Estimates within this factor of the
 # typical one count as equal, since unequal scales on equal columns would cost steps.
@@ -32,6 +32,11 @@ class Point(NamedTuple):
     g: Array
     r: Array
     y: Array
+
+    @property
+    def is_overdetermined(self) -> Array:
+        """Whether more rows are fitted exactly than x has nonzeros, as in an exact recovery."""
+        return jnp.sum(self.x != 0) < jnp.sum(self.r == 0)
 
     @classmethod
     def like(cls, problem: Problem) -> "Point":
@@ -56,11 +61,10 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, x: Array, y: Array, goal: Array) -> "Units":
         """Those near a point."""
-        lengths, fidelity = _column_lengths(problem), as_given(problem).fidelity
+        lengths = _column_lengths(problem)
         b = _nonzero(jnp.maximum(norm(problem.b), norm(lengths * x)), 1)
         y = _nonzero(norm(y), 1 / jnp.max(lengths))
-        smooth = fidelity.is_smooth and not isinstance(problem, Stacked)
-        least = (roundoff(b) if smooth else LEAST_RESIDUAL) * b
+        least = (roundoff(b) if is_smooth(problem) else LEAST_RESIDUAL) * b
         return cls(lengths, b, y, y / jnp.maximum(norm(problem.b - problem.A @ x), least), goal)
 
     @classmethod
@@ -75,6 +79,11 @@ class Units(NamedTuple):
         return 1 / (sigma * self.lengths**2)
 
 
+def is_smooth(problem: Problem) -> bool:
+    """Whether F has no kink."""
+    return not isinstance(problem, Stacked) and problem.fidelity.is_smooth
+
+
 def split_penalty(problem: Problem, v: Array, tau: Any) -> tuple[Array, Array]:
     """The x and g with x + τg = v."""
     x = problem.penalty.prox(v, tau)
@@ -87,16 +96,27 @@ def split_fidelity(problem: Problem, s: Array, sigma: Any) -> tuple[Array, Array
     return (s - y) / sigma, y
 
 
-def off_singularities(v: Array, generic: bool) -> Array:
-    """A point beside v at which to take the Jacobian of a proximity operator.
+def off_zero(v: Array) -> Array:
+    """For taking a Jacobian: a threshold of zero is no kink, though its formula has one."""
+    return jnp.where(v == 0, jnp.finfo(v.dtype).tiny ** 0.25, v)
 
-    A threshold of zero is no kink, though its formula has one. A user's formula can be singular
-    anywhere that the data has a symmetry, as an SVD is at equal singular values.
+
+def off_symmetries(problem: Problem, point: Point, units: Units) -> Point:
+    """Pairs close by, at which to take the Jacobians of a user's proximity operators.
+
+    Their formulas can be singular where the data has a symmetry, as an SVD is at equal values.
     """
-    if not generic:
-        return jnp.where(v == 0, jnp.finfo(v.dtype).tiny ** 0.25, v)
-    size = jax.lax.stop_gradient(_nonzero(jnp.max(jnp.abs(v)), roundoff(v)))
-    return v + roundoff(v) ** 0.5 * size * noise_like(v.size, v.dtype)
+    (x, g, r, y), sigma, tau = point, units.balance, units.step(units.balance)
+
+    def shifted(v: Array) -> Array:
+        size = _nonzero(jnp.max(jnp.abs(v)), roundoff(v))
+        return v + roundoff(v) ** 0.5 * size * noise_like(v.size, v.dtype)
+
+    if problem.penalty.is_custom:
+        x, g = split_penalty(problem, shifted(x + tau * g), tau)
+    if problem.fidelity.is_custom:
+        r, y = split_fidelity(problem, shifted(y + sigma * r), sigma)
+    return Point(x, g, r, y)
 
 
 def jacobians(
@@ -104,8 +124,7 @@ def jacobians(
 ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
     """Those of the two proximity operators, where they give this point. Both are symmetric."""
     penalty, fidelity = problem.penalty, problem.fidelity
-    v = off_singularities(point.x + tau * point.g, penalty.is_custom)
-    s = off_singularities(point.y + sigma * point.r, fidelity.is_custom)
+    v, s = off_zero(point.x + tau * point.g), off_zero(point.y + sigma * point.r)
     return (
         jax.linearize(lambda v: penalty.prox(v, tau), v)[1],
         jax.linearize(lambda s: fidelity.prox_conjugate(s, sigma), s)[1],
