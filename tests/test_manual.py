@@ -18,7 +18,7 @@ PAGES = [
     *sorted(ROOT.glob("docs/*.md")),
     *sorted(ROOT.glob("docs/tutorials/*.md")),
 ]
-SUBMODULES = ("learned", "operators", "penalties", "plot", "solvers", "trials")
+SUBMODULES = ("fidelities", "learned", "operators", "penalties", "plot", "solvers", "trials")
 
 
 def run(*command, cwd, **environment):

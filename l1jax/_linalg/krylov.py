@@ -20,6 +20,8 @@ Vector = TypeVar("Vector")
 NULL = 16
 # An eigenvalue under this is small.
 USUAL = 0.1
+# The power of the roundoff to which recurrences keep a residual true.
+FINEST = 0.7
 
 
 class Ending(NamedTuple):
@@ -63,7 +65,7 @@ def preconditioned_residuals(
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
         _, r, z, _, _, energy, least, count = carry
-        share = jnp.maximum(forcing * least, NULL * roundoff(least))
+        share = jnp.maximum(forcing * least, jnp.sign(forcing) * roundoff(least) ** FINEST)
         return (
             (inner(r, z) > jnp.maximum(share**2 * size, enough**2)) & (energy > 0) & (count < most)
         )

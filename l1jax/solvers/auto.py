@@ -97,7 +97,7 @@ def _listed(problem: Problem, call: Call) -> list[Stage]:
         (last == "rows", Stage(interior, Limit(100), warm=False, precision=double)),
         (last == "cones", Stage(AnalysisInteriorPoint(), Limit(80), warm=False, precision=double)),
         (last == "newton", Stage(SemismoothNewton(), Limit(1000), precision=double)),
-        (not last and not it.straight_to_double, Stage(first_order)),
+        (not last, Stage(first_order)),
         (not last and double is not None, Stage(first_order, precision=double)),
         (it.may_be_infeasible, Stage(Splitting(), Limit(1000), warm=False)),
     ]

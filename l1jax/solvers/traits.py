@@ -234,11 +234,6 @@ class Traits:
         return steps if self.conic else max(steps, 200)  # Newton's method gains from a start
 
     @property
-    def straight_to_double(self) -> bool:
-        """Direct steps leave few others to take, so those are compiled in one precision only."""
-        return self.rough and self.direct and not self.call.on_demand and self.double is not None
-
-    @property
     def may_be_infeasible(self) -> bool:
         """Whether first-order steps must follow, since only they look for a proof of that."""
         unsearched = self.stacked and bool(self.dependable) and not self.steps_first
