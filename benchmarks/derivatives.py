@@ -1,13 +1,17 @@
 """What derivatives cost: an implicit gradient in solves, and an unrolled one in memory."""
 
 import argparse
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pywt.data
 
 import l1jax
+from benchmarks.data import sparse_rows
 from benchmarks.timing import print_table, race
+from l1jax._pytree import batch_shape
 from l1jax.solvers import FISTA, DualADM
 
 
@@ -29,15 +33,48 @@ def gradient_of_error(run, truth):
     return jax.jit(jax.grad(error, (0, 1)))
 
 
-def time_row(problem, truth, solver):
-    gradient = gradient_of_error(lambda problem: l1jax.solve(problem, solver), truth)
-    solve, both = race(
-        {
-            "solve": lambda: l1jax.solve(problem, solver),
-            "gradient": lambda: gradient(problem.b, problem.lam, problem.A),
-        }
-    ).values()
-    return repr(solver), f"{1e3 * solve:.1f}", f"{1e3 * both:.1f}", f"{both / solve:.2f}"
+def timed_problems(quick):
+    """For each row, a function from b to the problem, and b."""
+    rng, op = np.random.default_rng(0), l1jax.operators
+
+    def on_matrix(model, m, n, nonzeros, noise, trials=1, **options):
+        A = jnp.asarray(rng.standard_normal((m, n)) / m**0.5)
+        B = sparse_rows(rng, n, np.full(trials, nonzeros)) @ np.asarray(A).T
+        return lambda b: model(A, b, **options), (
+            B + noise * rng.standard_normal(B.shape)
+        ).squeeze()
+
+    def denoising(side):
+        image = pywt.data.camera().reshape(side, 512 // side, side, -1).mean((1, 3)) / 255
+        A, penalty = op.Identity(image.shape), l1jax.penalties.TotalVariation(image.shape)
+        return lambda b: l1jax.Lasso(A, b, 0.1, penalty=penalty), image + 0.1 * rng.standard_normal(
+            image.shape
+        )
+
+    yield "lasso, 100×256", *on_matrix(l1jax.Lasso, 100, 256, 10, 0.01, lam=0.05)
+    if quick:
+        return
+    yield "64 such lassos", *on_matrix(l1jax.Lasso, 100, 256, 10, 0.01, 64, lam=0.05)
+    yield "BPDN, 100×256", *on_matrix(l1jax.BPDN, 100, 256, 10, 0.01, epsilon=0.1)
+    yield "basis pursuit, 100×256", *on_matrix(l1jax.BasisPursuit, 100, 256, 20, 0)
+    yield "lasso, 1024×4096", *on_matrix(l1jax.Lasso, 1024, 4096, 100, 0.01, lam=0.1)
+    A = op.PartialDCT(2**14, rng.permutation(2**14)[: 2**12])
+    b = A @ sparse_rows(rng, 2**14, np.array([400]))[0] + 0.005 * rng.standard_normal(2**12)
+    yield "lasso, a quarter of a DCT of 16,384", lambda b: l1jax.Lasso(A, b, 0.01), b
+    for side in (64, 128, 256):
+        yield f"total-variation denoising, {side}×{side}", *denoising(side)
+
+
+def time_row(name, build, b):
+    """Both calls are jitted."""
+    solve, b = l1jax.solve_batch if batch_shape(build(b)) else l1jax.solve, jnp.asarray(b)
+
+    def loss(b):
+        return jnp.sum(jnp.cos(solve(build(b)).x))
+
+    calls = {"solve": jax.jit(loss), "both": jax.jit(jax.value_and_grad(loss))}
+    alone, both = race({k: functools.partial(call, b) for k, call in calls.items()}, 3).values()
+    return name, f"{1e3 * alone:.3g}", f"{1e3 * both:.3g}", f"{both / alone:.1f}"
 
 
 def memory_row(problem, truth, solver, steps):
@@ -64,11 +101,12 @@ def main(quick=False):
             for steps in ((1000,) if quick else (1000, 10_000))
         ],
     )
-    print_table(
-        f"An implicit gradient of the {m}×{n} lasso, its own solve included",
-        ("solver", "solve, ms", "gradient, ms", "in solves"),
-        [time_row(problem, truth, s) for s in (l1jax.solvers.Auto(), FISTA(restart=True))],
-    )
+    with jax.enable_x64(False):
+        print_table(
+            "A value with its gradient in b, in single precision",
+            ("problem", "solve, ms", "with the gradient, ms", "in solves"),
+            (time_row(*case) for case in timed_problems(quick)),
+        )
 
 
 if __name__ == "__main__":

@@ -59,9 +59,10 @@ def preconditioned_residuals(
         quotient = divide(energy, inner(z, r))
         energy = jnp.where(quotient > NULL * roundoff(energy), energy, 0)
         p, image = _add((z, product), energy / previous, (p, image))
-        scaled = precondition(image)
-        step, least = divide(energy, inner(image, scaled)), jnp.minimum(least, quotient / USUAL)
-        return d + step * p, r - step * image, z - step * scaled, p, image, energy, least, count + 1
+        step = divide(energy, inner(image, precondition(image)))
+        least = jnp.minimum(least, quotient / USUAL)
+        r -= step * image
+        return d + step * p, r, precondition(r), p, image, energy, least, count + 1
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
         _, r, z, _, _, energy, least, count = carry

@@ -84,15 +84,26 @@ class System(NamedTuple):
             return found, Ending(jnp.array(True), jnp.array(True))
         problem, diagonal = self.problem, 1 / (self.tau - self.mu)
 
-        def precondition(v: Array) -> Array:  # the inverse of H plus that diagonal
-            return (self.mu * v + self.P(v) / diagonal) / (diagonal * self.tau)
+        def scale(v: Array) -> Array:  # the diagonal times the inverse of H plus the diagonal
+            return (self.mu * v + self.P(v) / diagonal) / self.tau
 
         def rest(z: Array) -> Array:
             return problem.adjoint(self.theta(problem.A @ z)) + (shift - 1) * diagonal * z
 
         most = min(STEPS_PER_ROW * min(problem.A.shape), MOST_STEPS)
         floor = enough * jnp.sqrt(jnp.max(self.units.lengths**2 / diagonal))
-        return preconditioned_residuals(precondition, rest, rhs, forcing, floor, most)
+        if not problem.penalty.is_custom:  # off the support, the residual would only grow
+            moves = scale(noise_like(rhs.size, rhs.dtype)) != 0
+            parts = lambda v: scale(v) / diagonal, lambda z: moves * rest(z), moves * rhs
+            return preconditioned_residuals(*parts, forcing, floor, most)
+        # Its support is a subspace, to which only the scaling on both sides holds the residual.
+        parts = (
+            lambda v: v / diagonal,
+            lambda u: scale(diagonal * u + rest(scale(u))) - diagonal * u,
+            scale(rhs),
+        )
+        found, ending = preconditioned_residuals(*parts, forcing, floor, most)
+        return scale(found), ending
 
     @property
     def _has_structure(self) -> bool:
