@@ -16,7 +16,7 @@ from l1jax.operators.base import Operator
 from l1jax.operators.convert import as_operator, in_common_precision, in_precision
 from l1jax.operators.repeated import Repeated
 from l1jax.operators.structure import flat_x, is_valid, mask_hint, real_domain
-from l1jax.problems.bounds import are_valid_bounds, read_bounds, require_zeros_inside
+from l1jax.problems.bounds import are_cones, are_valid_bounds, read_bounds, require_zeros_inside
 from l1jax.problems.fidelities import reading as fidelities
 from l1jax.problems.fidelities.base import Fidelity
 from l1jax.problems.fidelities.named import Named
@@ -225,6 +225,8 @@ class Problem(Pytree):
             valid &= self.own_fidelity._is_valid(self.b)
         if self.bounds is not None:
             valid &= are_valid_bounds(self._entry_weights, self.bounds)
+            if self.analysis is None and self.penalty.groups is not None:
+                valid &= are_cones(*self.bounds)
         for name in self._scalars:
             value = getattr(self, name)
             valid &= jnp.isfinite(value) & (value >= 0 if name == "epsilon" else value > 0)

@@ -21,6 +21,7 @@ from l1jax.solvers.stage import Call, Limit, Stage
 from l1jax.solvers.status import RUNNING
 
 MAX_STEPS = 10_000
+_NAMES = {"analysis": "a sum of penalties, a penalty on Dx, or analysis"}
 
 
 class State(Pytree):
@@ -166,7 +167,7 @@ class Solver(Unpacking):
         if missing := _options_of(problem) - set(self.options):
             option = "joint" if problem.joint and "analysis" not in missing else min(missing)
             raise ValueError(
-                f"{type(self).__name__} cannot solve a problem with {option}{_why(option)}. "
+                f"{type(self).__name__} cannot solve a problem with {_NAMES.get(option, option)}. "
                 f"Use one of {_able(problem)}."
             )
         if not _takes_fidelity(type(self), problem):
@@ -258,10 +259,6 @@ def _options_of(problem: Problem) -> set[str]:
     if problem.analysis is not None:
         return {"analysis"}
     return set() if problem.groups is None else {"groups"}
-
-
-def _why(option: str) -> str:
-    return ", which a sum of penalties or one on Dx also amounts to" * (option == "analysis")
 
 
 def _takes_fidelity(solver: type[Solver], problem: Problem) -> bool:

@@ -9,6 +9,7 @@ import scipy.sparse
 
 import l1jax
 from l1jax import _files
+from l1jax._pytree import Pytree
 from l1jax.learned import ALISTA, LAMP, LISTA, LISTACPSS, Unrolled, load, save
 from l1jax.operators import Diagonal, FunctionOperator, PartialDCT, Sparse, hstack
 from tests.drivers.differences import direction
@@ -68,6 +69,7 @@ def test_version_1_files_keep_their_meaning(name):
         (1, "complex_operators", "operator_outputs"),
         (4, "pytree", "outputs"),
         (5, "penalty", "outputs"),
+        (6, "terms", "outputs"),
     ],
 )
 def test_saved_operators_keep_their_meaning(version, name, recorded):
@@ -77,6 +79,13 @@ def test_saved_operators_keep_their_meaning(version, name, recorded):
         actual = load(folder / f"{name}.npz")(outputs["b"])
         assert outputs[name].any()
         np.testing.assert_allclose(actual, outputs[name], rtol=1e-9, atol=1e-12)
+
+
+def test_no_two_of_our_classes_share_the_name_that_a_file_holds():
+    classes = [Pytree]
+    for cls in classes:
+        classes += [sub for sub in cls.__subclasses__() if sub.__module__.startswith("l1jax.")]
+    assert len({cls.__name__ for cls in classes}) == len(set(classes))
 
 
 def test_code_is_refused_and_the_old_file_survives(rng, tmp_path):

@@ -189,7 +189,7 @@ def test_poisson_solves(rng, shape, periodic, on_cpu, monkeypatch):
     monkeypatch.setattr(device, "CPU", device.CPU if on_cpu else device.ACCELERATOR)
     D, gradient = differences(shape, periodic), op.Gradient(shape, periodic=periodic)
     v = D.T @ draw(rng, len(D), True)
-    solve = jax.jit(lambda shift: poisson.Poisson.of(gradient, shift).solve(v))
+    solve = jax.jit(lambda shift: poisson.PoissonSolver.of(gradient, shift).solve(v))
     for shift in (0.0, 0.3):
         u = np.asarray(solve(np.float64(shift)))
         np.testing.assert_allclose(D.T @ D @ u + shift * u, v, atol=1e-12)

@@ -15,7 +15,7 @@ from l1jax.penalties import L1, ElasticNet, L1Ball, SparseGroup, TotalVariation
 from l1jax.solvers import FISTA, DualADM, Homotopy
 from tests.crosses import usually
 from tests.drivers.differences import assert_close, central_difference, direction, pairing
-from tests.reference import draw
+from tests.reference import conic_minimum, draw
 
 SETTINGS = [
     Setting("BPDN", "nonneg", "float64", "ElasticNet@matrix+SparseGroup+TotalVariation"),
@@ -83,6 +83,16 @@ def test_a_sum_has_the_value_of_its_terms(rng):
     np.testing.assert_allclose(penalty.value(x), expected)
     objective = l1jax.Lasso(A, B, 3.0, penalty=penalty, fidelity=Norm()).objective(x)
     np.testing.assert_allclose(objective, 3 * expected + np.linalg.norm(A @ x - B))
+
+
+@pytest.mark.exhaustive
+def test_weights_multiply_both_parts_of_an_elastic_net():
+    weights, x = np.append([0, 0], np.linspace(0.5, 2, 22)), cp.Variable(24)
+    value = weights @ (cp.abs(x) + cp.square(x) / 4)
+    for model, scalars in ((l1jax.Lasso, {"lam": 0.1}), (l1jax.BasisPursuit, {})):
+        problem = model(A, B, **scalars, weights=weights, penalty=ElasticNet(0.5))
+        expected = conic_minimum(value, A @ x - B, [], **scalars)
+        np.testing.assert_allclose(problem.objective(l1jax.solve(problem).x), expected, 1e-5)
 
 
 def test_the_l1_ball_is_the_lasso_in_its_other_form():

@@ -16,7 +16,7 @@ from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, select
 from l1jax.drivers.derivatives import few_columns
 from l1jax.drivers.derivatives.conditions import Exact, Pair, solution_of
 from l1jax.drivers.derivatives.newton import Newton
-from l1jax.drivers.derivatives.splitting import Splitting
+from l1jax.drivers.derivatives.splitting import FirstOrder
 from l1jax.drivers.report import ConvergenceWarning
 from l1jax.drivers.solution import Solution
 from l1jax.operators import Dense, Operator
@@ -113,7 +113,7 @@ def _call(
 
 
 def _method_for(problem: Problem) -> Any:
-    return Splitting if isinstance(problem, Stacked) and not is_factored(problem) else Newton
+    return FirstOrder if isinstance(problem, Stacked) and not is_factored(problem) else Newton
 
 
 def _shared(problem: Problem) -> tuple[int, ...]:

@@ -17,8 +17,7 @@ from l1jax.solvers.halpern import BLOCK, Cycle
 from l1jax.solvers.semismooth.point import Point, Units, off_symmetries, off_zero, split_penalty
 from l1jax.solvers.splitting import steps
 from l1jax.solvers.splitting.layout import layout_of
-from l1jax.solvers.splitting.solver import Splitting as Solver
-from l1jax.solvers.splitting.solver import Work
+from l1jax.solvers.splitting.solver import Splitting, Work
 from l1jax.solvers.splitting.steps import Maps, Sizes, Vectors
 
 # The active set is verified once a step moves each dual vector by no more than this share. On
@@ -33,7 +32,7 @@ HORIZON, VERIFIED = 0.25, 2e-3
 MOST_STEPS = 20_000
 
 
-class Splitting(NamedTuple):
+class FirstOrder(NamedTuple):
     """What the tangents need. Its methods are `Newton`'s."""
 
     point: Point
@@ -41,7 +40,7 @@ class Splitting(NamedTuple):
     sizes: Sizes
 
     @classmethod
-    def like(cls, problem: Stacked) -> "Splitting":
+    def like(cls, problem: Stacked) -> "FirstOrder":
         units = Units.like(problem)
         sizes = Sizes(units.b, units.b.update(shape=(len(problem.terms),)))  # type: ignore[attr-defined]
         return cls(Point.like(problem), units, sizes)
@@ -49,13 +48,13 @@ class Splitting(NamedTuple):
     @classmethod
     def refine(
         cls, problem: Stacked, x: Array, y: Array, tol: Array, wanted: Array
-    ) -> tuple["Splitting", Array, Array, Array]:
-        start = Solver().init(problem, x, y)
+    ) -> tuple["FirstOrder", Array, Array, Array]:
+        start = Splitting().init(problem, x, y)
         metric, goal = start.fixed["metric"], jnp.minimum(SETTLED, 20 * tol)
 
         def block(carry: tuple[Work, Array, Array, Array]) -> tuple[Work, Array, Array, Array]:
             work, count, before, _ = carry
-            new = Solver().advance(problem, metric, work, BLOCK, count + BLOCK)
+            new = Splitting().advance(problem, metric, work, BLOCK, count + BLOCK)
             return new, count + BLOCK, _move(problem, metric, work.sizes, new.cycle), before
 
         def going(carry: tuple[Work, Array, Array, Array]) -> Array:
@@ -82,7 +81,7 @@ class Splitting(NamedTuple):
         def block(carry: tuple[Work, Array, Array]) -> tuple[Work, Array, Array]:
             work, count, _ = carry
             maps = own._linear(problem, metric, work.sizes, f, h)
-            new = Solver().advance(problem, metric, work, BLOCK, count + BLOCK, maps)
+            new = Splitting().advance(problem, metric, work, BLOCK, count + BLOCK, maps)
             old, now = work.cycle.output, new.cycle.output
             moved = _size(metric, work.sizes, now.x - old.x, now.y - old.y)
             blocks = 1 + HORIZON * count / BLOCK
@@ -130,7 +129,7 @@ def _size(metric: Any, sizes: Sizes, x: Array, y: Array) -> Array:
 
 def _move(problem: Stacked, metric: Any, sizes: Sizes, cycle: Cycle) -> Array:
     """The largest move of the last step in a dual vector and its image of x, over that vector."""
-    dy, dA, dz, dD = Solver().distance(problem, metric, sizes, cycle.output, cycle.point)[1]
+    dy, dA, dz, dD = Splitting().distance(problem, metric, sizes, cycle.output, cycle.point)[1]
     moves = jnp.hypot(jnp.append(dy, dz), jnp.append(sizes.y * dA, sizes.z * dD))
     _, y, z, _ = cycle.output
     norms = jnp.append(metric.A_norm, metric.D_norms)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._linalg.arithmetic import noise_like, norm, real_product, roundoff, sqrt
+from l1jax._linalg.arithmetic import noise_like, norm, real_dtype, real_product, roundoff, sqrt
 from l1jax.operators.entries import column_squares, is_explicit
 from l1jax.problems import Problem
 from l1jax.problems.stacked import Stacked
@@ -70,7 +70,7 @@ class Units(NamedTuple):
     @classmethod
     def like(cls, problem: Problem) -> "Units":
         """Their shapes and types."""
-        number: Any = jax.ShapeDtypeStruct((), problem.b.real.dtype)
+        number: Any = jax.ShapeDtypeStruct((), real_dtype(problem.b.dtype))
         lengths = number.update(shape=problem.A.shape[1:]) if _may_differ(problem) else number
         return cls(lengths, number, number, number, number)
 
