@@ -52,8 +52,8 @@ def describe(where: Any = None) -> Device:
     return {"cpu": CPU, "tpu": TPU}.get(platform, ACCELERATOR)
 
 
-def has_free_blas() -> bool:
-    """Whether this is being compiled into a caller's program for a CPU, with no limit on BLAS."""
+def in_callers_program() -> bool:
+    """Whether this is being compiled into a user's program for a CPU, where BLAS has no limit."""
     return target.value is not None and target.value.host and not guarded.value
 
 

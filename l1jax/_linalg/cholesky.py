@@ -56,7 +56,7 @@ def cholesky(gram: Array) -> Array:
 def whiten(gram: Array, matrix: Array) -> tuple[Array, Array]:
     """That L, and L⁻¹·matrix. If gram = matrix·matrixᴴ, the new rows are orthonormal."""
     threaded = len(gram) > _serial_size(gram) or matrix.size
-    if device.has_free_blas() and threaded and len(gram) <= LONG_SIZE:
+    if device.in_callers_program() and threaded and len(gram) <= LONG_SIZE:
         return by_tiles(gram, matrix, len(gram))
     # LAPACK goes by columns, so the adjoint of a Hermitian matrix saves it a copy.
     factor = lax.linalg.cholesky(gram.T.conj(), symmetrize_input=False)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from l1jax._compile import device
 from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import divide, modulus, norm, run_if
 from l1jax._pytree import select
@@ -116,9 +117,16 @@ def first_of(*outcomes: tuple[Any, Any]) -> Array:
     return status
 
 
-@program(shared=True)
 def _certificate(problem: Problem, certifier: Certifier, *point: Array) -> tuple[Certificate, Any]:
+    """A caller's program has all stages, which compile sooner if they share this."""
+    return (_shared if device.in_callers_program() else _inline)(problem, certifier, *point)
+
+
+def _inline(problem: Problem, certifier: Certifier, *point: Array) -> tuple[Certificate, Any]:
     return certifier.certificate(problem, *point)
+
+
+_shared = program(_inline, shared=True)
 
 
 def as_solution(point: Point, status: Array, tol: Array, steps: Array, products: Array) -> Solution:

@@ -105,7 +105,7 @@ def _solve_real(matrix: Array, free: Array, ridge: Any, rhs: Array) -> Array:
         found = _solve_masked(part, free[kept], ridge, rhs[kept], factor)
         return jnp.zeros_like(rhs).at[kept].set(found)
 
-    if device.has_free_blas():
+    if device.in_callers_program():
         return compact(size, lambda part: by_tiles(part, part[:, :0], jnp.sum(free))[0])
     parts = [functools.partial(compact, size * quarters // 4) for quarters in (2, 3)]
     whole = functools.partial(_solve_masked, matrix, free, ridge, rhs)
