@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from l1jax import _inputs
 from l1jax._compile import device, executor
+from l1jax._compile.double import lowered
 from l1jax._compile.meshes import has_plain_types
 from l1jax._compile.programs import COMPOSITE, program
 from l1jax._promotion import promoting
@@ -103,17 +102,9 @@ def _run(*leaves: Any, job: Job, structure: Any, x64: bool) -> list[Array]:
 
 
 def _lower(platform: str, context: Any, *values: Any, job: Job, **parameters: Any) -> Any:
-    kind = device.describe(platform)
-
-    def traced(*leaves: Any) -> list[Array]:
-        with device.target(kind), device.guarded(job.guarded):
-            return jax.jit(functools.partial(_run, job=job.on(kind), **parameters))(*leaves)
-
-    # Some stages turn on 64-bit mode for themselves. In it, an export's sizes have 64 bits too.
-    with jax.enable_x64(kind.double or parameters["x64"]):
-        size = ir.RankedTensorType.get((), ir.IntegerType.get_signless(32 << jax.enable_x64.value))
-        sizes = [stablehlo.convert(size, value) for value in context.dim_var_values]
-        return mlir.lower_fun(traced)(context.replace(dim_var_values=sizes), *values)
+    run = functools.partial(_run, job=job.on(device.describe(platform)), **parameters)
+    with device.guarded(job.guarded):
+        return lowered(run, platform, parameters["x64"], context, *values)
 
 
 def _constant(primals: Any, tangents: Any, **parameters: Any) -> tuple[Any, Any]:

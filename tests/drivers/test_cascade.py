@@ -36,6 +36,34 @@ def test_more_steps_never_give_a_much_worse_answer(m, batch, rng):
     assert np.all(gaps[-1] < gaps[0] / 10)
 
 
+def test_a_solver_without_checks_always_ends_with_a_status():
+    class Copy(l1jax.solvers.Solver):
+        """Claims x = b after two steps, which is basis pursuit's answer if A is the identity."""
+
+        check_every = None
+
+        def init(self, problem, x=None, y=None):
+            return l1jax.solvers.State.start(0 * problem.b, 0 * problem.b)
+
+        def step(self, problem, state):
+            halt = jax.numpy.where(state.steps > 0, l1jax.Status.CONVERGED, -1)
+            return state.advance(problem.b, jax.numpy.sign(problem.b), products=0, halt=halt)
+
+    @jax.jit
+    def status(scale, most):
+        problem = l1jax.BasisPursuit(scale * np.eye(2), np.ones(2))
+        return l1jax.solve(problem, Copy(), max_steps=most).status
+
+    cases = {
+        "CONVERGED": (1.0, 9),
+        "STALLED": (2.0, 9),
+        "MAX_STEPS": (2.0, 1),
+        "INVALID": (np.nan, 9),
+    }
+    for name, case in cases.items():
+        assert status(*case) == l1jax.Status[name]
+
+
 def test_many_cores_leave_a_cheap_solver_its_lanes(monkeypatch):
     monkeypatch.setattr(device, "cores", lambda: 16)
     found = layouts(l1jax.BasisPursuit(np.ones((1000, 4000)), np.ones((128, 1000))))
