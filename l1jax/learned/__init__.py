@@ -1,5 +1,6 @@
 """Solvers unrolled into networks of a few layers, and their training."""
 
+from l1jax.learned.filters import FilterNet
 from l1jax.learned.lamp import LAMP
 from l1jax.learned.lista import ALISTA, LISTA, LISTACPSS
 from l1jax.learned.lvamp import LVAMP
@@ -14,6 +15,7 @@ __all__ = [
     "LISTA",
     "LISTACPSS",
     "LVAMP",
+    "FilterNet",
     "Network",
     "TrainingLog",
     "Unrolled",

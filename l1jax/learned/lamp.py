@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax._promotion import promoting
-from l1jax.learned.maps import apply
+from l1jax.learned.maps import apply, product_dtype
 from l1jax.learned.thresholding import (
     ThresholdingNetwork,
     minimax_threshold,
@@ -32,18 +32,21 @@ class LAMP(ThresholdingNetwork):
             then not learned.
         layers: the depth.
         tied: whether the layers share W. Otherwise each has its own.
+        real: whether x is real although A or b is complex.
     """
 
     @promoting
-    def __init__(self, A: Any, layers: int = 16, *, tied: bool = True) -> None:
-        self._start(A, layers, _SCALARS, dense=not tied)
+    def __init__(self, A: Any, layers: int = 16, *, tied: bool = True, real: bool = False) -> None:
+        self._start(A, layers, _SCALARS, not tied, real)
         if not isinstance(self.A, Operator):
             self._add_matrix("decoder", self.shape[::-1], tied)
 
     def with_parameters(self, parameters: Any) -> Self:
         """This network with other `parameters`. A learned W among them makes it dense."""
         if "decoder" in parameters and isinstance(self.A, Operator):
-            dense = LAMP(self.A.to_dense(), self.layers)
+            dense = LAMP(self.A.to_dense(), self.layers, real=self.real)._replace(
+                images=self.images
+            )
             return self._replace(**vars(dense)).with_parameters(parameters)
         return super().with_parameters(parameters)
 
@@ -54,7 +57,7 @@ class LAMP(ThresholdingNetwork):
             carry: tuple[Array, Array], alpha: Array, beta: Array, gamma: Array, mu: Array, W: Array
         ) -> tuple[tuple[Array, Array], Array]:
             x, v = carry
-            move = gamma * apply(W, v)
+            move = gamma * self._project(apply(W, v))
             threshold = minimax_threshold(m, n) * alpha * root_mean_square(move)
             point = x + move
             x = beta * soft(point, threshold)
@@ -63,7 +66,9 @@ class LAMP(ThresholdingNetwork):
 
         x = self._zeros(b)
         scalars = tuple(jnp.exp(self.parameters[name]) for name in _SCALARS)
-        return scan_layers(layer, (x, b.astype(x.dtype)), scalars, (self._decoder(),))
+        start = x, b.astype(product_dtype(self.A, b))
+        found = scan_layers(layer, start, scalars, (self._decoder(),))
+        return self._blended(found, lambda: self._zero_filled(b))
 
 
 _SCALARS = ("log_threshold", "log_gain", "log_step", "log_onsager")

@@ -1,6 +1,6 @@
 """Learned ISTA, and its variants with fewer parameters."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,11 +43,20 @@ class _LearnedISTA(ThresholdingNetwork):
     adaptive: bool = static()
 
     def _start_ista(
-        self, A: Any, layers: Any, support: Any, adaptive: bool, dense: bool = True
+        self, A: Any, layers: Any, support: Any, adaptive: bool, real: bool, dense: bool = True
     ) -> None:
-        self._start(A, layers, ("log_step", "log_threshold"), dense)
-        support = round(SUPPORT_PER_ROW * min(self.shape)) if support is None else support
+        self._start(A, layers, ("log_step", "log_threshold"), dense, real)
+        support = self._usual_support if support is None else support
         self._set(support=_inputs.count(support, "support", least=0), adaptive=bool(adaptive))
+
+    @property
+    def _usual_support(self) -> int:
+        return round(SUPPORT_PER_ROW * min(self.shape))
+
+    def with_operator(self, A: Any) -> Self:
+        net = super().with_operator(A)
+        follows = self.support == self._usual_support
+        return net._replace(support=net._usual_support) if follows else net
 
     def forward(self, b: Array) -> Array:
         (m, n), depth = self.shape, np.arange(self.layers)
@@ -59,14 +68,15 @@ class _LearnedISTA(ThresholdingNetwork):
             thresholds *= (THRESHOLD_DECAY**depth).astype(thresholds.dtype)
         ramp = np.minimum((depth + 1) / (SUPPORT_RAMP * self.layers), 1)
         spared = np.round(self.support * ramp).astype(np.int32)
-        first = stable * root_mean_square(apply(self.W, b))
+        first = stable * root_mean_square(self._project(apply(self.W, b)))
 
         def layer(
             x: Array, step: Array, threshold: Array, spared: Array, W: Array, S: Array | None = None
         ) -> tuple[Array, Array]:
-            move = step * apply(W, b - apply(self.A, x))
+            move = step * self._project(apply(W, b - apply(self.A, x)))
             threshold = threshold * (root_mean_square(move) if self.adaptive else first)
             point = x + move if S is None else x + move + FEEDBACK_UNIT / n**0.5 * apply(S, x)
+            point = self._project(point)
             if self.support:
                 x = select_support(point, threshold, spared, continuous=self.adaptive)
             else:
@@ -75,7 +85,8 @@ class _LearnedISTA(ThresholdingNetwork):
 
         free = (self._matrix("feedback"),) if "feedback" in self.parameters else ()
         scalars = (steps, thresholds, spared)
-        return scan_layers(layer, self._zeros(b), scalars, (self._decoder(), *free))
+        found = scan_layers(layer, self._zeros(b), scalars, (self._decoder(), *free))
+        return self._blended(found, lambda: self._zero_filled(b))
 
 
 class LISTA(_LearnedISTA):
@@ -91,13 +102,20 @@ class LISTA(_LearnedISTA):
         tied: whether the layers share W and S. Otherwise each has its own.
         adaptive: each threshold follows the typical entry of its layer's step, and so the error
             that is left. False gives the paper's layer: thresholds in units of Wb alone.
+        real: whether x is real although A or b is complex.
     """
 
     @promoting
     def __init__(
-        self, A: Any, layers: int = 16, *, tied: bool = True, adaptive: bool = True
+        self,
+        A: Any,
+        layers: int = 16,
+        *,
+        tied: bool = True,
+        adaptive: bool = True,
+        real: bool = False,
     ) -> None:
-        self._start_ista(A, layers, 0, adaptive)
+        self._start_ista(A, layers, 0, adaptive, real)
         m, n = self.shape
         self._add_matrix("decoder", (n, m), tied)
         self._add_matrix("feedback", (n, n), tied)
@@ -120,6 +138,7 @@ class LISTACPSS(_LearnedISTA):
         adaptive: each threshold follows the typical entry of its layer's step, and so the error
             that is left. False gives the paper's layer: thresholds in units of Wb alone, and a
             `shrink` that jumps at the threshold.
+        real: whether x is real although A or b is complex.
     """
 
     @promoting
@@ -131,8 +150,9 @@ class LISTACPSS(_LearnedISTA):
         support: int | None = None,
         tied: bool = True,
         adaptive: bool = True,
+        real: bool = False,
     ) -> None:
-        self._start_ista(A, layers, support, adaptive)
+        self._start_ista(A, layers, support, adaptive, real)
         self._add_matrix("decoder", self.shape[::-1], tied)
 
 
@@ -149,6 +169,12 @@ class ALISTA(_LearnedISTA):
 
     @promoting
     def __init__(
-        self, A: Any, layers: int = 16, *, support: int | None = None, adaptive: bool = True
+        self,
+        A: Any,
+        layers: int = 16,
+        *,
+        support: int | None = None,
+        adaptive: bool = True,
+        real: bool = False,
     ) -> None:
-        self._start_ista(A, layers, support, adaptive, dense=False)
+        self._start_ista(A, layers, support, adaptive, real, dense=False)

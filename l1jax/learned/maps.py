@@ -44,6 +44,18 @@ def with_decoder(A: Operator, dense: bool) -> tuple[Any, Any]:
     return A, Diagonal(_inverse_squares(A), unitary=False) @ A.H
 
 
+def column_squares(matrix: Array | Operator) -> Array:
+    """Each column's squared length."""
+    if isinstance(matrix, Operator):
+        return divide(1, _inverse_squares(matrix))
+    return jnp.sum(real_product(matrix, matrix), 0)
+
+
+def adjoint_of(matrix: Array | Operator) -> Array | Operator:
+    """The conjugate transpose."""
+    return matrix.H if isinstance(matrix, Operator) else matrix.conj().T
+
+
 @program
 def _dense_decoder(A: Array) -> Array:
     inverse = jnp.linalg.pinv(A)

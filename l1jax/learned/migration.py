@@ -5,6 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from l1jax._pytree import Pytree
+from l1jax.learned.foreign import find_class
+from l1jax.learned.lvamp import LVAMP
+from l1jax.learned.network import MatrixNetwork
+
 Arrays = dict[str, np.ndarray]
 
 _MODELS = ("BasisPursuit", "BPDN", "Lasso", "L1L1", "RelaxedBPDN")
@@ -65,9 +70,15 @@ def _from_version_4(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
 
 
 def _from_version_5(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
-    """Version 5 had no other fidelities."""
+    """Version 5 had no other fidelities. Its networks knew nothing of a real x or of images."""
     if fields.keys() >= {"A", "b", "weights", "bounds", "own_penalty"}:
         fields["own_fidelity"] = None
+    if "layers" in fields and issubclass(cls := find_class(name, Pytree), MatrixNetwork):
+        fields.update(
+            real=False,
+            images={"class": "Images", "fields": dict.fromkeys(("x_shape", "b_shape", "rows"))},
+        )
+        fields.update({"coverage": None} if issubclass(cls, LVAMP) else {})
 
 
 _STEPS = {1: _from_version_1, 4: _from_version_4, 5: _from_version_5}

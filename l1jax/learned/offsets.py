@@ -30,10 +30,23 @@ def numbers(solver: Solver, defaults: Mapping[str, Any]) -> Iterator[str]:
             yield name
 
 
+def zero_offset(array: Array) -> Array:
+    """The real parameter of an array. That of a complex one has its two parts on a first axis."""
+    return jnp.zeros((2,) * is_complex(array) + array.shape, array.real.dtype)
+
+
+def moved(array: Array, offset: Array) -> Array:
+    """An array, moved by its parameter."""
+    size = sqrt(inner(array, array) / max(array.size, 1))
+    offset = lax.complex(offset[0], offset[1]) if is_complex(array) else offset
+    share = MATRIX_SHARE if array.ndim > 1 else 1
+    return array + share * jnp.where(size > 0, size, ZERO_SIZE) * offset
+
+
 def zero_offsets(solver: Solver) -> dict[str, Array]:
-    """A real parameter for each learned array. A complex one has its two parts on a first axis."""
+    """A parameter for each learned array."""
     return {
-        name: jnp.zeros((2,) * is_complex(array) + array.shape, array.real.dtype)
+        name: zero_offset(array)
         for path, node in jax.tree.leaves_with_path(solver, is_leaf=is_packed)
         if is_packed(node)
         for name, array in zip(_names(path, node), node.arrays, strict=True)
@@ -44,17 +57,13 @@ def zero_offsets(solver: Solver) -> dict[str, Array]:
 def with_offsets(solver: Solver, parameters: Mapping[str, Array]) -> Solver:
     """The solver with its arrays moved by those parameters."""
 
-    def moved(name: str, array: Array) -> Array:
-        offset, size = parameters[name], sqrt(inner(array, array) / max(array.size, 1))
-        offset = lax.complex(offset[0], offset[1]) if is_complex(array) else offset
-        share = MATRIX_SHARE if array.ndim > 1 else 1
-        return array + share * jnp.where(size > 0, size, ZERO_SIZE) * offset
-
     def each(path: Any, node: Any) -> Any:
         if not is_packed(node):
             return node
         pairs = zip(_names(path, node), node.arrays, strict=True)
-        return node._replace(arrays=tuple(moved(name, a) if name else a for name, a in pairs))
+        return node._replace(
+            arrays=tuple(moved(a, parameters[name]) if name else a for name, a in pairs)
+        )
 
     return jax.tree.map_with_path(each, solver, is_leaf=is_packed)
 

@@ -9,6 +9,7 @@ import numpy as np
 from l1jax import _files
 from l1jax._fingerprint import changed_sample, changed_settings
 from l1jax._linalg.arithmetic import noise_like
+from l1jax.learned.network import BLEND, MatrixNetwork
 from l1jax.learned.optimizers import Iterate
 
 KIND, VERSION = "training checkpoint", 1
@@ -17,6 +18,7 @@ ROOM = 1e-3
 # The sample of the optimiser's schedule has up to this many stretches. Each is compared by itself,
 # since a late rate is small, down to this share of the largest, where rounding takes over.
 SCHEDULE, STRETCHES, FLOOR = "optimiser's schedule", 1024, 1e-3
+PICTURES = "the share of zero-filling"
 
 
 class Progress(NamedTuple):
@@ -57,6 +59,22 @@ def save(path: _files.PathLike, settings: Settings, progress: Progress) -> None:
     arrays = {str(i): jax.random.key_data(a) if _is_key(a) else a for i, a in enumerate(leaves)}
     log = {"losses": progress.losses, "scores": list(progress.scores.items())}
     _files.write(path, KIND, VERSION, settings._asdict(), arrays | log)
+
+
+def marks(net: Any) -> dict[str, bool]:
+    """Named settings that tell a network with its parts for pictures from one without."""
+    return {PICTURES: True} if isinstance(net, MatrixNetwork) and BLEND in net.parameters else {}
+
+
+def as_begun(path: _files.PathLike, net: Any) -> Any:
+    """The network that a checkpoint goes on with. Earlier ones had no parts for pictures."""
+    if not marks(net) or not _files.locate(path).exists():
+        return net
+    return (
+        net
+        if PICTURES in _files.read(path, KIND, VERSION)[1]["named"]
+        else net._for_sparse_signals()
+    )
 
 
 def resume(path: _files.PathLike, settings: Settings, fresh: Progress) -> Progress:

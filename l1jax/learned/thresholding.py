@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from l1jax import _inputs
 from l1jax._linalg.arithmetic import (
+    divide,
     is_complex,
     modulus,
     real_dtype,
@@ -18,8 +19,9 @@ from l1jax._linalg.arithmetic import (
 from l1jax._linalg.selection import next_largest, ranks_of
 from l1jax._promotion import promoting
 from l1jax._pytree import leaf
-from l1jax.learned.maps import product_dtype, with_decoder
-from l1jax.learned.network import Network, read_operator
+from l1jax.learned.inputs import Images, read_operator
+from l1jax.learned.maps import adjoint_of, apply, product_dtype, with_decoder
+from l1jax.learned.network import MatrixNetwork
 from l1jax.solvers.message_passing.denoisers import soft
 
 # A change of 1 in a matrix parameter moves an entry of W by this fraction of a typical entry.
@@ -30,7 +32,7 @@ DECODER_UNIT = 0.03
 RANKED_BITS = 18
 
 
-class ThresholdingNetwork(Network):
+class ThresholdingNetwork(MatrixNetwork):
     """Layers that threshold x + W(b − Ax).
 
     Attributes:
@@ -42,18 +44,23 @@ class ThresholdingNetwork(Network):
     A: Any = leaf(2)
     W: Any = leaf(2)
 
-    def _start(self, A: Any, layers: Any, scalars: tuple[str, ...], dense: bool) -> None:
+    def _start(
+        self, A: Any, layers: Any, scalars: tuple[str, ...], dense: bool, real: bool
+    ) -> None:
         """Fill the fields, with one zero for each layer under each name in `scalars`."""
-        layers, (A, W) = _inputs.count(layers, "layers"), with_decoder(read_operator(A), dense)
-        parameters = {name: jnp.zeros(layers, real_dtype(A.dtype)) for name in scalars}
-        self._set(A=A, W=W, parameters=parameters, layers=layers)
+        layers, A = _inputs.count(layers, "layers"), read_operator(A)
+        self._set(real=bool(real), images=Images.of(A))
+        A, W = with_decoder(A, dense)
+        self._set(A=A, W=W, layers=layers)
+        self._start_parameters(scalars, real_dtype(A.dtype))
 
     @promoting
     def with_operator(self, A: Any) -> Self:
         if "decoder" in self.parameters:
             return super().with_operator(A)
-        A, W = with_decoder(read_operator(A, self.shape), False)
-        return self._replace(A=A, W=W)
+        operator = read_operator(A)
+        A, W = with_decoder(operator, False)
+        return self._replace(A=A, W=W, images=self._images(operator))
 
     def _add_matrix(self, name: str, shape: tuple[int, int], tied: bool) -> None:
         """Add a matrix parameter. Its first axis holds the real and any imaginary part."""
@@ -76,9 +83,15 @@ class ThresholdingNetwork(Network):
             return self.W
         return self.W + DECODER_UNIT * root_mean_square(self.W) * self._matrix("decoder")
 
+    def _zero_filled(self, b: Array) -> Array:
+        """The multiple of Aᴴb that fits b best. With orthonormal rows it is Aᴴb itself."""
+        g = apply(adjoint_of(self.A), b)
+        ratio = divide(root_mean_square(g), root_mean_square(apply(self.A, g)))
+        return g * ratio**2 * (g.shape[1] / b.shape[1])
+
     def _zeros(self, b: Array) -> Array:
         """The x that enters the first layer."""
-        return jnp.zeros((b.shape[0], self.shape[1]), product_dtype(self.A, b))
+        return self._project(jnp.zeros((b.shape[0], self.shape[1]), product_dtype(self.A, b)))
 
 
 def scan_layers(layer: Callable, carry: Any, scalars: tuple, matrices: tuple) -> Array:

@@ -14,11 +14,22 @@ from tqdm import tqdm
 from l1jax import _files, _inputs
 from l1jax._linalg.arithmetic import noise_like
 from l1jax._promotion import promoting
+from l1jax._pytree import take_trial
 from l1jax._repeatable import require_repeatable
 from l1jax.learned import optimizers
 from l1jax.learned.batches import Batches, read_batches
 from l1jax.learned.network import Network, require_network
-from l1jax.learned.progress import SCHEDULE, Progress, Settings, resume, save, sketch, stretches
+from l1jax.learned.progress import (
+    SCHEDULE,
+    Progress,
+    Settings,
+    as_begun,
+    marks,
+    resume,
+    save,
+    sketch,
+    stretches,
+)
 from l1jax.learned.updates import Method, nmse_db, parameters_of, read_mesh, with_values
 
 Net = TypeVar("Net", bound=Network)
@@ -63,16 +74,18 @@ def train(
 
     Args:
         net: the network to start from, trained or not.
-        sample: `sample(key)` returns a batch (b, x), of shapes (batch, m) and (batch, n). It is
-            called afresh at each step, so it may use NumPy or read files. Or a data set: one such
-            pair, which is shuffled for each pass.
+        sample: `sample(key)` returns a batch (b, x), of shapes (batch, m) and (batch, n), or as
+            images. It may return (b, x, operators), with operators as for `net(b, A=operators)`.
+            It is called afresh at each step, so it may use NumPy or read files. Or a data set: one
+            such batch, which is shuffled for each pass.
         key: a JAX random key, from which the samples' keys derive.
         steps: updates in all.
         optimizer: any optax optimiser but `dpsgd`. By default Adam with cosine decay and clipping.
-        loss: `loss(estimate, x)` for a batch. By default the NMSE in dB.
+        loss: `loss(estimate, x)` for a batch, with both in the shape of x. By default the
+            normalised mean squared error (NMSE) in dB.
         layerwise: train the first layer, then the first two, and so on, in equal shares of `steps`.
             The optimiser starts afresh each time. The default trains all layers at once.
-        validation: a batch (b, x). By default up to 16 batches from `sample`, or a tenth of a data
+        validation: one batch. By default up to 16 batches from `sample`, or a tenth of a data
             set, which training does not see.
         progress: whether to show a progress bar. By default, only on a terminal.
         batch_size: the rows of a data set in a batch; 64 by default.
@@ -85,6 +98,7 @@ def train(
         FloatingPointError: as soon as the loss or its gradient is not finite.
     """
     require_network(net)
+    net = net if checkpoint is None else as_begun(checkpoint, net)
     stages = net.layers if layerwise else 1
     steps = _inputs.count(steps, "steps", least=stages)
     if not jax.tree.leaves(parameters_of(net)):
@@ -94,7 +108,7 @@ def train(
     method = Method(
         optimizer, nmse_db if loss is None else loss, bool(every_layer), read_mesh(mesh)
     )
-    batches = read_batches(sample, validation, net.shape, key, steps, batch_size)
+    batches = read_batches(sample, validation, net, key, steps, batch_size)
     _require_no_draws(net, method.loss, batches)
     run = _Run(net, method, batches, steps, stages)
 
@@ -124,7 +138,9 @@ def train(
 
 def _require_no_draws(net: Network, loss: Callable[..., Array], batches: Batches) -> None:
     """Dropout or noise from NumPy, in what a step traces, would be the same at every step."""
-    b, x = (jnp.asarray(rows) for rows in batches.validation)
+    b, x, A = batches.validation[0]
+    b, x = jnp.asarray(b), jnp.asarray(x)
+    net = net if A is None else net.with_operator(take_trial(A, 0))
     remedy = "Draw them in sample, which is called afresh at each step."
     require_repeatable(loss, lambda f: f(x, x), "loss", remedy, 2)
     b = b.astype(_inputs.floating_dtype(b, *net._arrays()))
@@ -170,9 +186,10 @@ class _Run(NamedTuple):
         The optimiser also takes all of a stage's steps, without the network, to show its schedule.
         """
         first, iterate = self.batches.draw(0), start.iterate
-        b, x = (jnp.reshape(noise_like(a.size, a.dtype), a.shape) for a in first)
-        iterate, value = self.method.update(self.net, iterate, (b, x), self.net.layers)
-        iterate, _ = self.method.update(self.net, iterate, (b, x), self.net.layers)
+        b, x = (jnp.reshape(noise_like(a.size, a.dtype), a.shape) for a in first[:2])
+        made_up = first._replace(b=b, x=x)
+        iterate, value = self.method.update(self.net, iterate, made_up, self.net.layers)
+        iterate, _ = self.method.update(self.net, iterate, made_up, self.net.layers)
         lengths = sketch(jax.tree.map(jnp.subtract, self.method.trained(iterate), start.best))
         samples = {"network or loss": [float(np.nan_to_num(value))], "optimiser": lengths[:1]}
         longest = math.ceil(self.steps / self.stages)
@@ -189,11 +206,19 @@ class _Run(NamedTuple):
             "every_layer": self.method.every_layer,
             "the batch's size": len(b),
         }
-        return Settings(named, samples)
+        return Settings(named | marks(self.net), samples)
 
     def _depth(self, done: int) -> int:
         return 1 + done * self.stages // self.steps if self.stages > 1 else self.net.layers
 
     def _score(self, parameters: Any) -> float:
-        b, x = self.batches.validation
-        return float(self.method.loss(with_values(self.net, parameters)(b), jnp.asarray(x)))
+        """The loss of all the batches as one, or if their x differ in shape, the mean loss."""
+        net, held = with_values(self.net, parameters), self.batches.validation
+        pairs = [
+            ((net(b) if A is None else net(b, A)).reshape(x.shape), jnp.asarray(x))
+            for b, x, A in held
+        ]
+        if len(pairs) > 1 and len({x.shape[1:] for _, x in pairs}) == 1:
+            found, truth = map(jnp.concatenate, zip(*pairs, strict=True))
+            pairs = [(found, truth)]
+        return float(np.mean([self.method.loss(*pair) for pair in pairs]))

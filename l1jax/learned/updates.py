@@ -13,9 +13,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from l1jax import _inputs
 from l1jax._linalg.arithmetic import divide, inner, roundoff
 from l1jax._packed import is_inexact
+from l1jax._pytree import batch_axes
 from l1jax.learned import optimizers
 from l1jax.learned.batches import Batch
-from l1jax.learned.network import Network, by_parts
+from l1jax.learned.network import Network, by_parts, for_operators
 
 _AXIS = "samples"
 
@@ -37,13 +38,25 @@ class Method(NamedTuple):
                     f"{self.mesh.size} devices. Make its size a multiple of that."
                 )
             net, old = jax.device_put((net, old), NamedSharding(self.mesh, PartitionSpec()))
-            batch = jax.device_put(batch, NamedSharding(self.mesh, PartitionSpec(_AXIS)))
+            specs = Batch(PartitionSpec(_AXIS), PartitionSpec(_AXIS), _specs(batch.A))
+            batch = jax.device_put(
+                batch, jax.tree.map(functools.partial(NamedSharding, self.mesh), specs)
+            )
         return _update(net, old, batch, depth, self)
 
     def trained(self, iterate: optimizers.Iterate) -> Any:
         """The parameters to use, on the default device."""
         parameters = iterate.trained()
         return parameters if self.mesh is None else jax.device_put(jax.device_get(parameters))
+
+
+def _specs(A: Any) -> Any:
+    """The arrays of a stack of operators are split as b is, and those that it shares are whole."""
+
+    def spec(_: Any, axis: int | None) -> PartitionSpec:
+        return PartitionSpec() if axis is None else PartitionSpec(_AXIS)
+
+    return A and jax.tree.map(spec, A, batch_axes(A))
 
 
 def read_mesh(mesh: Any) -> Mesh | None:
@@ -79,21 +92,29 @@ def nmse_db(estimate: Array, x: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames="method")
 def _update(net: Network, old: optimizers.Iterate, batch: Batch, depth: int, method: Method) -> Any:
-    b, x = batch
+    b, x, A = batch
+    net, stack = for_operators(net, A)
     b = b.astype(_inputs.floating_dtype(b, *net._arrays()))
 
     def summary(layers: Array) -> Array:
         return jnp.moveaxis(layers, 0, -2) if method.every_layer else layers[depth - 1]
 
-    estimates: Any = functools.partial(by_parts, summary=summary)
+    def estimates(net: Network, b: Array, stack: Any) -> Array:
+        return by_parts(net, b, summary, stack)
+
     if method.mesh is not None:
         whole, split = PartitionSpec(), PartitionSpec(_AXIS)
         estimates = jax.shard_map(
-            estimates, mesh=method.mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+            estimates,
+            mesh=method.mesh,
+            in_specs=(whole, split, _specs(stack)),
+            out_specs=split,
+            check_vma=False,
         )
 
     def objective(parameters: Any) -> Array:
-        found = estimates(with_values(net, parameters), b)
+        found = estimates(with_values(net, parameters), b, stack)
+        found = found.reshape(*found.shape[:-1], *x.shape[1:])
         if not method.every_layer:
             return method.loss(found, x)
         losses = jax.vmap(method.loss, (1, None))(found, x)

@@ -7,7 +7,7 @@ from jax import Array
 from l1jax import _inputs
 from l1jax.operators.base import Operator
 from l1jax.operators.entries import is_explicit
-from l1jax.operators.layout import flatten
+from l1jax.operators.layout import Layout, flatten
 
 # Past this side, a fast transform takes far longer than a dispatch.
 LARGE = 2**15
@@ -52,6 +52,11 @@ def holds_a_matrix(A: Operator) -> bool:
 def real_domain(A: Operator) -> bool:
     """Whether Ax depends on the real part of x alone, as a real FFT does."""
     return A._real_domain
+
+
+def layouts(A: Operator) -> tuple[Layout | None, Layout | None]:
+    """The images that x and Ax stand for, if any."""
+    return A._domain, A._range
 
 
 def flat_x(A: Operator, value: Any, name: str) -> Any:

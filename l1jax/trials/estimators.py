@@ -11,6 +11,7 @@ from jax import Array
 from l1jax._linalg.arithmetic import real_dtype
 from l1jax.drivers.solution import Solution
 from l1jax.learned.network import Network
+from l1jax.operators.repeated import one_signal
 from l1jax.solvers import Solver
 from l1jax.solvers.status import Status
 from l1jax.trials.errors import relative_error
@@ -64,8 +65,11 @@ def _read(solver: Any, grid: Collection[str]) -> Estimator:
     return Function.of(solver, "solver", grid)
 
 
-def estimate(estimator: Network | Function, known: Mapping[str, Any]) -> Any:
-    """A flat x or a `Solution`, given the parts of one trial by name."""
+def estimate(estimator: Network | Function, known: Mapping[str, Any], new_A: bool = False) -> Any:
+    """A flat x or a `Solution`, given the parts of one trial by name.
+
+    A network keeps its own A, unless that has another shape or each trial has a `new_A`.
+    """
     problem = known["problem"]
     like = jax.ShapeDtypeStruct(problem.A.shape[1:], problem.x_dtype)
 
@@ -80,7 +84,10 @@ def estimate(estimator: Network | Function, known: Mapping[str, Any]) -> Any:
         return found._replace(x=x.ravel()) if isinstance(found, Solution) else x.ravel()
 
     if isinstance(estimator, Network):
-        return read(estimator(problem.b))
+        new_A = new_A or estimator.shape != problem.A.shape
+        return read(
+            estimator(problem.b, one_signal(problem.A)[0]) if new_A else estimator(problem.b)
+        )
     return estimator(known, "The solver", read, like)
 
 

@@ -339,8 +339,10 @@ def _estimate(
 ) -> Any:
     def one(problem: Problem, place: Array) -> Any:
         parts = take_trial(drawn, place).by_name() | {"problem": problem}
-        return estimate(estimator, experiment.known(take_trial(trials, place), parts, "solver"))
+        known = experiment.known(take_trial(trials, place), parts, "solver")
+        return estimate(estimator, known, new_A)
 
+    new_A = bool(batch_shape(problem.A))
     places = jnp.arange(len(trials.index))
     if wide:
         return jax.vmap(one, (batch_axes(problem), 0))(problem, places)

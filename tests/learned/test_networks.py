@@ -177,7 +177,7 @@ def test_refusals(rng):
         (lambda: ALISTA(A, 0), "layers must be at least 1"),
         (lambda: ALISTA(A, support=-1), "support must be at least 0"),
         (lambda: LAMP(A).with_operator(A), "belong to its own A"),
-        (lambda: net.with_operator(A.T), r"needs \(20, 48\)"),
+        (lambda: net(B, A=A.T), "must have 48 entries"),
         (lambda: LAMP(np.stack([A, A])), "one matrix"),
         (lambda: net.with_parameters({"log_step": np.zeros(LAYERS)}), "log_threshold"),
         (lambda: Unrolled(l1jax.Lasso(A, B[0], 1.0), l1jax.solvers.Auto()), "not a first-order"),

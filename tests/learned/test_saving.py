@@ -69,7 +69,11 @@ def test_version_1_files_keep_their_meaning(name):
         (1, "complex_operators", "operator_outputs"),
         (4, "pytree", "outputs"),
         (5, "penalty", "outputs"),
+        (5, "picture", "picture_outputs"),
         (6, "terms", "outputs"),
+        (6, "filters", "picture_outputs"),
+        (6, "picture", "picture_outputs"),
+        (6, "arrays", "picture_outputs"),
     ],
 )
 def test_saved_operators_keep_their_meaning(version, name, recorded):

@@ -172,10 +172,10 @@ def test_the_loss_on_every_layer():
 
 def test_a_data_set_is_seen_once_a_pass_apart_from_what_is_held_out():
     rows = np.arange(50.0)[:, None]
-    batches = read_batches((rows, rows), None, (1, 1), KEY, 10, 9)
+    batches = read_batches((rows, rows), None, ALISTA([[1.0]]), KEY, 10, 9)
     passes = [np.ravel([batches.draw(5 * n + i)[1] for i in range(5)]) for n in range(2)]
     for seen in passes:
-        assert sorted([*seen, *batches.validation[1].ravel()]) == list(range(50))
+        assert sorted([*seen, *batches.validation[0].x.ravel()]) == list(range(50))
     assert passes[0].tolist() != passes[1].tolist()
 
 

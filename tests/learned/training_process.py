@@ -7,7 +7,8 @@ import sys
 import jax
 import numpy as np
 
-from l1jax.learned import LAMP, train
+import l1jax
+from l1jax.learned import LAMP, Unrolled, train
 
 RNG = np.random.default_rng(0)
 A = RNG.standard_normal((10, 20))
@@ -45,6 +46,11 @@ def devices():
         np.testing.assert_allclose(two.parameters[name], value, atol=1e-8)
     np.testing.assert_allclose(two(DATA[0]), one(DATA[0]), atol=1e-8)
     np.testing.assert_raises_regex(ValueError, "batch of 5", run, mesh=mesh, batch_size=5)
+    stack = A + 0.1 * RNG.standard_normal((len(X), *A.shape))
+    data = np.einsum("tmn,tn->tm", stack, X), X, stack
+    start = Unrolled(l1jax.Lasso(A, DATA[0][0], 0.1), l1jax.solvers.ISTA(0.01), 2)
+    logs = [train(start, data, key=jax.random.key(0), steps=3, mesh=m)[1] for m in (None, mesh)]
+    np.testing.assert_allclose(logs[1].loss, logs[0].loss, rtol=1e-9)
 
 
 if __name__ == "__main__":
