@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from l1jax._linalg.arithmetic import divide, inner, is_complex, norm, roundoff
+from l1jax._linalg.arithmetic import divide, inner, is_complex, matmul, norm, roundoff
 
 Vector = TypeVar("Vector")
 
@@ -29,6 +29,7 @@ class Ending(NamedTuple):
 
     ended: Array  # before its steps ran out
     regular: Array  # or else only the null space was left
+    easy: Array  # it met no small eigenvalue, so its residual bounds its error
 
 
 def conjugate_residuals(matrix: Callable[[Array], Array], rhs: Array, tol: Any, most: Any) -> Array:
@@ -53,29 +54,31 @@ def preconditioned_residuals(
     """
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        d, r, z, p, image, previous, least, count = carry
+        d, r, p, image, size, previous, least, count = carry
+        z = precondition(r)
         product = r + rest(z)
-        energy = inner(z, product)
-        quotient = divide(energy, inner(z, r))
-        energy = jnp.where(quotient > NULL * roundoff(energy), energy, 0)
+        energy = dot(z, product)
+        least = jnp.minimum(least, divide(energy, size) / USUAL)
+        energy = jnp.where(energy > NULL * roundoff(energy) * size, energy, 0)
         p, image = _add((z, product), energy / previous, (p, image))
-        step = divide(energy, inner(image, precondition(image)))
-        least = jnp.minimum(least, quotient / USUAL)
+        step = divide(energy, dot(image, precondition(image)))
         r -= step * image
-        return d + step * p, r, precondition(r), p, image, energy, least, count + 1
+        return d + step * p, r, p, image, dot(r, precondition(r)), energy, least, count + 1
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
-        _, r, z, _, _, energy, least, count = carry
+        *_, size, energy, least, count = carry
         share = jnp.maximum(forcing * least, jnp.sign(forcing) * roundoff(least) ** FINEST)
-        return (
-            (inner(r, z) > jnp.maximum(share**2 * size, enough**2)) & (energy > 0) & (count < most)
-        )
+        return (size > jnp.maximum(share**2 * start, enough**2)) & (energy > 0) & (count < most)
 
-    z, zero = precondition(rhs), jnp.zeros_like(rhs)
-    size = inner(rhs, z)
-    first = zero, rhs, z, zero, zero, jnp.ones_like(size), jnp.ones_like(size), 0
-    d, *_, energy, _, count = lax.while_loop(unfinished, iterate, first)
-    return d, Ending(count < most, energy > 0)
+    start, zero = dot(rhs, precondition(rhs)), jnp.zeros_like(rhs)
+    first = zero, rhs, zero, zero, start, jnp.ones_like(start), jnp.ones_like(start), 0
+    d, *_, energy, least, count = lax.while_loop(unfinished, iterate, first)
+    return d, Ending(count < most, energy > 0, least == 1)
+
+
+def dot(u: Array, v: Array) -> Array:
+    """`inner` as a product, which XLA compiles to one kernel where it would split a sum."""
+    return matmul(u.conj(), v).real
 
 
 def as_parts(tree: Vector) -> tuple[Array, Callable[[Array], Vector]]:

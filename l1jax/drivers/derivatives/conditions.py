@@ -117,7 +117,7 @@ def _root_jvp(primals: tuple[Problem, Exact], tangents: Any) -> tuple[Pair, Pair
 def _tangent(problem: Problem, exact: Exact, f: Array, h: Array) -> Point:
     """NaN unless it is verified. No change has no effect, so a loss can leave a trial out."""
     sound = exact.moving & exact.verified
-    size = jnp.maximum(jnp.max(jnp.abs(f)), jnp.max(jnp.abs(h)))  # keeps squares in range
+    size = jnp.max(jnp.abs(jnp.append(f, h)))  # keeps squares in range
     f, h = (jnp.where(sound & (size != 0), v / size, 0) for v in (f, h))
     tangent, verified = exact.method.tangent(problem, f, h, exact.accuracy)
     matters = exact.moving & (size != 0)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide, norm, roundoff
+from l1jax._linalg.arithmetic import divide, roundoff
+from l1jax._linalg.krylov import USUAL
 from l1jax._pytree import select
 from l1jax.problems import Problem
 from l1jax.solvers.semismooth import iteration
-from l1jax.solvers.semismooth.point import Point, Units, is_smooth, off_symmetries
+from l1jax.solvers.semismooth.point import Point, Units, is_smooth, length, off_symmetries
 from l1jax.solvers.semismooth.system import System
 
 # An iterative solve reduces its residual to this share: in a pass with a new σ, and in the others.
@@ -58,60 +59,76 @@ class Newton(NamedTuple):
         """
         units, (first, most) = self.units, iteration.sigma_range(problem, self.units)
 
-        def change_of(dx: Array, dy: Array, tangent: Point) -> Array:
-            """Each of the two over its own size, or a share of the other's."""
-            moves, sizes = (
-                jnp.stack([norm(units.lengths * u), norm(v) / units.balance])
-                for u, v in ((dx, dy), (tangent.x, tangent.y))
-            )
-            return jnp.max(divide(moves, sizes + SHARE * jnp.sum(sizes)))
-
         def improve(old: _Passes) -> _Passes:
-            system = System.at(problem, self.point, units, old.sigma, 0)
-            dx, dg, _, dy = old.tangent
-            dy = system.Q(dy + old.sigma * (old.h - problem.A @ dx))
-            # Across a kink, σ makes the residual that much larger than what matters elsewhere.
-            forcing = old.forcing * (1 if is_smooth(problem) else units.balance / old.sigma)
+            stiffening = old.stiffening or _Stiffening(first, h, h, old.number == 0)
+            sigma, (dx, dg, _, dy) = stiffening.sigma, old.tangent
+            system = System.at(problem, self.point, units, sigma, 0)
+            dy = system.Q(dy + sigma * (stiffening.h - problem.A @ dx))
+            forcing = jnp.where(stiffening.new, FIRST_FORCING, FORCING).astype(sigma.dtype)
+            if old.stiffening:  # across a kink, σ makes the residual larger than what matters
+                forcing *= units.balance / sigma
             d, solved = system.solve(problem.adjoint(dy) + f - dg, forcing, 0, 0)
             dy -= system.theta(problem.A @ d)
             v = dx + d + system.mu * dg + (system.tau - system.mu) * (problem.adjoint(dy) + f)
-            dx, left = system.P(v), (dy - old.tangent.y) / old.sigma
-            tangent = Point(dx, (v - dx) / system.tau, old.tangent.r, dy)
-            change = change_of(solved.regular * (dx - old.tangent.x), dy - old.tangent.y, tangent)
-            slow = norm(left) > iteration.SLOW * norm(old.left)
-            sigma = jnp.minimum(
-                jnp.where(slow & (old.number > 0), iteration.GROWTH, 1) * old.sigma, most
-            )
-            forcing = jnp.where(sigma > old.sigma, FIRST_FORCING, FORCING).astype(sigma.dtype)
+            dx, left = system.P(v), (dy - old.tangent.y) / sigma
+            tangent = Point(dx, (v - dx) / system.tau, left, dy)
+            change = _change(units, old.tangent, tangent, solved.regular)
+            if not old.stiffening:
+                change = jnp.where(solved.easy & (old.number == 0), forcing / USUAL, change)
             stalled = (change <= VERIFIED) & (change >= old.change)
             done = ~solved.ended | stalled | ~(change > accuracy)
-            change = jnp.where(solved.ended, change, jnp.inf)
-            new = _Passes(tangent, old.h, left, sigma, forcing, change, old.number + 1, done)
-            unfit = (
-                self.point.is_overdetermined
-                & (old.sigma >= STIFF * first)
-                & (old.forcing < FORCING)
+            new = _Passes(
+                tangent, None, jnp.where(solved.ended, change, jnp.inf), old.number + 1, done
             )
-            unfit &= norm(left - old.left) < UNCHANGED * norm(left)
-            return select(unfit, start._replace(h=old.h - left, number=new.number), new)
+            return stiffened(old, new) if old.stiffening else new
+
+        def stiffened(old: Any, new: _Passes) -> _Passes:
+            (sigma, h, before, grew), left = old.stiffening, new.tangent.r
+            slow = (length(left) > iteration.SLOW * length(before)) & (old.number > 0)
+            larger = jnp.minimum(jnp.where(slow, iteration.GROWTH, 1) * sigma, most)
+            unfit = self.point.is_overdetermined & grew & (sigma >= STIFF * first)
+            unfit &= length(left - before) < UNCHANGED * length(left)
+            again = start._replace(stiffening=at_first._replace(h=h - left), number=new.number)
+            return select(
+                unfit, again, new._replace(stiffening=_Stiffening(larger, h, left, larger > sigma))
+            )
 
         zero, unknown = jnp.zeros_like(h), jnp.full_like(first, jnp.inf)
-        origin, forcing = (
+        origin, at_first = (
             Point(0 * f, 0 * f, zero, zero),
-            jnp.full_like(first, FIRST_FORCING),
+            _Stiffening(first, h, zero, jnp.array(True)),
         )
-        start = _Passes(origin, h, zero, first, forcing, unknown, jnp.int32(0), jnp.array(False))
+        start = _Passes(
+            origin,
+            None if is_smooth(problem) else at_first,
+            unknown,
+            jnp.int32(0),
+            jnp.array(False),
+        )
         end = lax.while_loop(lambda each: ~each.done & (each.number < MOST_PASSES), improve, start)
-        tangent = end.tangent._replace(r=end.h - end.left - problem.A @ end.tangent.x)
-        return tangent, end.change <= VERIFIED
+        dr = (end.stiffening or at_first).h - end.tangent.r - problem.A @ end.tangent.x
+        return end.tangent._replace(r=dr), end.change <= VERIFIED
+
+
+class _Stiffening(NamedTuple):
+    """What passes keep for an F that is not smooth."""
+
+    sigma: Array
+    h: Array
+    left: Array  # by the pass before
+    new: Array  # whether σ is
 
 
 class _Passes(NamedTuple):
-    tangent: Point
-    h: Array
-    left: Array  # of A·dx + dr = h
-    sigma: Array
-    forcing: Array
+    tangent: Point  # its r is what is left of A·dx + dr = h
+    stiffening: _Stiffening | None
     change: Array
     number: Array
     done: Array
+
+
+def _change(units: Units, old: Point, new: Point, unique: Array) -> Array:
+    """That in dx, if it is `unique`, or in dy: over its own size, or a share of the other's."""
+    dx, dy = length(units.lengths * new.x), length(new.y) / units.balance
+    moves = unique * length(units.lengths * (new.x - old.x)), length(new.y - old.y) / units.balance
+    return jnp.maximum(divide(moves[0], dx + SHARE * dy), divide(moves[1], dy + SHARE * dx))

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import inner, norm, roundoff
+from l1jax._linalg.arithmetic import roundoff, run_if
+from l1jax._linalg.krylov import dot
 from l1jax._pytree import select
 from l1jax.problems import Problem
 from l1jax.problems.stacked import as_given
@@ -19,13 +20,15 @@ from l1jax.solvers.semismooth.point import (
     Point,
     Units,
     is_smooth,
+    length,
     off_symmetries,
     split_fidelity,
     split_penalty,
 )
 from l1jax.solvers.semismooth.system import System, is_factored
 
-# The backward error to reach, or this many roundings. b counts with that share of its size.
+# The backward error to reach, unless the data rounds by more; or else this many roundings.
+# b counts with that share of its size.
 GOAL, ROUNDINGS, SHARE_OF_B = 1e-10, 30, 1e-3
 # σ over the balance in a full step: at first, and at most. A larger one meets constraints sooner,
 # but slows an iterative solve. The powers of the roundoff for those, and for a factorisation.
@@ -43,8 +46,8 @@ STIFFENING, INEXACT, SHIFT = 5, 0.05, 0.7
 FLAT, HALVINGS = 1e-2, 80
 # b is taken to be exact to this many roundings of the precision in which it was given.
 B_ROUNDINGS = 8
-# A subgradient this close to its bound counts as inside, if x is then zero.
-TIE = 10
+# A subgradient within this many errors of its bound counts as inside, up to that share.
+TIE, WIDEST_TIE = 10, 1e-4
 MOST_STEPS = 500
 
 
@@ -56,18 +59,24 @@ class Iterate(NamedTuple):
     y: Array
 
 
+class Kinks(NamedTuple):
+    """What full steps keep for an F that is not smooth."""
+
+    sigma: Array
+    primal: Array  # the last one's error in Ax + r = b
+    rounding: Array  # the part of b that is put down to it
+
+
 class Search(NamedTuple):
     """The method's state."""
 
     iterate: Iterate
     saved: Iterate  # the augmented Lagrangian's, during full steps
     full: Array
-    sigma: Array  # for full steps
     stiffness: Array  # σ for the augmented Lagrangian
     least: Array  # error of these full steps
     failures: Array
-    misfit: Array  # the last full step's error in the residual
-    rounding: Array  # the part of b that is put down to it
+    kinks: Kinks | None
     point: Point
     error: Array  # over the goal
     steps: Array
@@ -83,16 +92,21 @@ def sigma_range(problem: Problem, units: Units) -> tuple[Array, Array]:
 def begin(problem: Problem, x: Array, y: Array, tol: Array) -> tuple[Search, Units]:
     """The first state. `tol` has the precision in which the data was given."""
     eps = roundoff(tol)
-    units = Units.of(problem, x, y, jnp.minimum(tol, GOAL).astype(y.real.dtype))
-    start, unknown = (
-        Iterate(x, (1 - TIE * eps) * problem.adjoint(y), y),
-        jnp.full_like(units.b, jnp.inf),
-    )
-    zero, none = jnp.zeros_like(y), jnp.int32(0)
-    sigmas = sigma_range(problem, units)[0], units.balance
-    point = Point(x, start.g, zero, y)
+    units = Units.of(problem, x, y, jnp.minimum(tol, max(GOAL, eps / 10)).astype(y.real.dtype))
+    start = Iterate(x, (1 - TIE * eps) * problem.adjoint(y), y)
+    unknown, zero = jnp.full_like(units.b, jnp.inf), jnp.zeros_like(y)
+    kinks = Kinks(sigma_range(problem, units)[0], unknown, zero)
     search = Search(
-        start, start, jnp.array(True), *sigmas, unknown, none, unknown, zero, point, unknown, none
+        iterate=start,
+        saved=start,
+        full=jnp.array(True),
+        stiffness=units.balance,
+        least=unknown,
+        failures=jnp.int32(0),
+        kinks=None if is_smooth(problem) else kinks,
+        point=Point(x, start.g, zero, y),
+        error=unknown,
+        steps=jnp.int32(0),
     )
     return search, units
 
@@ -109,52 +123,59 @@ def refine(problem: Problem, x: Array, y: Array, tol: Array, wanted: Any) -> tup
 
 def advance(problem: Problem, units: Units, eps: float, search: Search) -> Search:
     """Measure the error, and take a step unless that ends the search or its phase."""
-    (x, g, y), full, b = search.iterate, search.full, problem.b - search.rounding
+    (x, g, y), full, kinks = search.iterate, search.full, search.kinks
     sigma = jnp.where(full, units.balance, search.stiffness)
     tau = units.step(sigma)
     u, subgradient = split_penalty(problem, x + tau * g, tau)
     base = jnp.where(full, u, x)
-    residual = b - problem.A @ base
+    residual = problem.b - problem.A @ base - (0 if kinks is None else kinks.rounding)
     point = Point(u, subgradient, *split_fidelity(problem, y + sigma * residual, sigma))
 
     goal, floor = _goals(units, point)
     misfit, gradient = residual - point.r, problem.adjoint(point.y) - point.g
-    primal = norm(misfit) + norm(units.lengths * (base - u))
-    dual = norm(gradient / units.lengths)
+    primal = length(jnp.append(misfit, units.lengths * (base - u)))
+    dual = length(gradient / units.lengths)
     error = jnp.maximum(primal / goal, dual / floor)
-    improved = error < search.least
-    failures = jnp.where(improved, 0, search.failures + 1)
+    failures = jnp.where(error < search.least, 0, search.failures + 1)
     settled = dual <= jnp.maximum(INEXACT * sigma * primal, floor)
     switches = jnp.where(full, failures >= PATIENCE, settled)
-    idle = switches | (error <= 1)
 
-    slow = full & (norm(misfit) > jnp.maximum(SLOW * search.misfit, goal))
-    grown = jnp.minimum(jnp.where(slow, GROWTH, 1) * search.sigma, sigma_range(problem, units)[1])
-    beside = off_symmetries(problem, point, units)
-    system = System.at(problem, beside, units, jnp.where(full, grown, sigma), ~full * tau)
-    ahead = full * system.theta(misfit)
-    enough = jnp.maximum(
-        FORCING * jnp.maximum(dual, sigma * primal * full), jnp.minimum(floor, sigma * goal) / 4
-    )
-    shift = ~full * roundoff(sigma) ** SHIFT
-    d, _ = system.solve(~idle * (gradient + problem.adjoint(ahead)), 0, enough, shift)
-    image = problem.A @ d
-    change = ahead - system.theta(image)
-    stepped = Iterate(base + d, problem.adjoint(point.y + change), point.y + change)
-    length = _line_search(problem, search.iterate, residual, d, image, tau, sigma, ~full & ~idle)
-    stepped = select(full, stepped, Iterate(x + length * d, g, y))
+    first, most = sigma_range(problem, units)
+    if kinks is not None:
+        slow = full & (primal > jnp.maximum(SLOW * kinks.primal, goal))
+        most = jnp.minimum(jnp.where(slow, GROWTH, 1) * kinks.sigma, most)
+
+    def step(_: Any) -> Iterate:
+        beside = off_symmetries(problem, point, units)
+        system = System.at(problem, beside, units, jnp.where(full, most, sigma), ~full * tau)
+        ahead = full * system.theta(misfit)
+        enough = FORCING * jnp.maximum(dual, sigma * primal * full)
+        enough = jnp.maximum(enough, jnp.minimum(floor, sigma * goal) / 4)
+        shift = ~full * roundoff(sigma) ** SHIFT
+        d, _ = system.solve(gradient + problem.adjoint(ahead), 0, enough, shift)
+        image = problem.A @ d
+        share = _line_search(problem, search.iterate, residual, d, image, tau, sigma, ~full)
+        new_y = jnp.where(full, point.y + ahead - system.theta(image), y)
+        return Iterate(base + share * d, jnp.where(full, problem.adjoint(new_y), g), new_y)
 
     saved = select(switches & ~full, Iterate(x, point.g, point.y), search.saved)
+    stepping = ~switches & (error > 1)
+    iterate = run_if(stepping, step, saved)
+    if kinks is not None:
+        left = (full & stepping) * (iterate.y - point.y) / most
+        kinks = Kinks(
+            jnp.where(switches, first, most),
+            jnp.where(full & (search.least < jnp.inf), primal, jnp.inf),
+            _rounding(problem, kinks.rounding, point, left, eps),
+        )
     return Search(
-        iterate=select(switches, saved, stepped),
+        iterate=iterate,
         saved=saved,
         full=full ^ switches,
-        sigma=jnp.where(switches, sigma_range(problem, units)[0], grown),
         stiffness=jnp.where(switches & full, STIFFENING, 1) * search.stiffness,
         least=jnp.where(full & ~switches, jnp.minimum(error, search.least), jnp.inf),
         failures=failures,
-        misfit=jnp.where(full & (search.least < jnp.inf), norm(misfit), jnp.inf),
-        rounding=_rounding(problem, search, point, full * ~idle * change / system.sigma, eps),
+        kinks=kinks,
         point=point,
         error=error,
         steps=search.steps + 1,
@@ -163,10 +184,12 @@ def advance(problem: Problem, units: Units, eps: float, search: Search) -> Searc
 
 def with_ties_broken(problem: Problem, search: Search, units: Units, eps: float) -> Point:
     """The point, with each entry that is zero to its accuracy clearly on that side of the kink."""
-    (x, g, r, y), (goal, floor) = search.point, _goals(units, search.point)
-    noise = goal + jnp.any(search.rounding != 0) * B_ROUNDINGS * eps * norm(problem.b)
-    inside = 1 - TIE * jnp.maximum(floor, units.balance * noise) / units.y
-    tau = units.step(units.balance)
+    (x, g, r, y), tau = search.point, units.step(units.balance)
+    noise = SHARE_OF_B * units.goal + ROUNDINGS * roundoff(y)
+    if search.kinks is not None:
+        noise += (length(search.kinks.rounding) > 0) * B_ROUNDINGS * eps
+    noise = units.goal + noise * units.b * units.balance / units.y
+    inside = 1 - jnp.minimum(TIE * noise, WIDEST_TIE)
     x, g = split_penalty(problem, x + tau * inside * g, tau)
     return Point(x, g, *split_fidelity(problem, inside * y + units.balance * r, units.balance))
 
@@ -174,23 +197,21 @@ def with_ties_broken(problem: Problem, search: Search, units: Units, eps: float)
 def _goals(units: Units, point: Point) -> tuple[Array, Array]:
     """For the error in Ax + r = b, and for that in Aᴴy = g with unit columns."""
     rounding = ROUNDINGS * roundoff(units.b)
-    primal = jnp.maximum(units.goal * (norm(point.r) + SHARE_OF_B * units.b), rounding * units.b)
+    primal = jnp.maximum(units.goal * (length(point.r) + SHARE_OF_B * units.b), rounding * units.b)
     return primal, jnp.maximum(units.goal * units.y, rounding * units.balance * units.b)
 
 
-def _rounding(problem: Problem, search: Search, point: Point, left: Array, eps: float) -> Array:
+def _rounding(problem: Problem, old: Array, point: Point, left: Array, eps: float) -> Array:
     """What few columns leave of b, if it is no more than b's own rounding.
 
     Fitting that too would fill an exact recovery with entries of that size.
     """
     given = as_given(problem)
     if given.fidelity.is_smooth or eps < GOAL:
-        return search.rounding
-    m = given.b.size
-    left = jnp.where((jnp.arange(left.size) < m) & (point.r == 0), left, 0)
-    small = norm(left) <= B_ROUNDINGS * eps * norm(given.b)
-    due = point.is_overdetermined & small & jnp.all(search.rounding == 0)
-    return jnp.where(due, left, search.rounding)
+        return old
+    left = jnp.where((jnp.arange(left.size) < given.b.size) & (point.r == 0), left, 0)
+    small = length(left) <= B_ROUNDINGS * eps * length(given.b)
+    return jnp.where(point.is_overdetermined & small & (length(old) == 0), left, old)
 
 
 def _line_search(
@@ -203,20 +224,18 @@ def _line_search(
     sigma: Array,
     wanted: Array,
 ) -> Array:
-    """Where the augmented Lagrangian stops falling along d, by bisection on its slope."""
+    """Where the augmented Lagrangian stops falling along d, by bisection. 1 if it is not wanted."""
     v, s = iterate.x + tau * iterate.g, iterate.y + sigma * residual
 
     def halve(carry: Any) -> Any:
-        low, high, length, first, count, _ = carry
-        length = jnp.where(count < 2, count, (low + high) / 2)
-        g = split_penalty(problem, v + length * d, tau)[1]
-        slope = inner(g, d) - inner(
-            split_fidelity(problem, s - length * sigma * image, sigma)[1], image
-        )
+        low, high, share, first, count, _ = carry
+        share = jnp.where(count < 2, count, (low + high) / 2)
+        g = split_penalty(problem, v + share * d, tau)[1]
+        slope = dot(g, d) - dot(split_fidelity(problem, s - share * sigma * image, sigma)[1], image)
         first = jnp.where(count == 0, slope, first)
-        low, high = select(slope < 0, (length, high), (low, length))
+        low, high = select(slope < 0, (share, high), (low, share))
         going = (jnp.abs(slope) > -FLAT * first) & (low < high) & (count < HALVINGS)
-        return low, high, length, first, count + 1, going
+        return low, high, share, first, count + 1, going
 
     zero = jnp.zeros_like(sigma)
-    return lax.while_loop(lambda c: c[-1], halve, (zero, zero + 1, zero, zero, zero, wanted))[2]
+    return lax.while_loop(lambda c: c[-1], halve, (zero, zero + 1, zero + 1, zero, zero, wanted))[2]

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._linalg.arithmetic import noise_like, norm, real_dtype, real_product, roundoff, sqrt
+from l1jax._linalg.arithmetic import noise_like, real_dtype, real_product, roundoff, sqrt
+from l1jax._linalg.krylov import dot
 from l1jax.operators.entries import column_squares, is_explicit
 from l1jax.problems import Problem
 from l1jax.problems.stacked import Stacked
@@ -36,7 +37,7 @@ class Point(NamedTuple):
     @property
     def is_overdetermined(self) -> Array:
         """Whether more rows are fitted exactly than x has nonzeros, as in an exact recovery."""
-        return jnp.sum(self.x != 0) < jnp.sum(self.r == 0)
+        return jnp.sum(jnp.append(jnp.int32(self.x != 0), -jnp.int32(self.r == 0))) < 0
 
     @classmethod
     def like(cls, problem: Problem) -> "Point":
@@ -62,10 +63,10 @@ class Units(NamedTuple):
     def of(cls, problem: Problem, x: Array, y: Array, goal: Array) -> "Units":
         """Those near a point."""
         lengths = _column_lengths(problem)
-        b = _nonzero(jnp.maximum(norm(problem.b), norm(lengths * x)), 1)
-        y = _nonzero(norm(y), 1 / jnp.max(lengths))
+        b = _nonzero(jnp.maximum(length(problem.b), length(lengths * x)), 1)
+        y = _nonzero(length(y), 1 / jnp.max(lengths))
         least = (roundoff(b) if is_smooth(problem) else LEAST_RESIDUAL) * b
-        return cls(lengths, b, y, y / jnp.maximum(norm(problem.b - problem.A @ x), least), goal)
+        return cls(lengths, b, y, y / jnp.maximum(length(problem.b - problem.A @ x), least), goal)
 
     @classmethod
     def like(cls, problem: Problem) -> "Units":
@@ -77,6 +78,11 @@ class Units(NamedTuple):
     def step(self, sigma: Array) -> Array:
         """The step of P's proximity operator that goes with a step σ of that of F*."""
         return 1 / (sigma * self.lengths**2)
+
+
+def length(v: Array) -> Array:
+    """‖v‖₂, in few kernels. Nothing differentiates it."""
+    return jnp.sqrt(dot(v, v))
 
 
 def is_smooth(problem: Problem) -> bool:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide, inner, noise_like, real_product, roundoff
+from l1jax._linalg.arithmetic import divide, noise_like, real_product, roundoff
 from l1jax._linalg.cholesky import factorise
 from l1jax._linalg.krylov import Ending, as_parts, preconditioned_residuals
 from l1jax.operators.spectrum import spectrum_of
@@ -21,7 +21,7 @@ from l1jax.problems.normal_equations import LeastSquares, rows_of
 from l1jax.problems.repair import is_small
 from l1jax.problems.row_weights import Weights
 from l1jax.problems.stacked import Stacked
-from l1jax.solvers.semismooth.point import Point, Units, jacobians
+from l1jax.solvers.semismooth.point import Point, Units, is_smooth, jacobians, length
 
 # An iterative solve takes at most this many steps for each of A's rows or columns, up to that many.
 # One each is enough in exact arithmetic. The rest is for rounding on an ill-conditioned support.
@@ -61,12 +61,8 @@ class System(NamedTuple):
         """With μ = 0, the step stays on the support, or for a factorisation all but does."""
         if is_factored(problem):
             tau = mu = jnp.maximum(mu, units.step(sigma))
-        else:  # the step that scales AᴴΘA to a unit diagonal. A ball's axis does not count
-            probe, y = noise_like(point.y.size, point.y.dtype), point.y
-            probe -= y * divide(inner(y, probe), inner(y, y))
-            slope = inner(probe, jacobians(problem, point, 1, sigma)[1](probe))
-            usual = sigma * divide(slope, inner(probe, probe))
-            tau = mu + units.step(jnp.where(usual > 0, usual, units.balance))
+        else:  # the step that scales AᴴΘA to about a unit diagonal
+            tau = mu + units.step(_usual_curvature(problem, point, units, sigma))
         return cls(problem, point, units, sigma, mu, tau, *jacobians(problem, point, tau, sigma))
 
     def theta(self, v: Array) -> Array:
@@ -81,7 +77,7 @@ class System(NamedTuple):
         """
         if is_factored(self.problem):
             found = self._by_structure(rhs) if self._has_structure else self._by_cholesky(rhs)
-            return found, Ending(jnp.array(True), jnp.array(True))
+            return found, Ending(jnp.array(True), jnp.array(True), jnp.array(False))
         problem, diagonal = self.problem, 1 / (self.tau - self.mu)
 
         def scale(v: Array) -> Array:  # the diagonal times the inverse of H plus the diagonal
@@ -139,6 +135,15 @@ class System(NamedTuple):
             weights.append(Weights((1 - self.P(jnp.ones_like(rhs))) / self.mu))
         system = LeastSquares.of(problem, rows_of(problem)[0], weights, self._shift)
         return system.solve(-rhs, [0 * y[:m], 0 * y[m:], 0 * rhs][: len(weights)], 1)[0]
+
+
+def _usual_curvature(problem: Problem, point: Point, units: Units, sigma: Array) -> Array:
+    """That of F on most rows."""
+    if is_smooth(problem):
+        return jnp.minimum(units.balance, sigma)
+    if problem.fidelity.is_linear:
+        return sigma
+    return sigma / jnp.maximum(sigma * length(point.r) / units.y, 1)
 
 
 def _weights(theta: Linear, y: Array, rows: slice, groups: Groups | None) -> Weights:
