@@ -105,20 +105,25 @@ def _noise(rng: np.random.Generator, like: Any) -> np.ndarray:
 
 
 def reference(posed: Posed, name: str, change: Any, scales: np.ndarray) -> np.ndarray | None:
-    """The change of scales·x, if the differences on the two sides agree for some step."""
+    """The change of scales·x, if the differences of some step, both ways, and of half agree."""
     arrays = _in_precision(posed.arrays, np.float64)
 
     @functools.cache
     def at(step: float) -> np.ndarray:
         moved = jax.tree.map(lambda value, by: value + step * by, arrays[name], change)
         found = l1jax.solve(posed.problem(arrays | {name: moved}), tol=TIGHT, progress=False)
-        usable = max(found.gap, found.infeasibility) <= USABLE
+        # With y = 0 the objective is zero, and many x may reach that.
+        usable = max(found.gap, found.infeasibility) <= USABLE and np.any(found.y)
         return scales * np.asarray(found.x) * (1 if usable else np.nan)
 
     for step in STEPS[posed.setting.precision]:
         ahead, behind = (at(step) - at(0)) / step, (at(0) - at(-step)) / step
         allowed = AGREEMENT * (np.linalg.norm(ahead) + NEGLIGIBLE * np.linalg.norm(at(0)))
-        if np.linalg.norm(ahead - behind) <= allowed:
+        # From the middle of a set of solutions, x jumps alike on both sides.
+        if (
+            np.linalg.norm(ahead - behind) <= allowed
+            and np.linalg.norm(ahead - 2 * (at(step / 2) - at(0)) / step) <= allowed
+        ):
             return (ahead + behind) / 2
     return None
 

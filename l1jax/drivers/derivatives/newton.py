@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._linalg.arithmetic import divide, roundoff
-from l1jax._linalg.krylov import USUAL
+from l1jax._linalg.krylov import USUAL, Ending
 from l1jax._pytree import select
 from l1jax.problems import Problem
 from l1jax.solvers.semismooth import iteration
@@ -22,6 +22,8 @@ SHARE = 1e-3
 # Equations have no solution if this share of their residual is all that a larger σ takes off, once
 # σ has grown by that factor.
 UNCHANGED, STIFF = 1e-5, 1e3
+# A change under this share is rounding.
+CREEP = 1e-9
 MOST_PASSES = 30
 
 
@@ -42,6 +44,7 @@ class Newton(NamedTuple):
     ) -> tuple["Newton", Array, Array, Array]:
         """That, the exact x and y, and whether they were found."""
         search, units = iteration.refine(problem, x, y, tol, wanted)
+        units = iteration.stiffened(units, search)
         point = iteration.with_ties_broken(problem, search, units, roundoff(tol))
         x = jnp.where(point.x == 0, 0, search.point.x)
         return (
@@ -80,11 +83,15 @@ class Newton(NamedTuple):
             new = _Passes(
                 tangent, None, jnp.where(solved.ended, change, jnp.inf), old.number + 1, done
             )
-            return stiffened(old, new) if old.stiffening else new
+            return stiffened(old, new, solved) if old.stiffening else new
 
-        def stiffened(old: Any, new: _Passes) -> _Passes:
+        def stiffened(old: Any, new: _Passes, solved: Ending) -> _Passes:
             (sigma, h, before, grew), left = old.stiffening, new.tangent.r
             slow = (length(left) > iteration.SLOW * length(before)) & (old.number > 0)
+            # Small changes that do not shrink may add up to any error.
+            creeping = solved.ended & solved.regular & (length(left) > length(before) / 2)
+            creeping &= (new.change > CREEP) & (sigma < most)
+            new = new._replace(done=new.done & ~creeping)
             larger = jnp.minimum(jnp.where(slow, iteration.GROWTH, 1) * sigma, most)
             unfit = self.point.is_overdetermined & grew & (sigma >= STIFF * first)
             unfit &= length(left - before) < UNCHANGED * length(left)

@@ -33,6 +33,9 @@ GOAL, ROUNDINGS, SHARE_OF_B = 1e-10, 30, 1e-3
 # σ over the balance in a full step: at first, and at most. A larger one meets constraints sooner,
 # but slows an iterative solve. The powers of the roundoff for those, and for a factorisation.
 ITERATIVE, FACTORED = (0.13, 0.45), (0.38, 0.8)
+# σ magnifies b's rounding in y. So at a kink it stays under the roundoff to minus these powers, in
+# y's units over b's: for the augmented Lagrangian, and for a full step.
+STIFFEST, LARGEST = 0.65, 0.93
 # σ grows by this factor when a full step leaves over that share of the residual's error.
 GROWTH, SLOW = 100, 0.03
 # Full steps are given up after this many that do not lower the error.
@@ -86,7 +89,10 @@ def sigma_range(problem: Problem, units: Units) -> tuple[Array, Array]:
     """The first σ of a full step, and the largest. A smooth F starts with the largest."""
     powers = FACTORED if is_factored(problem) else ITERATIVE
     first, most = (units.balance * roundoff(units.b) ** -power for power in powers)
-    return most if is_smooth(problem) else first, most
+    if is_smooth(problem):
+        return most, most
+    most = jnp.minimum(most, roundoff(units.b) ** -LARGEST * units.y / units.b)
+    return jnp.minimum(first, most), most
 
 
 def begin(problem: Problem, x: Array, y: Array, tol: Array) -> tuple[Search, Units]:
@@ -124,14 +130,14 @@ def refine(problem: Problem, x: Array, y: Array, tol: Array, wanted: Any) -> tup
 def advance(problem: Problem, units: Units, eps: float, search: Search) -> Search:
     """Measure the error, and take a step unless that ends the search or its phase."""
     (x, g, y), full, kinks = search.iterate, search.full, search.kinks
-    sigma = jnp.where(full, units.balance, search.stiffness)
+    sigma = jnp.where(full & (kinks is None), units.balance, search.stiffness)
     tau = units.step(sigma)
     u, subgradient = split_penalty(problem, x + tau * g, tau)
     base = jnp.where(full, u, x)
     residual = problem.b - problem.A @ base - (0 if kinks is None else kinks.rounding)
     point = Point(u, subgradient, *split_fidelity(problem, y + sigma * residual, sigma))
 
-    goal, floor = _goals(units, point)
+    goal, floor = _goals(stiffened(units, search), point)
     misfit, gradient = residual - point.r, problem.adjoint(point.y) - point.g
     primal = length(jnp.append(misfit, units.lengths * (base - u)))
     dual = length(gradient / units.lengths)
@@ -140,7 +146,10 @@ def advance(problem: Problem, units: Units, eps: float, search: Search) -> Searc
     settled = dual <= jnp.maximum(INEXACT * sigma * primal, floor)
     switches = jnp.where(full, failures >= PATIENCE, settled)
 
-    first, most = sigma_range(problem, units)
+    stiffness = jnp.where(switches & full, STIFFENING, 1) * search.stiffness
+    if kinks is not None:
+        stiffness = jnp.minimum(stiffness, roundoff(y) ** -STIFFEST * units.y / units.b)
+    first, most = sigma_range(problem, stiffened(units, search._replace(stiffness=stiffness)))
     if kinks is not None:
         slow = full & (primal > jnp.maximum(SLOW * kinks.primal, goal))
         most = jnp.minimum(jnp.where(slow, GROWTH, 1) * kinks.sigma, most)
@@ -166,13 +175,13 @@ def advance(problem: Problem, units: Units, eps: float, search: Search) -> Searc
         kinks = Kinks(
             jnp.where(switches, first, most),
             jnp.where(full & (search.least < jnp.inf), primal, jnp.inf),
-            _rounding(problem, kinks.rounding, point, left, eps),
+            _rounding(problem, kinks.rounding, point, left, eps, units.b),
         )
     return Search(
         iterate=iterate,
         saved=saved,
         full=full ^ switches,
-        stiffness=jnp.where(switches & full, STIFFENING, 1) * search.stiffness,
+        stiffness=stiffness,
         least=jnp.where(full & ~switches, jnp.minimum(error, search.least), jnp.inf),
         failures=failures,
         kinks=kinks,
@@ -180,6 +189,11 @@ def advance(problem: Problem, units: Units, eps: float, search: Search) -> Searc
         error=error,
         steps=search.steps + 1,
     )
+
+
+def stiffened(units: Units, search: Search) -> Units:
+    """If F has kinks, its steps tell them apart only at the balance that the search has reached."""
+    return units if search.kinks is None else units._replace(balance=search.stiffness)
 
 
 def with_ties_broken(problem: Problem, search: Search, units: Units, eps: float) -> Point:
@@ -201,7 +215,9 @@ def _goals(units: Units, point: Point) -> tuple[Array, Array]:
     return primal, jnp.maximum(units.goal * units.y, rounding * units.balance * units.b)
 
 
-def _rounding(problem: Problem, old: Array, point: Point, left: Array, eps: float) -> Array:
+def _rounding(
+    problem: Problem, old: Array, point: Point, left: Array, eps: float, size: Array
+) -> Array:
     """What few columns leave of b, if it is no more than b's own rounding.
 
     Fitting that too would fill an exact recovery with entries of that size.
@@ -210,7 +226,7 @@ def _rounding(problem: Problem, old: Array, point: Point, left: Array, eps: floa
     if given.fidelity.is_smooth or eps < GOAL:
         return old
     left = jnp.where((jnp.arange(left.size) < given.b.size) & (point.r == 0), left, 0)
-    small = length(left) <= B_ROUNDINGS * eps * length(given.b)
+    small = length(left) <= B_ROUNDINGS * eps * size
     return jnp.where(point.is_overdetermined & small & (length(old) == 0), left, old)
 
 

@@ -13,7 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._linalg.arithmetic import noise_like, real_dtype, real_product, roundoff, sqrt
+from l1jax._linalg.arithmetic import (
+    is_complex,
+    noise_like,
+    real_dtype,
+    real_product,
+    roundoff,
+    sqrt,
+)
 from l1jax._linalg.krylov import dot
 from l1jax.operators.entries import column_squares, is_explicit
 from l1jax.problems import Problem
@@ -37,7 +44,11 @@ class Point(NamedTuple):
     @property
     def is_overdetermined(self) -> Array:
         """Whether more rows are fitted exactly than x has nonzeros, as in an exact recovery."""
-        return jnp.sum(jnp.append(jnp.int32(self.x != 0), -jnp.int32(self.r == 0))) < 0
+        x, r = (
+            jnp.int32(v) * (1 + is_complex(w))
+            for v, w in ((self.x != 0, self.x), (self.r == 0, self.r))
+        )
+        return jnp.sum(jnp.append(x, -r)) < 0
 
     @classmethod
     def like(cls, problem: Problem) -> "Point":
