@@ -33,6 +33,7 @@ OPERATORS = {
     "blocks": lambda: op.Convolution(np.ones(100), 8192),
     "Convolution": lambda: op.Convolution(TAPS, 8) @ op.Convolution(np.ones(300), 307, "valid"),
     "Diagonal": lambda: 2 * op.Diagonal(TAPS),
+    "Kronecker": lambda: op.Kronecker(MATRIX, op.Difference(3)),
     "Identity": lambda: op.Identity(8),
     "hstack": lambda: op.hstack([op.Dense(MATRIX), op.Identity(4)]),
     "FunctionOperator": lambda: op.FunctionOperator(jnp.cumsum, (8, 8)),
