@@ -116,7 +116,7 @@ def reference(posed: Posed, name: str, change: Any, scales: np.ndarray) -> np.nd
         usable = max(found.gap, found.infeasibility) <= USABLE and np.any(found.y)
         return scales * np.asarray(found.x) * (1 if usable else np.nan)
 
-    for step in STEPS[posed.setting.precision]:
+    for step in STEPS[posed.setting.precision] * bool(np.isfinite(at(0)).all()):
         ahead, behind = (at(step) - at(0)) / step, (at(0) - at(-step)) / step
         allowed = AGREEMENT * (np.linalg.norm(ahead) + NEGLIGIBLE * np.linalg.norm(at(0)))
         # From the middle of a set of solutions, x jumps alike on both sides.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide, roundoff
+from l1jax._linalg.arithmetic import divide
 from l1jax._linalg.krylov import USUAL, Ending
 from l1jax._pytree import select
 from l1jax.problems import Problem
@@ -45,7 +45,7 @@ class Newton(NamedTuple):
         """That, the exact x and y, and whether they were found."""
         search, units = iteration.refine(problem, x, y, tol, wanted)
         units = iteration.stiffened(units, search)
-        point = iteration.with_ties_broken(problem, search, units, roundoff(tol))
+        point = iteration.with_ties_broken(problem, search, units)
         x = jnp.where(point.x == 0, 0, search.point.x)
         return (
             cls(off_symmetries(problem, point, units), units),

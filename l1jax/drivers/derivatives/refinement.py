@@ -24,7 +24,7 @@ from l1jax.operators.convert import can_take_precision
 from l1jax.problems import Problem
 from l1jax.problems.stacked import Stacked
 from l1jax.solvers import PlugAndPlay
-from l1jax.solvers.semismooth.system import is_factored
+from l1jax.solvers.semismooth.system import is_factored, may_be_factored
 from l1jax.solvers.status import Status
 
 # Tangents aim at this many times `tol`, within those limits. Their error is far under that aim.
@@ -122,7 +122,12 @@ def _shared(problem: Problem) -> tuple[int, ...]:
     def matrices(A: Operator) -> list[Array]:
         return [A.matrix] if isinstance(A, Dense) else [m for p in A.parts() for m in matrices(p)]
 
-    found = [] if isinstance(problem, Stacked) else list(map(id, matrices(problem.A)))
+    # LAPACK is given no stack of matrices.
+    found = (
+        []
+        if isinstance(problem, Stacked) or may_be_factored(problem)
+        else list(map(id, matrices(problem.A)))
+    )
     return tuple(k for k, each in enumerate(jax.tree.leaves(problem)) if id(each) in found)
 
 

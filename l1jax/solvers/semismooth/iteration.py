@@ -196,12 +196,12 @@ def stiffened(units: Units, search: Search) -> Units:
     return units if search.kinks is None else units._replace(balance=search.stiffness)
 
 
-def with_ties_broken(problem: Problem, search: Search, units: Units, eps: float) -> Point:
+def with_ties_broken(problem: Problem, search: Search, units: Units) -> Point:
     """The point, with each entry that is zero to its accuracy clearly on that side of the kink."""
     (x, g, r, y), tau = search.point, units.step(units.balance)
     noise = SHARE_OF_B * units.goal + ROUNDINGS * roundoff(y)
     if search.kinks is not None:
-        noise += (length(search.kinks.rounding) > 0) * B_ROUNDINGS * eps
+        noise += length(search.kinks.rounding) / units.b
     noise = units.goal + noise * units.b * units.balance / units.y
     inside = 1 - jnp.minimum(TIE * noise, WIDEST_TIE)
     x, g = split_penalty(problem, x + tau * inside * g, tau)

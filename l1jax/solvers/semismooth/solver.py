@@ -7,7 +7,7 @@ from l1jax._linalg.arithmetic import roundoff
 from l1jax.problems import Problem
 from l1jax.solvers.base import Solver, State, starting_point
 from l1jax.solvers.semismooth import iteration
-from l1jax.solvers.semismooth.system import is_factored
+from l1jax.solvers.semismooth.system import is_factored, may_be_factored
 from l1jax.solvers.status import RUNNING, Status
 
 
@@ -35,4 +35,5 @@ class SemismoothNewton(Solver):
     def workspace(self, problem: Problem) -> int:
         m, n = problem.A.shape
         dense = is_factored(problem) and getattr(problem, "structure", None) is None
+        dense |= may_be_factored(problem)
         return (40 * (m + n) + 4 * n * (m + n) * dense) * problem.b.dtype.itemsize

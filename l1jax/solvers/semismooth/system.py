@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide, noise_like, real_product, roundoff
+from l1jax._linalg.arithmetic import divide, noise_like, real_product, roundoff, run_if
 from l1jax._linalg.cholesky import factorise
 from l1jax._linalg.krylov import Ending, as_parts, preconditioned_residuals
 from l1jax.operators.spectrum import spectrum_of
@@ -40,8 +40,14 @@ def is_factored(problem: Problem) -> bool:
         return False
     if problem.structure is not None and not problem.structure.rival_steps:
         return True
-    few = problem.A.shape[1] * (1 + (problem.x_dtype.kind == "c")) <= FEW_UNKNOWNS
+    few = _unknowns(problem) <= FEW_UNKNOWNS
     return is_small(problem) and (few or not all(spectrum_of(D) for D, _ in problem.terms))
+
+
+def may_be_factored(problem: Problem) -> bool:
+    """Whether it is factored when an iterative solve is slow, as a curved penalty makes it."""
+    curved = problem.groups or problem.own_penalty or problem.x_dtype.kind == "c"
+    return bool(curved) and _unknowns(problem) < FEW_UNKNOWNS
 
 
 class System(NamedTuple):
@@ -76,7 +82,9 @@ class System(NamedTuple):
         units. It adds `shift` times the diagonal.
         """
         if is_factored(self.problem):
-            found = self._by_structure(rhs) if self._has_structure else self._by_cholesky(rhs)
+            found = (
+                self._by_structure(rhs) if self._has_structure else _by_cholesky(self._times, rhs)
+            )
             return found, Ending(jnp.array(True), jnp.array(True), jnp.array(False))
         problem, diagonal = self.problem, 1 / (self.tau - self.mu)
 
@@ -86,20 +94,26 @@ class System(NamedTuple):
         def rest(z: Array) -> Array:
             return problem.adjoint(self.theta(problem.A @ z)) + (shift - 1) * diagonal * z
 
+        def scaled_on_both_sides(u: Array) -> Array:
+            return scale(diagonal * u + rest(scale(u)))
+
         most = min(STEPS_PER_ROW * min(problem.A.shape), MOST_STEPS)
-        floor = enough * jnp.sqrt(jnp.max(self.units.lengths**2 / diagonal))
-        if not problem.penalty.is_custom:  # off the support, the residual would only grow
+        most = 2 * _unknowns(problem) if may_be_factored(problem) else most
+        limits = forcing, enough * jnp.sqrt(jnp.max(self.units.lengths**2 / diagonal)), most
+        if problem.penalty.is_custom:  # its support is a subspace, which must hold the residual too
+            parts = lambda v: v / diagonal, lambda u: scaled_on_both_sides(u) - diagonal * u
+            found, ending = preconditioned_residuals(*parts, scale(rhs), *limits)
+            found = scale(found)
+        else:  # off the support, the residual would only grow
             moves = scale(noise_like(rhs.size, rhs.dtype)) != 0
-            parts = lambda v: scale(v) / diagonal, lambda z: moves * rest(z), moves * rhs
-            return preconditioned_residuals(*parts, forcing, floor, most)
-        # Its support is a subspace, to which only the scaling on both sides holds the residual.
-        parts = (
-            lambda v: v / diagonal,
-            lambda u: scale(diagonal * u + rest(scale(u))) - diagonal * u,
-            scale(rhs),
+            parts = lambda v: scale(v) / diagonal, lambda u: moves * rest(u)
+            found, ending = preconditioned_residuals(*parts, moves * rhs, *limits)
+        if not may_be_factored(problem):
+            return found, ending
+        found = run_if(
+            ~ending.ended, lambda _: scale(_by_cholesky(scaled_on_both_sides, scale(rhs))), found
         )
-        found, ending = preconditioned_residuals(*parts, forcing, floor, most)
-        return scale(found), ending
+        return found, Ending(jnp.array(True), ending.regular, ending.easy & ending.ended)
 
     @property
     def _has_structure(self) -> bool:
@@ -110,17 +124,9 @@ class System(NamedTuple):
     def _shift(self) -> Array:
         return roundoff(self.sigma) ** SHIFT / self.units.step(self.units.balance)
 
-    def _by_cholesky(self, rhs: Array) -> Array:
-        problem, (flat, unflatten) = self.problem, as_parts(rhs)
-
-        def column(parts: Array) -> Array:
-            v = unflatten(parts)
-            own = (v - self.P(v)) / self.mu + self._shift * v
-            return as_parts(problem.adjoint(self.theta(problem.A @ v)) + own)[0]
-
-        return unflatten(
-            factorise(jax.vmap(column)(jnp.eye(flat.size, dtype=flat.dtype))).solve(flat)
-        )
+    def _times(self, v: Array) -> Array:
+        own = (v - self.P(v)) / self.mu + self._shift * v
+        return self.problem.adjoint(self.theta(self.problem.A @ v)) + own
 
     def _by_structure(self, rhs: Array) -> Array:
         problem: Any = self.problem
@@ -135,6 +141,18 @@ class System(NamedTuple):
             weights.append(Weights((1 - self.P(jnp.ones_like(rhs))) / self.mu))
         system = LeastSquares.of(problem, rows_of(problem)[0], weights, self._shift)
         return system.solve(-rhs, [0 * y[:m], 0 * y[m:], 0 * rhs][: len(weights)], 1)[0]
+
+
+def _by_cholesky(matrix: Linear, rhs: Array) -> Array:
+    flat, unflatten = as_parts(rhs)
+    columns = jax.vmap(lambda v: as_parts(matrix(unflatten(v)))[0])(
+        jnp.eye(flat.size, dtype=flat.dtype)
+    )
+    return unflatten(factorise(columns).solve(flat))
+
+
+def _unknowns(problem: Problem) -> int:
+    return problem.A.shape[1] * (1 + (problem.x_dtype.kind == "c"))
 
 
 def _usual_curvature(problem: Problem, point: Point, units: Units, sigma: Array) -> Array:
