@@ -29,7 +29,8 @@ AGREEMENT = 2e-3
 STEPS = {"float64": (1e-4, 1e-5, 1e-6, 1e-7, 1e-8), "float32": (1e-4, 1e-5, 2e-6)}
 # The tolerance of those solves, and the error up to which a stalled one is used.
 TIGHT, USABLE = 1e-13, 1e-11
-OUTCOMES = ("right", "no reference", "NaN", "NaN, no reference", "wrong")
+# A problem can meet its constraint to `tol` and yet be infeasible, with no solution to follow.
+OUTCOMES = ("right", "no reference", "NaN", "NaN, no reference", "wrong", "infeasible")
 
 
 class Posed(NamedTuple):
@@ -149,6 +150,9 @@ def outcome(posed: Posed, rng: np.random.Generator) -> tuple[str, str, float]:
     )
     if name == "b" and posed.setting.model == "BasisPursuit":  # other changes end an exact recovery
         change = (x * _noise(rng, x)) @ posed.arrays["A"].T
+    precise = posed.problem(_in_precision(posed.arrays, np.float64))
+    if l1jax.solve(precise, tol=TIGHT, progress=False).status == l1jax.Status.INFEASIBLE:
+        return "infeasible", name, 0
     expected = reference(posed, name, change, scales)
     if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(jax.device_get(gradients))):
         return "NaN, no reference" if expected is None else "NaN", name, 0
@@ -160,8 +164,10 @@ def outcome(posed: Posed, rng: np.random.Generator) -> tuple[str, str, float]:
         return sum(np.sum(np.asarray(slope) * by).real for slope, by in pairs)
 
     misses = [along(g) - np.sum(w * expected).real for g, w in zip(gradients, weights, strict=True)]
-    size = np.linalg.norm(expected) + NEGLIGIBLE * np.linalg.norm(scales * x)
-    error = np.sqrt(np.mean(np.square(misses))) / (size or 1)
+    size = np.linalg.norm(expected) + NEGLIGIBLE * (
+        np.linalg.norm(scales * x) or np.linalg.norm(posed.arrays["b"])
+    )
+    error = np.sqrt(np.mean(np.square(misses))) / size
     return "right" if error <= LIMITS.get(posed.setting.form, LIMIT) else "wrong", name, error
 
 

@@ -30,6 +30,7 @@ class Ending(NamedTuple):
     ended: Array  # before its steps ran out
     regular: Array  # or else only the null space was left
     easy: Array  # it met no small eigenvalue, so its residual bounds its error
+    left: Array  # the residual, preconditioned
 
 
 def conjugate_residuals(matrix: Callable[[Array], Array], rhs: Array, tol: Any, most: Any) -> Array:
@@ -72,8 +73,8 @@ def preconditioned_residuals(
 
     start, zero = dot(rhs, precondition(rhs)), jnp.zeros_like(rhs)
     first = zero, rhs, zero, zero, start, jnp.ones_like(start), jnp.ones_like(start), 0
-    d, *_, energy, least, count = lax.while_loop(unfinished, iterate, first)
-    return d, Ending(count < most, energy > 0, least == 1)
+    d, r, *_, energy, least, count = lax.while_loop(unfinished, iterate, first)
+    return d, Ending(count < most, energy > 0, least == 1, precondition(r))
 
 
 def dot(u: Array, v: Array) -> Array:

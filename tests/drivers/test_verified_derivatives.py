@@ -10,7 +10,7 @@ from benchmarks.stress import derivatives
 from benchmarks.stress.problems import Setting
 from l1jax.drivers.derivatives import newton
 from l1jax.operators import Difference, FunctionOperator, Identity
-from l1jax.penalties import ElasticNet, TotalVariation
+from l1jax.penalties import L1, ElasticNet, TotalVariation
 from l1jax.solvers.semismooth import iteration
 from tests.crosses import usually
 from tests.drivers.differences import assert_close, central_difference
@@ -93,6 +93,17 @@ def test_an_entry_at_zero_or_at_a_bound_stays_there(rng, name):
     assert zero.any() and held.any()
     assert np.all(change[zero] == 0) and np.all(change[held] == 0.5)
     assert np.all(change[~zero & ~held] != 0)
+
+
+@pytest.mark.exhaustive
+def test_an_entry_stays_at_zero_in_a_sum_too(rng):
+    A, b, penalty = draw(rng, (20, 40)), draw(rng, 20), L1() + 0.1 * L1() @ Difference(40)
+    found, change = jax.jvp(
+        lambda lam: l1jax.solve(l1jax.Lasso(A, b, lam, penalty=penalty)).x, (1.0,), (1.0,)
+    )
+    zero = np.abs(l1jax.solve(l1jax.Lasso(A, b, 1.0, penalty=penalty), tol=1e-11).x) < 1e-8
+    assert zero.any() and not np.any(found[zero]) and not np.any(change[zero])
+    assert np.all(change[~zero] != 0)
 
 
 def test_total_variation_in_a_picture_and_a_map_of_weights(rng):

@@ -18,7 +18,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from l1jax._linalg.krylov import as_parts
+from l1jax.operators import Identity
 from l1jax.problems import Problem
+from l1jax.problems.stacked import Stacked
 from l1jax.solvers.semismooth.point import (
     Point,
     jacobians,
@@ -42,7 +44,19 @@ class Exact(NamedTuple):
 def solution_of(problem: Problem, exact: Exact) -> Pair:
     """x and y."""
     point = _point(problem, exact, _root(problem, exact))
-    return point.x, point.y
+    return with_zeros(problem, point.x, exact.method.point.r), point.y
+
+
+def with_zeros(problem: Problem, x: Array, r: Array) -> Array:
+    """x, exactly zero where a term on x itself has a zero in the stacked residual r."""
+    if not isinstance(problem, Stacked):
+        return x
+    start = problem.fidelity.m
+    for D, _ in problem.terms:
+        if isinstance(D, Identity):
+            x = jnp.where(r[start : start + x.size] == 0, 0, x)
+        start += D.shape[0]
+    return x
 
 
 def changes_in(tangents: Any) -> dict[int, Array]:

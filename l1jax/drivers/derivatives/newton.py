@@ -5,16 +5,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide
+from l1jax._linalg.arithmetic import divide, roundoff, run_if
 from l1jax._linalg.krylov import USUAL, Ending
 from l1jax._pytree import select
 from l1jax.problems import Problem
 from l1jax.solvers.semismooth import iteration
 from l1jax.solvers.semismooth.point import Point, Units, is_smooth, length, off_symmetries
-from l1jax.solvers.semismooth.system import System
+from l1jax.solvers.semismooth.system import System, is_factored
 
 # An iterative solve reduces its residual to this share: in a pass with a new σ, and in the others.
+# The first also goes down to the data's rounding, since a small eigenvalue may show only there.
 FIRST_FORCING, FORCING = 1e-4, 1e-2
+# Columns are dependent, and not just nearly so, if a combination is under this many roundings.
+DEPENDENT = 100
 # A tangent is verified if a further pass has changed it by no more than this share.
 VERIFIED = 2e-3
 # The smaller of its two parts counts as at least this share of the other.
@@ -62,6 +65,9 @@ class Newton(NamedTuple):
         """
         units, (first, most) = self.units, iteration.sigma_range(problem, self.units)
 
+        eps = roundoff(accuracy)
+        accuracy = accuracy if is_smooth(problem) else accuracy / 10
+
         def improve(old: _Passes) -> _Passes:
             stiffening = old.stiffening or _Stiffening(first, h, h, old.number == 0)
             sigma, (dx, dg, _, dy) = stiffening.sigma, old.tangent
@@ -70,6 +76,7 @@ class Newton(NamedTuple):
             forcing = jnp.where(stiffening.new, FIRST_FORCING, FORCING).astype(sigma.dtype)
             if old.stiffening:  # across a kink, σ makes the residual larger than what matters
                 forcing *= units.balance / sigma
+            forcing = jnp.where(old.number == 0, jnp.minimum(forcing, eps), forcing)
             d, solved = system.solve(problem.adjoint(dy) + f - dg, forcing, 0, 0)
             dy -= system.theta(problem.A @ d)
             v = dx + d + system.mu * dg + (system.tau - system.mu) * (problem.adjoint(dy) + f)
@@ -78,6 +85,12 @@ class Newton(NamedTuple):
             change = _change(units, old.tangent, tangent, solved.regular)
             if not old.stiffening:
                 change = jnp.where(solved.easy & (old.number == 0), forcing / USUAL, change)
+            if eps < iteration.GOAL and not is_factored(problem):  # else it sees all the digits
+                solved = solved._replace(
+                    ended=run_if(
+                        ~solved.regular, lambda _: _is_null(system, solved.left), solved.ended
+                    )
+                )
             stalled = (change <= VERIFIED) & (change >= old.change)
             done = ~solved.ended | stalled | ~(change > accuracy)
             new = _Passes(
@@ -132,6 +145,18 @@ class _Passes(NamedTuple):
     change: Array
     number: Array
     done: Array
+
+
+def _is_null(system: System, v: Array) -> Array:
+    """Whether A erases v to rounding, once v is rid of the rest. The solve sees only the square."""
+    problem = system.problem
+    v -= system.solve(problem.adjoint(system.theta(problem.A @ v)), FORCING**4, 0, 0)[0]
+    image = (
+        system.Q(problem.A @ v)
+        if not is_smooth(problem)
+        else system.theta(problem.A @ v) / system.units.balance
+    )
+    return length(image) <= DEPENDENT * roundoff(v) * length(system.units.lengths * v)
 
 
 def _change(units: Units, old: Point, new: Point, unique: Array) -> Array:

@@ -14,7 +14,7 @@ from l1jax._compile.double import Options, in_double
 from l1jax._linalg.arithmetic import is_complex
 from l1jax._pytree import Pytree, batch_axes, batch_shape, leaf, select
 from l1jax.drivers.derivatives import few_columns
-from l1jax.drivers.derivatives.conditions import Exact, Pair, solution_of
+from l1jax.drivers.derivatives.conditions import Exact, Pair, solution_of, with_zeros
 from l1jax.drivers.derivatives.newton import Newton
 from l1jax.drivers.derivatives.splitting import FirstOrder
 from l1jax.drivers.report import ConvergenceWarning
@@ -143,7 +143,9 @@ def _refine(given: Given, _: Any = None, *, shortcut: bool = False, double: bool
     problem = _precise(given.problem, double, moving)
     start = _inputs.cast((solution.x, solution.y), problem.b.dtype)
     method, x, y, verified = _method_for(problem).refine(problem, *start, given.tol, moving)
-    shown = select(verified & solution.converged, (x, y), start)
+    shown = select(
+        verified & solution.converged, (with_zeros(problem, x, method.point.r), y), start
+    )
     method = jax.tree.map(lambda a: _halves(jnp.where(moving, a, 1), dtype), method)
     doubt = jnp.where(verified | ~moving, 0, jnp.nan).astype(dtype)
     x, y = _inputs.cast(shown, dtype)

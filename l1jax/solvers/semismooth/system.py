@@ -85,7 +85,7 @@ class System(NamedTuple):
             found = (
                 self._by_structure(rhs) if self._has_structure else _by_cholesky(self._times, rhs)
             )
-            return found, Ending(jnp.array(True), jnp.array(True), jnp.array(False))
+            return found, Ending(jnp.array(True), jnp.array(True), jnp.array(False), 0 * found)
         problem, diagonal = self.problem, 1 / (self.tau - self.mu)
 
         def scale(v: Array) -> Array:  # the diagonal times the inverse of H plus the diagonal
@@ -103,7 +103,7 @@ class System(NamedTuple):
         if problem.penalty.is_custom:  # its support is a subspace, which must hold the residual too
             parts = lambda v: v / diagonal, lambda u: scaled_on_both_sides(u) - diagonal * u
             found, ending = preconditioned_residuals(*parts, scale(rhs), *limits)
-            found = scale(found)
+            found, ending = scale(found), ending._replace(left=scale(ending.left))
         else:  # off the support, the residual would only grow
             moves = scale(noise_like(rhs.size, rhs.dtype)) != 0
             parts = lambda v: scale(v) / diagonal, lambda u: moves * rest(u)
@@ -113,7 +113,7 @@ class System(NamedTuple):
         found = run_if(
             ~ending.ended, lambda _: scale(_by_cholesky(scaled_on_both_sides, scale(rhs))), found
         )
-        return found, Ending(jnp.array(True), ending.regular, ending.easy & ending.ended)
+        return found, ending._replace(ended=jnp.array(True), easy=ending.easy & ending.ended)
 
     @property
     def _has_structure(self) -> bool:
