@@ -43,7 +43,7 @@ def test_implicit_derivatives_match_finite_differences(rng, model, structure, op
     solution = l1jax.solve(build(arrays), tol=1e-11)
     change, weight = direction(rng, arrays), draw(rng, solution.x.shape, option == "complex")
     expected = central_difference(
-        lambda a: l1jax.solve(build(a), tol=1e-11).x, arrays, change, 1e-5
+        lambda a: l1jax.solve(build(a), tol=1e-12).x, arrays, change, 1e-4
     )
 
     @jax.jit

@@ -1,5 +1,7 @@
 """`solve` under JAX's transformations, with its default settings, against closed forms."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -187,7 +189,8 @@ def test_a_singular_formula_gives_the_derivative_or_nan_but_not_zero(penalty, b,
         problem = l1jax.Lasso(Identity(4), np.array(b, "f4"), lam, penalty=penalty)
         return l1jax.solve(problem).x.sum()
 
-    np.testing.assert_allclose(jax.grad(total)(1.0), expected, rtol=5e-3)
+    with pytest.warns(l1jax.ConvergenceWarning) if np.isnan(expected) else contextlib.nullcontext():
+        np.testing.assert_allclose(jax.grad(total)(1.0), expected, rtol=5e-3)
 
 
 BATCHED = {

@@ -67,7 +67,8 @@ def test_derivatives_match_finite_differences(model, kind, rng):
 def test_the_interior_point_takes_ours_and_finds_their_zeros(kind, monkeypatch):
     posed = problem("BPDN", kind)
     expected = l1jax.solve(posed, tol=1e-9).x
-    monkeypatch.setattr(auto, "_penalty_table", lambda *_: [(True, auto._interior(None))])
+    listed = auto._listed
+    monkeypatch.setattr(auto, "_listed", lambda *given: listed(*given)[-1:])
     found = l1jax.solve(posed)
     np.testing.assert_allclose(found.x, expected, atol=1e-5)
     np.testing.assert_array_equal(found.x == 0, expected == 0)
