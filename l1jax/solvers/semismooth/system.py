@@ -4,6 +4,7 @@ With the Jacobians P and Q of the two proximity operators, Θ = σQ is F's curva
 H = (I − P)/(τP) is the penalty's. Across a kink they are infinite, and σ and 1/μ stand in.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -46,8 +47,7 @@ def is_factored(problem: Problem) -> bool:
 
 def may_be_factored(problem: Problem) -> bool:
     """Whether it is factored when an iterative solve is slow, as a curved penalty makes it."""
-    curved = problem.groups or problem.own_penalty or problem.x_dtype.kind == "c"
-    return bool(curved) and _unknowns(problem) < FEW_UNKNOWNS
+    return _is_curved(problem) and _unknowns(problem) < FEW_UNKNOWNS
 
 
 class System(NamedTuple):
@@ -107,6 +107,8 @@ class System(NamedTuple):
         else:  # off the support, the residual would only grow
             moves = scale(noise_like(rhs.size, rhs.dtype)) != 0
             parts = lambda v: scale(v) / diagonal, lambda u: moves * rest(u)
+            if not _is_curved(problem):  # then the preconditioner is diagonal
+                parts = functools.partial(jnp.multiply, parts[0](jnp.ones_like(rhs))), parts[1]
             found, ending = preconditioned_residuals(*parts, moves * rhs, *limits)
         if not may_be_factored(problem):
             return found, ending
@@ -149,6 +151,10 @@ def _by_cholesky(matrix: Linear, rhs: Array) -> Array:
         jnp.eye(flat.size, dtype=flat.dtype)
     )
     return unflatten(factorise(columns).solve(flat))
+
+
+def _is_curved(problem: Problem) -> bool:
+    return bool(problem.groups or problem.own_penalty or problem.x_dtype.kind == "c")
 
 
 def _unknowns(problem: Problem) -> int:
