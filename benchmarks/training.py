@@ -1,12 +1,13 @@
 """Training steps through `solve`, beside JAXopt and hand-written unrolled steps.
 
-All are jitted, in single precision. Each rival gets the fewest steps that bring its gradient within
-the limit of the exact one, and ours gets its defaults.
+All are jitted, in single precision, and ours gets its defaults. Each rival gets its best setting,
+and the fewest steps that bring its gradient as near to the exact one as ours is. A second row asks
+the rivals only for the error that we promise.
 """
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -18,7 +19,9 @@ import l1jax
 from benchmarks.data import patches, sparse_rows
 from benchmarks.timing import print_table, race
 
-COUNTS = [round(20 * 2 ** (k / 2)) for k in range(17)]
+COUNTS = [round(20 * 2 ** (k / 2)) for k in range(15)]
+# No rival is asked for an error under this.
+FLOOR = 1e-3
 SIDE, LAM = 64, 0.05
 Solver = Callable[[Any, Any], Any]  # from the parameter and the data to the solutions
 
@@ -48,8 +51,8 @@ def _soft(v: Any, threshold: Any) -> Any:
     return v - jnp.clip(v, -threshold, threshold)
 
 
-def lassos() -> tuple[Any, Any, Any, Solver, dict[str, Callable[[int], Solver]]]:
-    """A, the data, the truth, our solver, and the rivals' for a count of steps."""
+def lassos() -> tuple[Any, Any, Any, Solver, dict[str, list[Callable]]]:
+    """A, the data, the truth, our solver, and the rivals' in each setting, which first take a count."""
     rng = np.random.default_rng(0)
     A, X = rng.standard_normal((100, 256)) / 10, sparse_rows(rng, 256, np.full(64, 10))
     size = float(np.linalg.norm(A, 2) ** -2)
@@ -71,7 +74,7 @@ def lassos() -> tuple[Any, Any, Any, Solver, dict[str, Callable[[int], Solver]]]
         return l1jax.solve_batch(l1jax.Lasso(A, B, LAM), **options).x
 
     B = X @ A.T + 0.01 * rng.standard_normal((64, 100))
-    return A, B, X, ours, {"unrolled": unrolled, "JAXopt": implicit}
+    return A, B, X, ours, {"unrolled": [unrolled], "JAXopt": [implicit]}
 
 
 def _gradient(x: Any) -> Any:
@@ -89,17 +92,22 @@ def _project(z: Any, radii: Any) -> Any:
     return z * (radii * lax.rsqrt(jnp.maximum(z[0] ** 2 + z[1] ** 2, radii**2)))
 
 
-def denoisings() -> tuple[Any, Any, Any, Solver, dict[str, Callable[[int], Solver]]]:
-    """The same for a map of weights. The rivals take accelerated steps on the dual problem."""
+def denoisings() -> tuple[Any, Any, Any, Solver, dict[str, list[Callable]]]:
+    """The same for a map of weights. JAXopt takes accelerated steps on the dual problem.
+
+    Unrolled, those steps have a derivative that diverges. So Chambolle and Pock's are unrolled.
+    """
     rng = np.random.default_rng(0)
     X = patches(SIDE, 16, 0).reshape(16, SIDE, SIDE)
     X = X / X.max((1, 2), keepdims=True)
 
-    def unrolled(count: int, weights: Any, B: Any) -> Any:
-        def step(z: Any) -> Any:
-            return _project(z + _gradient(B + _divergence(z)) / 8, weights)
+    def unrolled(tau: float, count: int, weights: Any, B: Any) -> Any:
+        def step(pair: Any, _: None) -> Any:
+            x, z = pair
+            new = (x + tau * (B + _divergence(z))) / (1 + tau)
+            return (new, _project(z + _gradient(2 * new - x) / (8 * tau), weights)), None
 
-        return B + _divergence(_accelerated(step, jnp.zeros((2, *B.shape), B.dtype), count))
+        return lax.scan(step, (B, jnp.zeros((2, *B.shape), B.dtype)), length=count)[0][0]
 
     def implicit(count: int, weights: Any, B: Any) -> Any:
         def image(z: Any) -> Any:
@@ -119,10 +127,11 @@ def denoisings() -> tuple[Any, Any, Any, Solver, dict[str, Callable[[int], Solve
         return l1jax.solve_batch(problem, **options).x.reshape(B.shape)
 
     weights, B = rng.uniform(0.05, 0.12, X.shape[1:]), X + 0.1 * rng.standard_normal(X.shape)
-    return weights, B, X, ours, {"unrolled": unrolled, "JAXopt": implicit}
+    settings = [functools.partial(unrolled, tau) for tau in (0.04, 0.028, 0.02, 0.014)]
+    return weights, B, X, ours, {"unrolled": settings, "JAXopt": [implicit]}
 
 
-def _row(name: str, case: Any, limit: float) -> list[str]:
+def _rows(name: str, case: Any, promised: float) -> Iterator[list[str]]:
     parameter, B, X, ours, rivals = case
 
     def step(solver: Solver) -> Callable[[], Any]:
@@ -132,20 +141,29 @@ def _row(name: str, case: Any, limit: float) -> list[str]:
     def error(call: Callable[[], Any]) -> float:
         return float(np.linalg.norm(np.asarray(call()[1]) - exact) / np.linalg.norm(exact))
 
+    @functools.cache
+    def attempt(solver: Callable, count: int) -> tuple[float, int, Callable[[], Any]]:
+        call = step(functools.partial(solver, count))
+        return error(call), count, call
+
+    def cheapest(settings: list[Callable], limit: float) -> tuple[float, int, Callable[[], Any]]:
+        for count in COUNTS:
+            if (best := min(attempt(solver, count) for solver in settings))[0] <= limit:
+                break
+        return best
+
     with jax.enable_x64(True):
-        exact = np.asarray(step(functools.partial(ours, tol=1e-8))()[1])
+        exact = np.asarray(step(functools.partial(ours, tol=1e-7))()[1])
     with jax.enable_x64(False):
-        calls, counts = {"l1jax": step(ours)}, {}
-        for rival, solver in rivals.items():
-            for counts[rival] in COUNTS:
-                calls[rival] = step(functools.partial(solver, counts[rival]))
-                if error(calls[rival]) <= limit:
-                    break
-        errors, times = {k: error(call) for k, call in calls.items()}, race(calls, 3)
-    cells = [
-        f"{times[k] / times['l1jax']:.1f} ({counts[k]} steps, {errors[k]:.1%})" for k in rivals
-    ]
-    return [name, f"{1e3 * times['l1jax']:.3g}", f"{errors['l1jax']:.1e}", *cells]
+        own = error(mine := step(ours))
+        for limit in (max(own, FLOOR), promised):
+            found = {rival: cheapest(settings, limit) for rival, settings in rivals.items()}
+            times = race({"l1jax": mine, **{k: each[2] for k, each in found.items()}}, 3)
+            cells = (
+                f"{times[k] / times['l1jax']:.1f} ({count} steps, {reached:.2%})"
+                for k, (reached, count, _) in found.items()
+            )
+            yield [name, f"{1e3 * times['l1jax']:.3g}", f"{own:.1e}", *cells]
 
 
 def main() -> None:
@@ -155,5 +173,5 @@ def main() -> None:
         "64 lassos, 100×256; the gradient in A": (lassos, 1e-2),
         "16 denoisings, 64×64; the gradient in a map of weights": (denoisings, 2e-2),
     }
-    rows = (_row(name, make(), limit) for name, (make, limit) in cases.items())
+    rows = (row for name, (make, limit) in cases.items() for row in _rows(name, make(), limit))
     print_table("Training steps", header, rows)
