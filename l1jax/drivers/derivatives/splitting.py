@@ -29,6 +29,9 @@ FAINTEST = 1e-2
 # A tangent's error is taken to be how far it would go, at its last speed, in this share of the
 # steps so far. It is verified at that error.
 HORIZON, VERIFIED = 0.25, 2e-3
+# Relaxed steps adapt their sizes after every block, which can resonate with a slow oscillation of
+# the iterates. After this many steps, Halpern's iteration takes over, which damps it.
+RELAXED_STEPS = 400
 MOST_STEPS = 20_000
 
 
@@ -54,7 +57,7 @@ class FirstOrder(NamedTuple):
 
         def block(carry: tuple[Work, Array, Array, Array]) -> tuple[Work, Array, Array, Array]:
             work, count, before, _ = carry
-            new = Splitting().advance(problem, metric, work, BLOCK, count + BLOCK)
+            new = _advance(problem, metric, work, count)
             return new, count + BLOCK, _move(problem, metric, work.sizes, new.cycle), before
 
         def going(carry: tuple[Work, Array, Array, Array]) -> Array:
@@ -81,7 +84,7 @@ class FirstOrder(NamedTuple):
         def block(carry: tuple[Work, Array, Array]) -> tuple[Work, Array, Array]:
             work, count, _ = carry
             maps = own._linear(problem, metric, work.sizes, f, h)
-            new = Splitting().advance(problem, metric, work, BLOCK, count + BLOCK, maps)
+            new = _advance(problem, metric, work, count, maps)
             old, now = work.cycle.output, new.cycle.output
             moved = _size(metric, work.sizes, now.x - old.x, now.y - old.y)
             blocks = 1 + HORIZON * count / BLOCK
@@ -121,6 +124,11 @@ class FirstOrder(NamedTuple):
             on_x = linear(maps.x, point.x + point.g / steps.bound_size(problem, metric, sizes))
         on_y = linear(maps.y, y + sizes.y * r)
         return Maps(b, on_y, lambda z: on_z(jax.tree.map(jnp.add, z, offset)), on_x, f)  # type: ignore[arg-type]
+
+
+def _advance(problem: Stacked, metric: Any, work: Work, count: Array, maps: Any = None) -> Work:
+    work = work._replace(cycle=work.cycle._replace(relaxes=count < RELAXED_STEPS))
+    return Splitting().advance(problem, metric, work, BLOCK, count + BLOCK, maps)
 
 
 def _size(metric: Any, sizes: Sizes, x: Array, y: Array) -> Array:
