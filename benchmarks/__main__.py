@@ -14,6 +14,7 @@ import jax
 
 NAMES = (
     "defaults",
+    "closest",
     "operators",
     "peers",
     "real",

@@ -52,7 +52,7 @@ def _soft(v: Any, threshold: Any) -> Any:
 
 
 def lassos() -> tuple[Any, Any, Any, Solver, dict[str, list[Callable]]]:
-    """A, the data, the truth, our solver, and the rivals' in each setting, which first take a count."""
+    """A, the data, the truth, our solver, and each rival's solvers for a count of steps."""
     rng = np.random.default_rng(0)
     A, X = rng.standard_normal((100, 256)) / 10, sparse_rows(rng, 256, np.full(64, 10))
     size = float(np.linalg.norm(A, 2) ** -2)
