@@ -19,7 +19,7 @@ from benchmarks.stress import compositions, dependent, penalties, problems, stru
 from benchmarks.stress.problems import Setting
 from benchmarks.timing import print_table
 
-PROBLEMS, COMBINATIONS = 2400, 4
+PROBLEMS, COMBINATIONS = 2800, 4
 # A gradient may be off by this share, or by that share of x for a change as large as the data.
 LIMITS, NEGLIGIBLE = {"total variation": 2e-2}, 1e-4
 LIMIT = 1e-2
