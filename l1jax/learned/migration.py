@@ -70,9 +70,14 @@ def _from_version_4(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
 
 
 def _from_version_5(name: str, fields: dict[str, Any], arrays: Arrays) -> None:
-    """Version 5 had no other fidelities. Its networks knew nothing of a real x or of images."""
+    """Version 5 had no other fidelities, and kept no sparse matrix's format.
+
+    Its networks knew nothing of a real x or of images.
+    """
     if fields.keys() >= {"A", "b", "weights", "bounds", "own_penalty"}:
         fields["own_fidelity"] = None
+    if name == "Sparse":
+        fields["column_major"] = False
     if "layers" in fields and issubclass(cls := find_class(name, Pytree), MatrixNetwork):
         fields.update(
             real=False,

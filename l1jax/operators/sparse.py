@@ -11,11 +11,14 @@ from l1jax._linalg.arithmetic import IN_BOUNDS
 from l1jax._pytree import leaf, static
 from l1jax.operators.base import Operator
 
+# If runs of equal indices are that long on average, each sum is taken in this many parts.
+PARTS, LONG_RUN = 4, 8
+
 
 class Sparse(Operator):
     """A SciPy sparse matrix or array of any format, or a JAX `BCOO` or `BCSR` matrix.
 
-    The entries are leaves, so another matrix with as many stored entries does not recompile.
+    The entries are leaves, so another matrix of that format and as many entries does not recompile.
     """
 
     values: Array = leaf(1)
@@ -24,6 +27,7 @@ class Sparse(Operator):
     # The entries' positions sorted by column, and where each column starts; None if not yet known.
     by_column: tuple[Array, Array] | None = leaf(1)
     size: tuple[int, int] = static()
+    column_major: bool = static()  # whether neighbouring entries share a column, or else a row
 
     def __init__(self, matrix: Any) -> None:
         if not is_sparse(matrix):
@@ -49,6 +53,7 @@ class Sparse(Operator):
             columns=_inputs.to_device(columns, np.int32),
             by_column=None if _inputs.is_traced(columns) else _by_column(matrix, columns),
             size=tuple(map(int, matrix.shape)),
+            column_major=getattr(matrix, "format", None) == "csc",
         )
 
     @property
@@ -61,17 +66,26 @@ class Sparse(Operator):
 
     def forward(self, x: Array) -> Array:
         terms = self.values * x.at[self.columns].get(**IN_BOUNDS)
-        return jnp.zeros(self.size[0], x.dtype).at[self.rows].add(terms, **IN_BOUNDS)
+        return _sums(terms, self.rows, self.size[0], in_runs=not self.column_major)
 
     def adjoint(self, y: Array) -> Array:
         terms = self.values.conj() * y.at[self.rows].get(**IN_BOUNDS)
-        return jnp.zeros(self.size[1], y.dtype).at[self.columns].add(terms, **IN_BOUNDS)
+        return _sums(terms, self.columns, self.size[1], in_runs=self.column_major)
 
     def _data(self) -> list[Any]:
         return [self.values]
 
     def _matrix(self) -> Array:
         return jnp.zeros(self.size, self.dtype).at[self.rows, self.columns].add(self.values)
+
+
+def _sums(terms: Array, indices: Array, size: int, in_runs: bool) -> Array:
+    """The sum for each index. In a run of equal indices, each addition would wait for the last."""
+    if not in_runs or terms.size < LONG_RUN * size:
+        return jnp.zeros(size, terms.dtype).at[indices].add(terms, **IN_BOUNDS)
+    places = indices + size * (jnp.arange(terms.size, dtype=jnp.int32) & (PARTS - 1))
+    parts = _sums(terms, places, PARTS * size, in_runs=False).reshape(PARTS, size)
+    return sum(parts[1:], parts[0])
 
 
 def _by_column(matrix: Any, columns: Any) -> tuple[Array, Array]:
