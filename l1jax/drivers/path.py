@@ -1,6 +1,7 @@
 """Solves the trials of a request in turn, each from where the last one ended."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -22,8 +23,9 @@ from l1jax.problems import Problem, tall
 from l1jax.solvers.base import Growing, State
 from l1jax.solvers.status import PASSED_ON, RUNNING
 
-# A compiled loop takes this many points, so that it serves any path, and Ctrl-C is heeded.
-WINDOW = 16
+# A compiled loop takes this many points, so that it serves any path, and Ctrl-C is heeded. It takes
+# that many if A has few entries, since a return to the host then costs as much as ten points.
+WINDOW, LONG_WINDOW, FEW_ENTRIES = 16, 64, 2**18
 
 
 class Points(Pytree):
@@ -92,7 +94,8 @@ class Downwards(Cascade):
 def _carried(path: Request, order: Any, found: Solution) -> Solution:
     """The first stage on the unfinished points."""
     left, total = _unfinished(found, order)
-    xp, slots = executor.arrays(), np.arange(WINDOW + 1, dtype=np.int32)
+    length = WINDOW if math.prod(path.problem.A.shape) > FEW_ENTRIES else LONG_WINDOW
+    xp, slots = executor.arrays(), np.arange(length + 1, dtype=np.int32)
 
     def solve() -> Solution:
         first = executor.take(path, left[0])
@@ -100,12 +103,12 @@ def _carried(path: Request, order: Any, found: Solution) -> Solution:
 
         def window(carry: _Carry) -> _Carry:
             indices = left[xp.minimum(carry.done + slots, total - 1)]
-            count = xp.minimum(total - carry.done, np.int32(WINDOW))
+            count = xp.minimum(total - carry.done, np.int32(length))
             given = executor.take(path, indices), constants, count, carry.state
             done, rows, state = _points(*given)
             done = executor.known(done)
             watcher().advanced(*(executor.known(v).max() for v in (rows.steps, rows.gap)))
-            indices = xp.where(slots < done, indices, len(order))[:WINDOW]
+            indices = xp.where(slots < done, indices, len(order))[:length]
             return _Carry(carry.done + done, executor.put(carry.found, indices, rows), state)
 
         carry = _Carry(np.int32(0), found, run.state)
@@ -169,5 +172,5 @@ def _points(window: Request, constants: loop.Constants, count: Array, state: Sta
         found = put(carry.found, carry.done, conclude(carry.done, state))
         return _Carry(carry.done + ended, found, select(ended, onward._replace(fixed=None), state))
 
-    first = _Carry(jnp.int32(0), _unsolved(window.problem, WINDOW), state)
+    first = _Carry(jnp.int32(0), _unsolved(window.problem, batch_shape(window)[0] - 1), state)
     return lax.while_loop(lambda c: (c.done < count) & solver.fits(c.state), advance, first)
