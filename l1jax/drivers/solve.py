@@ -30,9 +30,9 @@ def solve(
 ) -> Solution:
     """Solve a problem, and certify the answer.
 
-    Each stage compiles once for a shape, when it is first needed. `solve` composes with `jit`,
-    `vmap`, `grad` and `jvp`. The derivatives of x and y are those of the exact solution, found from
-    its optimality conditions.
+    The first call for each shape compiles. `solve` composes with `jit`, `vmap`, `grad` and `jvp`.
+    The derivatives of x and y are those of the exact solution, found from its optimality
+    conditions.
 
     Args:
         problem: one of the five models.
@@ -42,7 +42,7 @@ def solve(
         stop: "gap" stops on the certificate. "change" is the papers' rule, ‖x⁺ − x‖ < tol·‖x‖,
             for first-order solvers; `converged` still reports the certificate.
         init: an earlier `Solution`, or a vector x, to start from.
-        progress: whether an eager call shows its stage and gap. By default it does so on a
+        progress: whether an eager call shows its method and gap. By default it does so on a
             terminal or in a notebook, once it has lasted two seconds.
 
     Warns:

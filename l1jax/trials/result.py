@@ -28,6 +28,8 @@ def error_column(statistic: str) -> str:
 class SweepResult:
     """A sweep's tallies. Every array has one entry for each point of the grid.
 
+    A sweep with no solver gives each trial a verdict: a proof that it is recovered, or is not.
+
     Attributes:
         grid: each parameter's values, by name.
         successes, failures, undecided: counts of trials, which add up to `trials`.

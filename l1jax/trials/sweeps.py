@@ -89,14 +89,14 @@ def sweep(
         noise: (key, b, …) ↦ noisy b. By default `add_white_noise`, if the grid has sigma or snr.
         problem: (A, b, …) ↦ a problem, such as `l1jax.Lasso`. By default `BasisPursuit`, or with
             noise `BPDN`. An `epsilon` that the grid does not give is the norm of the noise.
-        solver: a solver; a network; a function that returns x or a `Solution`; `recovers`, for
-            verdicts under the problem's options; or a dict of those, on the same trials.
+        solver: a solver; a network; a function that returns x or a `Solution`; `recovers`, to
+            prove recovery under the problem's options; or a dict of those, on the same trials.
         statistics: for each name, a function that returns a number. The result has its mean and
             standard error at each point, leaving out NaN. Its vectors are flat, so for joint
             signals its A acts on all of them, end to end.
         keep_trials: whether the result's `per_trial` has each trial's error and statistics.
             Without it, memory does not grow with the trials.
-        tol, max_steps, stop: as in `solve`. For verdicts, `max_steps` is `recovers`'s.
+        tol, max_steps, stop: as in `solve`. For proofs of recovery, `max_steps` is `recovers`'s.
         threshold: by default three times the relative noise at each point, up to 0.5, and at least
             1e-4 in double precision and 1e-2 in single. The result shows it.
         checkpoint: a file to save to, and to resume from if it exists. A rerun may ask for more
@@ -130,7 +130,10 @@ def sweep(
         problem = problem or (BasisPursuit if noise is None else BPDN)
     _require_sense(estimators, noise, tol is not None or stop != "gap")
     if measures and not any(estimators):
-        raise ValueError("A verdict has no x for statistics to measure. Give a solver.")
+        raise ValueError(
+            "Without a solver, recovery is proved and no x is found for statistics to measure. "
+            "Give a solver."
+        )
     if max_steps is not None:
         max_steps = min(_inputs.count(max_steps, "max_steps", least=0), 2**29)
     key, threshold = _read_key(key), _number(threshold, "threshold")
@@ -188,10 +191,12 @@ def sweep(
 
 def _require_sense(estimators: tuple[Estimator, ...], noise: Any, stopping: bool) -> None:
     if noise is not None and not all(estimators):
-        raise ValueError("Verdicts are for data without noise. Drop the noise, or give a solver.")
+        raise ValueError(
+            "Recovery is proved only for data without noise. Drop the noise, or give a solver."
+        )
     if stopping and not any(isinstance(estimator, Solver) for estimator in estimators):
         raise ValueError(
-            "Verdicts, networks and functions take no tol or stop. Give a solver to use them."
+            "Proofs, networks and functions take no tol or stop. Give a solver to use them."
         )
 
 
@@ -279,7 +284,7 @@ def _warn_if_undecided(points: list[Point], tallies: Tallies, solver: Estimator)
     if not blank.size:
         return
     if solver is None:
-        remedy = ". Ties, a low max_steps and an ill-conditioned A also leave verdicts open"
+        remedy = ". Ties, a low max_steps and an ill-conditioned A also leave trials undecided"
     else:
         requirement = getattr(solver, "requirement", "")
         remedy = f", and that {solver!r} has {requirement}" if requirement else ""

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import pywt.data
 
 import l1jax
 from benchmarks.stress import derivatives
@@ -132,6 +133,22 @@ def test_total_variation_in_a_picture_and_a_map_of_weights(rng):
     along = np.asarray(gradients[1], float)
     change = central_difference(lambda w: x((arrays[0], w), 1e-11), arrays[1], along, 1e-3)
     np.testing.assert_allclose(np.sum(along**2), miss @ change, 0.02)
+
+
+@pytest.mark.parametrize("seed", [254, 1286, 3005])
+def test_total_variation_whose_tangent_oscillates_slowly(seed):
+    rng, picture = np.random.default_rng(seed), pywt.data.aero()[:64:2, :64:2] / 255
+    b, weights = picture + 0.1 * rng.standard_normal((32, 32)), rng.uniform(0.03, 0.09, (32, 32))
+
+    def loss(weights, tol=None):
+        penalty = TotalVariation(b.shape)
+        problem = l1jax.Lasso(Identity(b.shape), b, 1.0, penalty=penalty, weights=weights)
+        return jnp.sum((l1jax.solve(problem, tol=tol).x - picture.ravel()) ** 2)
+
+    with jax.enable_x64(False):
+        gradient = np.asarray(jax.grad(loss)(weights), float)
+    change = central_difference(lambda w: loss(w, 1e-11), weights, gradient, 1e-5)
+    np.testing.assert_allclose(np.sum(gradient**2), change, 0.02)
 
 
 @pytest.mark.exhaustive

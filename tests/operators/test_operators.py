@@ -301,3 +301,11 @@ def test_to_dense_is_refused_past_its_limit():
 def test_bad_operators_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("form", ["csr", "csc", "coo"])
+def test_a_sparse_matrix_with_long_rows_and_columns(rng, form):
+    matrix = scipy.sparse.coo_array(np.maximum(rng.standard_normal((41, 53)), 0)).asformat(form)
+    A, x, y = as_operator(matrix), rng.standard_normal(53), rng.standard_normal(41)
+    np.testing.assert_allclose(A @ x, matrix @ x, atol=1e-12)
+    np.testing.assert_allclose(A.H @ y, matrix.T @ y, atol=1e-12)

@@ -110,8 +110,8 @@ def trial_of(problem: Problem, x: Array, max_steps: Any) -> Trial:
     """The trial of x under a basis pursuit problem's options."""
     if not isinstance(problem, BasisPursuit) or problem.analysis or not problem._is_plain:
         raise ValueError(
-            "Verdicts are for basis pursuit without analysis, bounds or penalty, not for "
-            f"{problem!r}. Give a solver."
+            "Recovery is proved only for basis pursuit without analysis, bounds or penalty, "
+            f"not for {problem!r}. Give a solver."
         )
     trial = read_trial(problem.A, x, max_steps, nonneg=problem.nonneg, real=problem.real)
     return trial._replace(weights=problem.weights, groups=problem.groups)
