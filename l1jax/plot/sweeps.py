@@ -51,8 +51,8 @@ def curves(
     method, the settings have colours in their order. The legend is beside the axes.
 
     Args:
-        results: a sweep's result, or a dict of them by method. One that only proved recovery is left
-            out, unless y is "rate" or "steps".
+        results: a sweep's result, or a dict of them by method. One that only proved recovery is
+            left out, unless y is "rate" or "steps".
         x: the parameter on the horizontal axis. By default the one with the most values.
         y: "error", "rate", "steps" or the name of a statistic. Steps have bars only if the sweep
             kept its trials.
