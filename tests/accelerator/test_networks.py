@@ -20,6 +20,7 @@ pytestmark = pytest.mark.accelerator
 RNG = np.random.default_rng(0)
 A = draw(RNG, (40, 80)) / 8
 B, TRUTHS = measured(RNG, A, 4, noise=0.05, trials=(8,))
+PICTURES = np.kron(draw(RNG, (8, 2, 1)), np.ones((4, 10))).reshape(8, 80)
 LAYERS = 6
 
 NETWORKS = {
@@ -28,16 +29,21 @@ NETWORKS = {
 NETWORKS["Unrolled"] = lambda A, layers: learned.Unrolled(
     l1jax.BasisPursuit(A, B[0]), l1jax.solvers.DualADM(), layers
 )
+NETWORKS["FilterNet"] = lambda A, layers: learned.FilterNet(A, 2 * layers, shape=(8, 10))
+
+
+def examples(name):
+    return (PICTURES @ A.T, PICTURES) if name == "FilterNet" else (B, TRUTHS)
 
 
 def evaluate(name):
     """The estimates, and the squared error's gradient."""
 
     def loss(parameters, net):
-        x = net.with_parameters(parameters)(B)
-        return jnp.sum((x - TRUTHS) ** 2), x
+        x = net.with_parameters(parameters)(b)
+        return jnp.sum((x - truths) ** 2), x
 
-    net = NETWORKS[name](A, LAYERS)
+    net, (b, truths) = NETWORKS[name](A, LAYERS), examples(name)
     gradient, x = jax.jit(jax.grad(loss, has_aux=True))(net.parameters, net)
     return np.asarray(x), np.asarray(ravel_pytree(gradient)[0])
 
@@ -72,8 +78,9 @@ def test_a_network_and_its_gradient(name, on_the_host, precision):
     assert x.dtype == precision.dtype
     assert_close(x, on_the_host[name][: x.size].reshape(x.shape), 5 * precision.rounding)
     assert_close(gradient, on_the_host[name][x.size :], 100 * precision.rounding)
-    least_norm = B @ np.linalg.pinv(A).T
-    assert np.linalg.norm(x - TRUTHS) < 0.7 * np.linalg.norm(least_norm - TRUTHS)
+    b, truths = examples(name)
+    least_norm = b @ np.linalg.pinv(A).T
+    assert np.linalg.norm(x - truths) < 0.7 * np.linalg.norm(least_norm - truths)
 
 
 if __name__ == "__main__":

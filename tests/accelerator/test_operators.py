@@ -67,6 +67,10 @@ CASES = {
         op.FunctionOperator(lambda x, M: jnp.cumsum(M @ x), (40, N), args=(MATRIX.real,)),
         lambda x: np.cumsum(MATRIX.real @ x),
     ),
+    "Kronecker": lambda: (
+        op.Kronecker(MATRIX[:5, :16], op.Difference(32)),
+        np.kron(MATRIX[:5, :16], np.diff(np.eye(32), axis=0)).dot,
+    ),
     "hstack": lambda: (op.hstack([MATRIX, op.Identity(40)]), np.hstack([MATRIX, np.eye(40)]).dot),
     "vstack": lambda: (op.vstack([MATRIX, op.Identity(N)]), lambda x: np.append(MATRIX @ x, x)),
 }
