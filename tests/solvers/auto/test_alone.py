@@ -18,6 +18,7 @@ from l1jax.solvers.interior_point import AnalysisInteriorPoint
 from l1jax.solvers.primal_dual import PrimalDual
 from l1jax.solvers.proximal_cg import ProximalCG, WhitenedCG
 from l1jax.solvers.refit import Refit
+from l1jax.solvers.semismooth.solver import SemismoothNewton
 from l1jax.solvers.splitting import RoughSplitting, Splitting
 from l1jax.solvers.working_set import WorkingSet, WorkingSetPath
 from tests.reference import certificate, draw, optimum, random_problem, sparse
@@ -81,13 +82,16 @@ CASES = {
     "WhitenedCG": (WhitenedCG(), blurred, 200, 1e-7),
     "InteriorPoint": (solvers.InteriorPoint(), plain("BasisPursuit", k=12), 30, 1e-7),
     "AnalysisInteriorPoint": (AnalysisInteriorPoint(), denoising, 30, 1e-7),
+    "SemismoothNewton": (SemismoothNewton(), plain("Lasso"), 200, 1e-7),
     "Splitting": (Splitting(), denoising, 1000, 1e-7),
     "RoughSplitting": (RoughSplitting(direct=True), denoising, 250, 1e-3),
 }
 
 
 def test_every_solver_on_the_list_has_a_case():
-    listed = set(re.findall(r"Stage\(\s*(\w+)\(", inspect.getsource(auto)))
+    built = set(re.findall(r"(\w+)\(", inspect.getsource(auto))) - {"Auto"}
+    classes = {name: cls for name in built if inspect.isclass(cls := getattr(auto, name, None))}
+    listed = {name for name, cls in classes.items() if issubclass(cls, solvers.Solver)}
     assert listed == {type(case[0]).__name__ for case in CASES.values()}
 
 
