@@ -79,16 +79,19 @@ class Pytree:
         """How many axes each leaf has when it is not batched, in flattening order."""
         ndims: list[int] = []
         for name in self._dynamic:
-            value = vars(self)[name]
-            for child in _children(value):
+            if (value := vars(self)[name]) is None:
+                continue
+            # Every eager call asks often, and most fields hold one array or one `Pytree`.
+            for child in [value] if isinstance(value, _WHOLE) else _children(value):
                 ndims += child._leaf_ndims() if isinstance(child, Pytree) else [self._ndims[name]]
         return ndims
 
 
+_WHOLE = (Pytree, np.ndarray, np.generic, jax.Array)
+
+
 def _children(value: Any) -> list[Any]:
-    """A field's leaves and `Pytree`s. Every eager call asks often, and most fields hold one."""
-    if value is None or isinstance(value, Pytree | np.ndarray | np.generic | jax.Array):
-        return [] if value is None else [value]
+    """A field's leaves and `Pytree`s."""
     return jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Pytree))
 
 

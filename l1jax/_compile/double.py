@@ -212,7 +212,7 @@ def _batched(
     axis: Any, leaves: Any, axes: Any, *, function: Any, types: Any, options: Options
 ) -> Any:
     if mapped := tuple(index for index, k in enumerate(axes) if k is not None):
-        leaves = _replaced(leaves, mapped, [jnp.moveaxis(leaves[k], axes[k], 0) for k in mapped])
+        leaves = [jnp.moveaxis(v, k, 0) if k else v for v, k in zip(leaves, axes, strict=True)]
         function = _Mapped(function, mapped, set(options.shared) <= set(mapped))
         options = options._replace(switch=None if options.switch in mapped else options.switch)
         types = tuple(jax.ShapeDtypeStruct((axis.size, *each.shape), each.dtype) for each in types)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, lax, lax
 
 from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import is_complex
@@ -88,7 +88,8 @@ class Stacked(Problem):
     def original(self) -> Problem:
         """The problem as it was given."""
         A = self.A.parts()[0]
-        return self.model._replace(A=A, b=self.b[..., : A.shape[0]], analysis=self.D)
+        b = lax.slice_in_dim(self.b, 0, A.shape[0], axis=-1)
+        return self.model._replace(A=A, b=b, analysis=self.D)
 
     @property
     def D(self) -> Operator:

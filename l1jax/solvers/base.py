@@ -126,7 +126,7 @@ class Solver(Unpacking):
         promoting_methods(cls)
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
+        for field in dataclasses.fields(self) if self._dynamic else ():
             if field.name in self._dynamic:
                 self._set(**{field.name: read_field(field, vars(self)[field.name])})
 

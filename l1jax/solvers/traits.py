@@ -126,7 +126,7 @@ class Traits:
     @property
     def path_precision(self) -> Any:
         """A constraint takes the path close to λ = 0, where single precision has no digits left."""
-        return self.double if self.problem.fidelity.is_constraint else None
+        return self.double if self.norms and self.problem.fidelity.is_constraint else None
 
     @functools.cached_property
     def refit(self) -> bool | None:
@@ -216,7 +216,7 @@ class Traits:
     def rough(self) -> bool:
         """Whether a short run of cheap splitting steps may meet a loose tolerance."""
         problem, tol = self.problem, self.call.tol
-        if not self.stacked or is_small(problem) or not problem.original.A.row_frame:
+        if not self.stacked or is_small(problem) or not problem.A.parts()[0].row_frame:
             return False
         if problem.structure is not None:
             return isinstance(problem.structure, Sparsity) and self.direct and tol >= VERY_LOOSE
