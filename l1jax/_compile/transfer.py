@@ -1,8 +1,6 @@
 """Copies NumPy arrays into JAX. For a large matrix that is much of a whole solve's time."""
 
-import collections
 import math
-import weakref
 from typing import Any
 
 import jax
@@ -16,11 +14,6 @@ from l1jax._compile.programs import is_tracing
 ALIGNMENT = 64
 # A block this size is still in the cache when its values are checked.
 BLOCK_BYTES = 2**19
-# Fresh pages can cost ten times the copy, above all in a virtual machine. So the last two buffers
-# that JAX has let go of are kept for the next arrays of their size, up to this many bytes each.
-SPARE_BYTES = 2**27
-
-_spares: collections.deque[np.ndarray] = collections.deque(maxlen=2)
 
 
 def copy_to_device(array: np.ndarray, dtype: Any) -> tuple[Array, bool]:
@@ -57,23 +50,10 @@ def committed_device(tree: Any) -> Any:
     return next(iter(devices)) if len(devices) == 1 else None
 
 
-def release_spares() -> None:
-    """Free the buffers that are kept for reuse."""
-    _spares.clear()
-
-
 def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < BLOCK_BYTES:
         return np.empty(shape, dtype)
-    try:
-        while (buffer := _spares.pop()).size != size + ALIGNMENT:
-            pass
-    except IndexError:
-        buffer = np.empty(size + ALIGNMENT, np.uint8)
+    buffer = np.empty(size + ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % ALIGNMENT
-    # Through a memoryview, `flat` is the base of every later view, so it outlives them all.
-    flat = np.frombuffer(buffer.data[start : start + size], dtype)
-    if size <= SPARE_BYTES:
-        weakref.finalize(flat, _spares.append, buffer)
-    return flat.reshape(shape)
+    return buffer[start : start + size].view(dtype).reshape(shape)
