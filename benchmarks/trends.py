@@ -10,6 +10,7 @@ import scipy.sparse
 
 import l1jax
 from benchmarks import data
+from benchmarks.summary import record
 from benchmarks.timing import print_table, race
 from l1jax import operators as op
 from l1jax._linalg.elimination import release_plans
@@ -38,6 +39,8 @@ def _row(name: str, y: np.ndarray, hidden: float, lam: float, D: Any, matrix: An
     x = np.asarray(solution.x)
     objective = np.sum((x - y)[rows] ** 2) / 2 + lam * np.abs(matrix @ x).sum()
     assert solution.converged and objective <= best * (1 + 1e-6), (name, solution)
+    family = "total variation on graphs" if "points" in name else "trend filters"
+    record(family, f"{name}; {hidden:.0%} unobserved", ours, {"Clarabel": theirs})
     return [
         name,
         f"{hidden:.0%}",
