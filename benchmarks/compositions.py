@@ -139,7 +139,7 @@ def _peer_row(name: str, case: Case, unit: float) -> list[str]:
         "l1jax": cheapest(case.ours, TOLERANCES, good),
         "PyProximal": functools.partial(_theirs, case, best[1], best[0]),
     }
-    return [*row("compositions", name, calls), f"{best[0]} of size {best[1]:.3g}"]
+    return [*row("sums and other fidelities", name, calls), f"{best[0]} of size {best[1]:.3g}"]
 
 
 def _spellings() -> Iterator[list[str]]:
@@ -181,8 +181,8 @@ def main() -> None:
     header = ["penalty", "with options, ms", "time as a term", "as c times a term"]
     print_table("Terms beside options", header, _spellings())
     cases = {
-        "wavelets, total variation and x ≥ 0": (wavelets_and_variation, 255),
-        "Poisson deblurring with total variation": (counts_and_variation, 255**2 / 4),
+        "a photograph by wavelets, total variation and x ≥ 0": (wavelets_and_variation, 255),
+        "Poisson deblurring of a photograph": (counts_and_variation, 255**2 / 4),
     }
     with warnings.catch_warnings(action="ignore"):
         rows = (_peer_row(name, make(), unit) for name, (make, unit) in cases.items())

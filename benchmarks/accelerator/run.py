@@ -18,6 +18,36 @@ SECONDS = 470
 # A row may take this many times its equal share of the time that is left.
 OVERRUN = 2.5
 WAYS = ("eager", "jit", "baseline")
+METHOD = """\
+The rows, in single precision, each with its baseline:
+  shared     4,096 basis pursuits at the transition, 100×256; Mehrotra steps in double precision
+  stacked    the same, each with a matrix of its own
+  lassos     4,096 lassos on one such matrix; restarted FISTA
+  verdicts   a 16×16 phase diagram of 4,096 trials, n = 128; Mehrotra steps in double precision
+  wavelets   64 photographs of 256×256 from a quarter of a DCT, with tol=1e-2; restarted FISTA
+  variation  the same by total variation; Chambolle–Pock
+  training   Adam on a sensing matrix, through 256 lassos; FISTA with an implicit derivative
+  alista     Adam on ALISTA, for 256 signals; the same network by lax.top_k
+  dct        one lasso on a partial DCT of 2²² unknowns; restarted FISTA
+
+Each row runs in a new process: eagerly, under jit, and as its baseline. Each way's figures go to
+--output as soon as they are known. A row that overruns its share of --seconds is cut short.
+
+A baseline is jit(vmap(...)) of a loop with no stopping test. It is told ‖A‖, and gets about the
+fewest steps at which its share converged is within 0.01 of ours.
+
+The figures:
+  first call  with compiling
+  warm        the median of the later calls
+  converged   the share of trials whose duality gap NumPy confirms. HiGHS checks 64 of the
+              verdicts, and NumPy the gradient of `training`. For `alista` it is the share within
+              10% of the truth
+  peak        eagerly, the device's peak memory, or on a CPU the process's. Otherwise what XLA
+              plans for the program
+
+Without Pillow the photographs are synthetic, and without PyWavelets the Haar transform is a
+FunctionOperator. The row's description says so.
+"""
 
 
 def main(arguments: Sequence[str] = ()) -> None:
@@ -37,7 +67,11 @@ def main(arguments: Sequence[str] = ()) -> None:
 
 
 def _read(arguments: Sequence[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks accelerator")
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks accelerator",
+        epilog=METHOD,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument("rows", nargs="*", metavar="row", help=f"any of {', '.join(ROWS)}")
     parser.add_argument("--small", action="store_true", help="tiny sizes, to check that it runs")
     parser.add_argument("--output", type=Path, default=Path("results/accelerator.json"))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax, lax
+from jax import Array, lax
 
 from l1jax._compile.programs import program
 from l1jax._linalg.arithmetic import is_complex
