@@ -17,7 +17,8 @@ class Solution(Pytree):
     """An answer with its certificate. From `solve_batch`, every field has a leading batch axis.
 
     Attributes:
-        x: the answer. From `Auto` it is exactly zero off its support, unless there is `analysis`.
+        x: the answer. From `Auto` it is exactly zero off its support, unless there is `analysis`
+            or a sum of penalties.
         y: the dual vector of ‖x‖₁ + fidelity (for the two `lam` models, the objective over `lam`),
             so that |Aᴴy| ≤ w and, for basis pursuit, Re⟨b, y⟩ is a lower bound on ‖x‖₁.
         gap: the absolute duality gap over the objective, for this x and y.
@@ -28,7 +29,8 @@ class Solution(Pytree):
         steps: iterations.
         products: applications of A or Aᴴ, set-up and checks included.
         history: what `unroll` recorded at each step; otherwise None.
-        z: with `analysis`, the dual vector of Dx, so that |z| ≤ w and Dᴴz = Aᴴy; otherwise None.
+        z: with `analysis` or a sum, the dual vector of Dx, so that |z| ≤ w and Dᴴz = Aᴴy;
+            otherwise None.
     """
 
     x: Array = leaf(1)

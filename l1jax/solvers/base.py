@@ -28,16 +28,18 @@ class State(Pytree):
     """What a solver carries from step to step.
 
     Attributes:
-        x, y: the current primal and dual estimates, in the meaning of `Solution`. x lies in the
-            penalty's domain.
+        x: the current estimate, which lies in the penalty's domain.
+        y: the current dual vector, as in `Solution`. For the lasso it tends to (b − Ax)/lam.
         work: the solver's other changing arrays.
         fixed: a dict of what `init` computed once. Drivers keep it out of their loops' carry. An
             entry named like one of the solver's parameters is that parameter's default.
-        steps, products: counts so far.
+        steps: the iterations so far.
+        products: the applications of A or Aᴴ so far.
         halt: −1, or the `Status` with which the solver asks to end: `STALLED` when it has nothing
             left to do, `INFEASIBLE` when it has a proof, `CONVERGED` as a claim that the driver
             checks, stepping on if it is false; `DIVERGED`; or `SMALL_CHANGE`.
-        tol, max_steps: the driver's goal, for solvers that plan their work by it.
+        tol: the driver's goal, for solvers that plan their work by it.
+        max_steps: the most steps that the driver allows.
     """
 
     x: Array

@@ -37,7 +37,8 @@ class Proximity(Solver):
     Attributes:
         alpha: α at the start. By default (m/n)·20‖A‖²/‖Aᴴb‖∞.
         beta: β at the start. By default 0.999·α/‖A‖².
-        growth, period: τ and p.
+        growth: τ.
+        period: p.
         updates: T. By default ⌊log₁₀((n/m)·‖Aᴴb‖∞/‖A‖²)⌋ + 1, kept within 0 to 6.
         continuation: False gives Algorithms 1 and 2.
         gauss_seidel: update x entry by entry, each from the newest values of the others, as the

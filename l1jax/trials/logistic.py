@@ -17,7 +17,8 @@ class Transition:
         grid: the values of the parameters that are fixed on each curve.
         midpoint: the 50% point. NaN if the curve's rates do not reach 50% from both sides.
         width: the distance from the 90% point to the 10% point.
-        midpoint_interval, width_interval: their lower and upper confidence limits.
+        midpoint_interval: the lower and upper confidence limits of `midpoint`.
+        width_interval: those of `width`.
     """
 
     along: str

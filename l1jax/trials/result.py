@@ -32,12 +32,15 @@ class SweepResult:
 
     Attributes:
         grid: each parameter's values, by name.
-        successes, failures, undecided: counts of trials, which add up to `trials`.
+        successes: how many trials succeeded.
+        failures: how many failed.
+        undecided: how many did neither. The three add up to `trials`.
         mean_steps: the steps that a verdict or a solve took.
         mean_error: the solver's relative error, over the decided trials. None for verdicts.
         unconverged: how many solves ended without a certificate. None for verdicts.
-        statistics, standard_errors: by name, the mean of each of the sweep's `statistics` over the
-            decided trials at which it is not NaN, and that mean's standard error.
+        statistics: by name, the mean of each of the sweep's `statistics` over the decided trials at
+            which it is not NaN.
+        standard_errors: those of these means.
         threshold: the relative error up to which a trial was a success. None for verdicts.
         mean_error_se: the standard error of `mean_error`. It is NaN after a checkpoint of a format
             before 5, which did not record it.
