@@ -168,7 +168,17 @@ def outcome(posed: Posed, rng: np.random.Generator) -> tuple[str, str, float]:
         np.linalg.norm(scales * x) or np.linalg.norm(posed.arrays["b"])
     )
     error = np.sqrt(np.mean(np.square(misses))) / size
-    return "right" if error <= LIMITS.get(posed.setting.form, LIMIT) else "wrong", name, error
+    if error <= LIMITS.get(posed.setting.form, LIMIT):
+        return "right", name, error
+    return "no reference" if _has_many_solutions(posed, x) else "wrong", name, error
+
+
+def _has_many_solutions(posed: Posed, x: np.ndarray) -> bool:
+    """Under a real ℓ1 norm, an x with more nonzeros than equations can slide among solutions."""
+    A, options = posed.arrays["A"], posed.options.keys() | posed.arrays.keys()
+    if np.iscomplexobj(x) or options & {"groups", "joint", "analysis", "penalty", "bounds"}:
+        return False
+    return np.count_nonzero(x) > len(A) * (1 + np.iscomplexobj(A))
 
 
 def results(setting: Setting, count: int, seed: int = 0) -> Iterator[tuple[str, str, float]]:

@@ -186,3 +186,20 @@ def test_what_is_not_verified_is_nan_and_says_why(monkeypatch, module, limit, me
         found = jax.grad(lambda b: weight @ l1jax.solve(l1jax.Lasso(A, b, lam)).x)(b)
     l1jax.clear_caches()
     assert np.isnan(found).all()
+
+
+def test_nearly_dependent_free_columns_do_not_move_with_epsilon():
+    """Only unpenalised entries are nonzero, so x is their least-squares fit for any epsilon."""
+    setting = Setting("RelaxedBPDN", "weights", "float64", "larger")
+    posed = derivatives.draw(setting, (0, 33, *"".join(setting).encode()))
+    A, b, epsilon = (posed.arrays[name] for name in ("A", "b", "epsilon"))
+
+    def solution(epsilon):
+        return l1jax.solve(posed.problem(posed.arrays | {"epsilon": epsilon})).x
+
+    lengths = np.linalg.norm(A, axis=0)
+    x, change = (lengths * np.asarray(v) for v in jax.jvp(solution, (epsilon,), (epsilon,)))
+    assert not posed.arrays["weights"][x != 0].any()
+    fit = np.linalg.lstsq((A / lengths)[:, x != 0], b)[0]
+    assert np.linalg.norm(x[x != 0] - fit) < 5e-7 * np.linalg.norm(fit)
+    assert np.linalg.norm(change) < 1e-5 * np.linalg.norm(fit)

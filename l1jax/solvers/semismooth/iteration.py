@@ -29,7 +29,7 @@ from l1jax.solvers.semismooth.system import System, is_factored
 
 # The backward error to reach, unless the data rounds by more; or else this many roundings.
 # b counts with that share of its size.
-GOAL, ROUNDINGS, SHARE_OF_B = 1e-10, 30, 1e-3
+GOAL, ROUNDINGS, SHARE_OF_B = 1e-13, 30, 1e-3
 # σ over the balance in a full step: at first, and at most. A larger one meets constraints sooner,
 # but slows an iterative solve. The powers of the roundoff for those, and for a factorisation.
 ITERATIVE, FACTORED = (0.13, 0.45), (0.38, 0.8)
