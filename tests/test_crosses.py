@@ -151,3 +151,15 @@ def test_a_sample_agrees_with_single_solves(entry, model, option, name):
     many = kind.batched(entry, name) if entry == "solve_batch" else jax.vmap(single)
     values = kind.stacked(name)
     np.testing.assert_allclose(many(values), [single(v) for v in values], atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("option", "name"), usually([("groups", "A"), ("analysis", "weights")], ("groups", "A"))
+)
+def test_an_eager_vmap_takes_double_numpy_arrays_with_64_bit_mode_off(option, name):
+    kind = Kind("BPDN", option)
+    single, values = kind.batched("solve_path", name), kind.stacked(name)
+    with jax.enable_x64(False):
+        found = jax.vmap(single)(values)
+        assert found.dtype == np.float32
+        np.testing.assert_allclose(found, [single(v) for v in values], atol=5e-3)

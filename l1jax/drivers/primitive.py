@@ -116,7 +116,9 @@ def _batched(
     axis: Any, leaves: Any, axes: Any, *, job: Job, structure: Any, x64: bool
 ) -> tuple[Any, Any]:
     """The mapped axis becomes the batch axis, or is merged with the one that there is."""
-    moved = [jnp.moveaxis(v, k, 0) if k else v for v, k in zip(leaves, axes, strict=True)]
+    # An eager `vmap` hands NumPy's arrays over as they are, in whatever precision they have.
+    pairs = zip(leaves, axes, strict=True)
+    moved = [v if k is None else jnp.moveaxis(jnp.asarray(v), k, 0) for v, k in pairs]
     mapped = {index: v for index, v in enumerate(moved) if axes[index] is not None}
     one = structure.unflatten(
         [jax.ShapeDtypeStruct(jnp.shape(v)[k in mapped :], "f4") for k, v in enumerate(moved)]
