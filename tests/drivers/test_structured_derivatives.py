@@ -42,9 +42,13 @@ def test_implicit_derivatives_match_finite_differences(rng, model, structure, op
     arrays, build = as_function(random_case(rng, model, structure, option), rng)
     solution = l1jax.solve(build(arrays), tol=1e-11)
     change, weight = direction(rng, arrays), draw(rng, solution.x.shape, option == "complex")
-    expected = central_difference(
-        lambda a: l1jax.solve(build(a), tol=1e-12).x, arrays, change, 1e-4
-    )
+
+    def polished(arrays):
+        """On a curved cone, a small gap leaves x with too few digits for a difference."""
+        start = l1jax.solve(build(arrays), tol=1e-11)
+        return l1jax.unroll(build(arrays), DualADM(), 5000, init=start).x
+
+    expected = central_difference(polished, arrays, change, 1e-5)
 
     @jax.jit
     def derivatives(arrays):
