@@ -126,6 +126,12 @@ class Solver(Unpacking):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         promoting_methods(cls)
+        models = cls.models if isinstance(cls.models, tuple | list) else [cls.models]
+        if any(isinstance(model, str) for model in models):
+            raise TypeError(
+                f"{cls.__name__}.models must hold classes, such as (l1jax.Lasso,), "
+                f"and not their names: {cls.models!r}."
+            )
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self) if self._dynamic else ():

@@ -54,6 +54,7 @@ REFUSALS = [
     (lambda: l1jax.solve(BasisPursuit(A, B), init=B), r"init has shape \(12,\)"),
     (lambda: l1jax.solve(BasisPursuit(A, B), init=spoil(X, np.nan)), "init has NaN"),
     (lambda: l1jax.solve(BasisPursuit(A, B), DualADM), "parentheses"),
+    (lambda: type("Own", (DualADM,), {"models": ("Lasso",)}), "must hold classes"),
     (lambda: l1jax.solve(A, B), "problem must be a model"),
     (lambda: DualADM(beta=np.nan), "beta has NaN"),
     (lambda: BasisPursuit(A.T, B), r"\(12,\).*\(24, 12\).*transpose of A"),
