@@ -3,17 +3,16 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from l1jax._compile import device
-from l1jax._linalg.arithmetic import einsum, is_complex, matmul, roundoff
+from l1jax._linalg import tiled
+from l1jax._linalg.arithmetic import einsum, matmul, roundoff
 
 SLAB_ROWS = 1024
-# OpenBLAS starts threads to factor a real matrix larger than this, or a complex one half as large.
-# On a busy machine they wait for each other, which up to that size takes many times the work.
-SERIAL_SIZE, LONG_SIZE = 126, 1500
+# On a busy machine LAPACK's threads wait for each other. Up to this size, that outlasts the work.
+LONG_SIZE = 1500
 MOST_PASSES = 4
 
 
@@ -55,54 +54,12 @@ def cholesky(gram: Array) -> Array:
 
 def whiten(gram: Array, matrix: Array) -> tuple[Array, Array]:
     """That L, and L⁻¹·matrix. If gram = matrix·matrixᴴ, the new rows are orthonormal."""
-    threaded = len(gram) > _serial_size(gram) or matrix.size
+    threaded = len(gram) > tiled.serial_size(gram) or matrix.size
     if device.in_callers_program() and threaded and len(gram) <= LONG_SIZE:
-        return by_tiles(gram, matrix, len(gram))
+        return tiled.whiten(gram, matrix)
     # LAPACK goes by columns, so the adjoint of a Hermitian matrix saves it a copy.
     factor = lax.linalg.cholesky(gram.T.conj(), symmetrize_input=False)
     return factor, solve_triangular(factor, matrix, lower=True) if matrix.size else matrix
-
-
-def _serial_size(gram: Array) -> int:
-    return SERIAL_SIZE // (2 if is_complex(gram) else 1)
-
-
-def by_tiles(gram: Array, matrix: Array, used: Array | int) -> tuple[Array, Array]:
-    """`whiten` by small products, and LAPACK calls that start no thread.
-
-    Beyond its first `used` rows and columns, `gram` is the identity, which costs nothing.
-    """
-    n, count = len(gram), -(-2 * len(gram) // _serial_size(gram))
-    size = -(-n // count)
-    spare, unit = count * size - n, jnp.eye(size, dtype=gram.dtype)
-    padded = jnp.pad(gram, (0, spare)) + jnp.diag(jnp.arange(n + spare) >= n)
-    given = jnp.hstack([padded, jnp.pad(matrix, ((0, spare), (0, -matrix.shape[1] % size)))])
-    tiles, rows = given.reshape(count, size, -1, size).swapaxes(1, 2), -(-used // size)
-
-    def reduced(tiles: Array, i: Array, j: Array) -> Array:
-        def subtract(k: Array, tile: Array) -> Array:
-            return tile - matmul(tiles[k, i].T.conj(), tiles[k, j])
-
-        return lax.fori_loop(0, i, subtract, tiles[i, j])
-
-    def row(i: Array, tiles: Array) -> Array:
-        # The factor of this matrix holds the tile's own factor, and under it that one's inverse.
-        huge = np.finfo(gram.dtype).max ** 0.9
-        both = jnp.block([[reduced(tiles, i, i), unit], [unit, huge * unit]])
-        both = lax.linalg.cholesky(both, symmetrize_input=False)
-        factor, inverse = both[:size, :size], both[size:, :size].T.conj()
-
-        def solve(j: Array, tiles: Array) -> Array:
-            found = matmul(inverse, tile := reduced(tiles, i, j))
-            # This correction makes it as accurate as a triangular solve.
-            found += matmul(inverse, tile - matmul(factor, found))
-            return tiles.at[i, j].set(found)
-
-        last = tiles.shape[1] if matrix.size else rows
-        return lax.fori_loop(i + 1, last, solve, tiles.at[i, i].set(factor.T.conj()))
-
-    done = lax.fori_loop(0, rows, row, tiles).swapaxes(1, 2).reshape(given.shape)
-    return jnp.tril(done[:n, :n].T.conj()), done[:n, n + spare :][:, : matrix.shape[1]]
 
 
 def factorise(gram: Array) -> Cholesky:

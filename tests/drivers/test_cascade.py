@@ -12,7 +12,8 @@ import threadpoolctl
 import l1jax
 from l1jax._compile import device, lapack
 from l1jax._compile.programs import program
-from l1jax._linalg.cholesky import by_tiles, orthonormalise
+from l1jax._linalg import tiled
+from l1jax._linalg.cholesky import orthonormalise
 from tests.reference import certificate, draw, random_problem, sparse
 from tests.solvers.auto.endings import layouts
 
@@ -110,11 +111,20 @@ def test_one_thread_may_limit_blas_and_another_restore_it():
 def test_tiles_factor_and_whiten_as_lapack_does(size, is_complex, rng):
     A = np.geomspace(1, 1e-4, size) * draw(rng, (size, size), is_complex) @ draw(rng, (size, 200))
     gram = A @ A.T.conj()
-    factor, rows = map(np.asarray, by_tiles(gram, A, size))
+    factor, rows = map(np.asarray, tiled.whiten(gram, A))
     assert not np.triu(factor, 1).any()
     np.testing.assert_allclose(factor @ factor.T.conj(), gram, atol=1e-13 * np.abs(gram).max())
     np.testing.assert_allclose(factor @ rows, A, atol=1e-13 * np.abs(A).max())
-    assert np.isnan(by_tiles(gram * np.sign(np.arange(size) - 2.5), A, size)[0][-1, -1])
+    assert np.isnan(tiled.whiten(gram * np.sign(np.arange(size) - 2.5), A)[0][-1, -1])
+
+
+def test_tiles_solve_on_a_submatrix_as_numpy_does(rng):
+    A, rhs, order = draw(rng, (251, 300)), draw(rng, 251), rng.permutation(251)
+    gram, solve = A @ A.T, jax.jit(tiled.solve_submatrix)
+    for used in (0, 1, 63, 64, 130, 251):
+        kept, expected = order[:used], np.zeros(251)
+        expected[kept] = np.linalg.solve(gram[np.ix_(kept, kept)] + 0.5 * np.eye(used), rhs[kept])
+        np.testing.assert_allclose(solve(gram, order, used, 0.5, rhs), expected, rtol=1e-8)
 
 
 def test_whitening_again_reaches_what_one_factor_cannot(rng):

@@ -1,7 +1,6 @@
 """The linear system of a Newton step on a working set."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,8 +10,9 @@ from jax.scipy.linalg import cho_solve
 
 from l1jax._compile import device
 from l1jax._linalg.arithmetic import einsum, is_complex, matmul, real_product, roundoff
-from l1jax._linalg.cholesky import by_tiles, cholesky, whiten
+from l1jax._linalg.cholesky import cholesky, whiten
 from l1jax._linalg.krylov import conjugate_residuals
+from l1jax._linalg.tiled import solve_submatrix
 from l1jax.problems.penalties.norms import Curvature
 from l1jax.solvers.working_set.quadratic import Quadratic, times
 from l1jax.solvers.working_set.sparse import SparseGram
@@ -98,22 +98,20 @@ def _solve_real(matrix: Array, free: Array, ridge: Any, rhs: Array) -> Array:
     if size < COMPACT_FROM:
         return _solve_masked(matrix, free, ridge, rhs)
     _, order = lax.optimization_barrier(lax.top_k(free.astype(jnp.float32), size))
+    if device.in_callers_program():
+        return solve_submatrix(matrix, order, jnp.sum(free), ridge, rhs)
 
-    def compact(width: int, factor: Callable[[Array], Array] = cholesky) -> Array:
+    def compact(width: int) -> Array:
         kept = order[:width]
         part = matrix.at[kept[:, None], kept].get(mode="promise_in_bounds")
-        found = _solve_masked(part, free[kept], ridge, rhs[kept], factor)
+        found = _solve_masked(part, free[kept], ridge, rhs[kept])
         return jnp.zeros_like(rhs).at[kept].set(found)
 
-    if device.in_callers_program():
-        return compact(size, lambda part: by_tiles(part, part[:, :0], jnp.sum(free))[0])
     parts = [functools.partial(compact, size * quarters // 4) for quarters in (2, 3)]
     whole = functools.partial(_solve_masked, matrix, free, ridge, rhs)
     return lax.switch((4 * jnp.sum(free) - 1) // size - 1, [*parts, whole])
 
 
-def _solve_masked(
-    matrix: Array, free: Array, ridge: Any, rhs: Array, factor: Callable[[Array], Array] = cholesky
-) -> Array:
+def _solve_masked(matrix: Array, free: Array, ridge: Any, rhs: Array) -> Array:
     matrix = jnp.where(free[:, None] & free, matrix, 0) + jnp.diag(jnp.where(free, ridge, 1))
-    return cho_solve((factor(matrix), True), jnp.where(free, rhs, 0))
+    return cho_solve((cholesky(matrix), True), jnp.where(free, rhs, 0))
