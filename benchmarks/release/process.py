@@ -32,10 +32,12 @@ def _take_off(names: list[str]) -> None:
     l1jax.solvers.Auto.list_stages = fewer  # type: ignore[method-assign]
 
 
-def _serve() -> None:
+def _serve(traced: bool) -> None:
     prepared = None
     for name in map(str.strip, sys.stdin):
         if name != prepared:
+            if traced:  # a few dozen whole solves would use up the process's memory mappings
+                jax.clear_caches()
             start = time.perf_counter()
             call, prepared = ROWS[name](), name  # some rows solve in order to choose their `tol`
             found, first = jax.block_until_ready(call()), time.perf_counter() - start
@@ -54,7 +56,7 @@ def main(*arguments: str) -> None:
         _take_off(names)
     traced = {"jit", "vmap"} & set(arguments)
     with jitted("vmap" in arguments) if traced else contextlib.nullcontext():
-        _serve()
+        _serve(bool(traced))
 
 
 if __name__ == "__main__":
