@@ -195,7 +195,7 @@ def _sample(experiment: Experiment) -> dict[str, Array]:
         parts["problem"] = jax.tree.leaves(problem._replace(A=None))
     opaque = [e for e in experiment.estimators if not isinstance(e, Solver | None)]
     if opaque and drawn is not None:
-        known = experiment.known(None, drawn.by_name() | {"problem": problem}, "solver")
+        known = experiment.known(drawn.by_name() | {"problem": problem}, "solver")
         found = [estimate(e, known) for e in opaque]
         parts["solver"] = [getattr(each, "x", each) for each in found]
     if experiment.statistics and drawn is not None:
@@ -203,7 +203,7 @@ def _sample(experiment: Experiment) -> dict[str, Array]:
         noise = noise_like(2 * x.size, (x.real * 1.0).dtype).reshape(2, -1)
         rough = jnp.where(noise[0] > -0.2, x + jnp.max(jnp.abs(x)) * (2 * noise[1]) ** 9, 0)
         rest = drawn.by_name(flat=True) | {"problem": problem}
-        both = [experiment.known(None, rest | {"x": v}, "statistic") for v in (rough, x)]
+        both = [experiment.known(rest | {"x": v}, "statistic") for v in (rough, x)]
         values = jnp.stack([measure(experiment.statistics, known) for known in both], 1)
         parts["statistic"] = list(jnp.nan_to_num(values, posinf=-1, neginf=-2))
     return {role: jnp.stack([_sketch(v) for v in arrays]) for role, arrays in parts.items()}

@@ -16,8 +16,9 @@ from l1jax._compile import lapack
 from l1jax._compile.programs import COMPOSITE, program
 from l1jax._compile.threads import in_threads
 from l1jax.drivers.batching.plan import Plan
+from l1jax.trials.chunks import Trials, run_chunk
 from l1jax.trials.estimators import Outcome
-from l1jax.trials.experiment import Experiment, Trials
+from l1jax.trials.experiment import Experiment
 
 # Chunks queued at a time. A longer queue idles less, and holds more memory.
 QUEUE = 256
@@ -101,7 +102,7 @@ class Team:
             if several:
                 return self._sharded(task, own)
             trials = jax.device_put(task.first_share(), self.devices[0])
-            return jax.device_get(task.experiment.run_chunk(trials, np.int32(task.length), own))
+            return jax.device_get(run_chunk(task.experiment, trials, np.int32(task.length), own))
 
         while queue := list(itertools.islice(tasks, QUEUE)):
             with contextlib.closing(in_threads(outcomes, queue, threads)) as finished:
@@ -114,7 +115,7 @@ class Team:
         """This team; or one device of each process, if they must not all run such tasks at once."""
         if len(self.devices) == 1 or not plan.device.host:
             return self
-        run = jax.jit(Experiment.run_chunk, static_argnums=3)
+        run = jax.jit(run_chunk, static_argnums=3)
         traced = run.trace(task.experiment, task.first_share(), np.int32(1), plan)
         if lapack.largest_stack(traced.jaxpr) <= 1:
             return self
@@ -184,7 +185,7 @@ def _run_shards(
     """The loops are inside `shard_map`, and no device waits for another."""
 
     def shard(experiment: Experiment, trials: Trials, counts: Array) -> Outcome:
-        return experiment.run_chunk(_row(trials), counts[0], plan)
+        return run_chunk(experiment, _row(trials), counts[0], plan)
 
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)
     mapped = jax.shard_map(

@@ -1,4 +1,4 @@
-"""One trial of a sweep, from its key to its outcome, and a chunk of them."""
+"""One trial of a sweep, from its key to its data and its problem."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -6,51 +6,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from l1jax import _inputs
 from l1jax._compile.callback import NEEDS_NUMPY
-from l1jax._compile.programs import SOLVER, program
 from l1jax._pytree import (
     Pytree,
-    batch_axes,
     batch_shape,
     leaf,
-    one_by_one,
     static,
-    take_trial,
-    varying_axes,
 )
 from l1jax._repeatable import REPEATS, is_ours, require_repeatable
-from l1jax.drivers.batching.plan import Plan
-from l1jax.drivers.cascade import Cascade
-from l1jax.drivers.request import read_request
 from l1jax.operators import Operator
 from l1jax.operators.convert import as_operator
-from l1jax.problems import BasisPursuit, Problem
+from l1jax.problems import BasisPursuit
 from l1jax.problems.problem import require_problem
-from l1jax.solvers import Solver
-from l1jax.solvers.fields import for_count
-from l1jax.trials.estimators import Estimator, Outcome, estimate, score
-from l1jax.trials.functions import DRAWN, LEADING, OFFERED, Drawn, Function, keywords
+from l1jax.trials.estimators import Estimator
+from l1jax.trials.functions import LEADING, OFFERED, Drawn, Function, keywords
 from l1jax.trials.grid import RATIOS, SHAPE, Point
-from l1jax.trials.padding import Data, padded
+from l1jax.trials.padding import Data
 from l1jax.trials.signals import group_signal, joint_signal
-from l1jax.trials.statistics import Statistics, measure
-from l1jax.trials.verdicts.decide import Decide, Trial, read_trial, trial_of
+from l1jax.trials.statistics import Statistics
 
 # How many leading arguments of each function the sweep itself fills.
 ROLES = {"ensemble": 3, "signal": 2, "noise": 2, "problem": 2}
 TAKERS = (*ROLES, "solver", "statistic")
-
-Chunk = tuple[Array, Problem | None, Drawn | None, Trial | None]
-
-
-class Trials(Pytree):
-    """Which trials a chunk holds: each one's index, and the values of its point."""
-
-    index: Array = leaf(0)
-    values: dict[str, Array] = leaf(0)
 
 
 class Experiment(Pytree):
@@ -84,11 +64,11 @@ class Experiment(Pytree):
     @property
     def asked(self) -> frozenset[str]:
         """The names that estimators and statistics ask for."""
-        return frozenset(self._takes("solver")) | frozenset(self._takes("statistic"))
+        return frozenset(self.takes("solver")) | frozenset(self.takes("statistic"))
 
     def at(self, point: Point) -> "Experiment":
         """This experiment at a point. Only a new shape or concrete value compiles anew."""
-        taken = {name for role in TAKERS for name in self._takes(role)}
+        taken = {name for role in TAKERS for name in self.takes(role)}
         values = {name: point[name] for name in (taken - set(SHAPE)) & point.keys()}
         size = structure_of(self.signal)
         sizes: tuple[Any, ...] = (
@@ -112,7 +92,7 @@ class Experiment(Pytree):
                 return False
             return True
 
-        own = {n for role in ROLES if not is_ours(getattr(self, role)) for n in self._takes(role)}
+        own = {n for role in ROLES if not is_ours(getattr(self, role)) for n in self.takes(role)}
         names = sorted(own & self.at(point).values.keys())
         if not names or can_be_traced([]):
             return self
@@ -129,7 +109,7 @@ class Experiment(Pytree):
         """Refuse a name in the grid that no function takes, and an argument that it lacks."""
         names, known = set(names), {*SHAPE, *RATIOS}
         for role in TAKERS:
-            for name, required in self._takes(role).items():
+            for name, required in self.takes(role).items():
                 known.add(name)
                 if required and name not in names and name not in OFFERED.get(role, ()):
                     others = ", ".join(OFFERED.get(role, ()))
@@ -182,62 +162,25 @@ class Experiment(Pytree):
             return Data(A, x.ravel(), BasisPursuit(A, b, joint=True))
         drawn = Drawn.of(A, x, clean, b)
         parts = drawn.by_name() | ({"joint": True} if x.ndim == 2 else {})
-        known = known_names(parts, self.point, "problem")
+        known = self.known(parts, "problem")
         problem = self._call("problem", *map(known.get, self.leading), **parts)
         return Data(A, x.ravel(), require_problem(problem), drawn)
 
-    def known(self, trial: Trials | None, parts: Mapping[str, Any], role: str) -> dict[str, Any]:
-        """All that a function in this role may ask for, in a trial of a chunk or at this point."""
-        return known_names(parts, (self if trial is None else self.of_trial(trial)).point, role)
+    def known(self, parts: Mapping[str, Any], role: str) -> dict[str, Any]:
+        """All that a function in this role may ask for.
 
-    def of_trial(self, trial: Trials) -> "Experiment":
-        """This one at the trial's own point. Its values keep the weak types of Python's numbers."""
-        values = {name: lax.full_like(v, trial.values[name]) for name, v in self.values.items()}
-        return self._replace(values=values)
-
-    def run_chunk(self, trials: Trials, count: Any, plan: Plan) -> Outcome:
-        """The outcomes of the first `count` trials, in arrays of (trials, estimators, …)."""
-        bare = self._replace(estimators=None, labels=None, tol=None, stop="")
-        bare = bare._replace(statistics=())
-        # Under `vmap`, other generators use the first trial's key for all.
-        wide = plan.schedule != "sequential" and self.generator == "threefry2x32"
-        any_m = bare._replace(shape=(0, self.shape[1]), rows=0)
-        signals = _draw_signals(
-            bare if "m" in self._takes("signal") else any_m, trials, count, wide=wide
-        )
-        verdicts = not all(self.estimators)
-        x, problem, drawn, trial = _draw_chunk(
-            bare,
-            trials,
-            signals,
-            count,
-            verdicts=verdicts,
-            wide=wide,
-            asked=self.asked & set(DRAWN),
-        )
-
-        wanted = np.arange(len(x)) < count
-
-        def run(estimator: Estimator) -> Any:
-            """Its `Verdict`, `Solution` or x."""
-            if estimator is None:
-                return Decide(plan)(trial._replace(wanted=wanted))
-            if not isinstance(estimator, Solver):
-                wide = plan.schedule != "sequential"
-                return _estimate(problem, estimator, drawn, bare, trials, count, wide=wide)
-            solver = for_count(estimator, None, problem.b.dtype)  # no vector of it goes by trial
-            request = read_request(problem, solver, self.tol, self.max_steps, self.stop, None)
-            return Cascade.of(request, plan)(request._replace(wanted=wanted))
-
-        found = list(map(run, self.estimators))
-        context = (problem, drawn, bare, trials) if self.statistics else None
-        return _score(found, x, count, context, statistics=self.statistics)
+        A value of the grid hides a part of the same name, unless the role starts with that part.
+        """
+        return {**parts, **self.point, **{name: parts[name] for name in LEADING[role]}}
 
     def _typed(self, keys: Array) -> Array:
         return jax.random.wrap_key_data(keys, impl=self.generator)
 
-    def _takes(self, role: str) -> Mapping[str, bool]:
-        """A model takes `groups` from the grid only if the signal is known to mean the same."""
+    def takes(self, role: str) -> Mapping[str, bool]:
+        """The names that a role's functions ask for, and whether each is required.
+
+        A model takes `groups` from the grid only if the signal is known to mean the same.
+        """
         if role in ("solver", "statistic"):
             given = self.estimators if role == "solver" else dict(self.statistics).values()
             return {name: True for f in given if isinstance(f, Function) for name in f.names}
@@ -255,7 +198,7 @@ class Experiment(Pytree):
 
     def _call(self, role: str, *leading: Any, **defaults: Any) -> Any:
         function = getattr(self, role)
-        taken = self._takes(role)
+        taken = self.takes(role)
         offered = {
             name: value for name, value in defaults.items() if taken.get(name) or name == "joint"
         }
@@ -278,100 +221,6 @@ class Experiment(Pytree):
                 f"The {role} needs the values of its arrays, but a sweep traces it, to draw many "
                 "trials at once. Write it with jax.numpy and jax.random, in place of NumPy."
             ) from error
-
-
-@program(size=SOLVER)
-def _draw_signals(experiment: Experiment, trials: Trials, count: Array, *, wide: bool) -> Any:
-    """Apart from the rest, so that one program serves every m."""
-
-    def draw(trial: Trials) -> tuple[Array, Array]:
-        return experiment.of_trial(trial).draw_signal(trial.index)
-
-    return jax.vmap(draw)(trials) if wide else one_by_one(draw, trials, count)
-
-
-@program(size=SOLVER)
-def _draw_chunk(
-    experiment: Experiment,
-    trials: Trials,
-    signals: Any,
-    count: Array,
-    *,
-    verdicts: bool,
-    wide: bool,
-    asked: frozenset[str],
-) -> Chunk:
-    """The signals, the problems, the parts `asked` for, and what `verdicts` need.
-
-    What trials share stays unbatched.
-    """
-
-    @jax.jit  # traced once for all its uses below
-    def draw(trial: Trials, *signal: Array) -> Chunk:
-        data, most = experiment.of_trial(trial).draw_rest(*signal), experiment.max_steps
-        A, x, problem, drawn = padded(data, experiment.rows)
-        drawn = drawn and drawn.only(asked)
-        if not verdicts:
-            return x, problem, drawn, None
-        verdict = read_trial(A, x, most) if problem is None else trial_of(problem, x, most)
-        return x, problem, drawn, verdict
-
-    _, problem, drawn, trial = varying_axes(lambda given: draw(*given), 0, (trials, *signals))
-    # These have a batch axis even if they are constant.
-    axes = 0, problem and problem._replace(b=0), drawn, trial and trial._replace(x=0)
-    if wide:
-        return jax.vmap(draw, out_axes=axes)(trials, *signals)
-    first = draw(take_trial(trials, 0), *(rows[0] for rows in signals))
-    every = one_by_one(draw, trials, count, *signals)
-    return jax.tree.map(lambda a, b, axis: a if axis is None else b, first, every, axes)
-
-
-@program(size=SOLVER)
-def _estimate(
-    problem: Problem,
-    estimator: Any,
-    drawn: Drawn,
-    experiment: Experiment,
-    trials: Trials,
-    count: Array,
-    *,
-    wide: bool,
-) -> Any:
-    def one(problem: Problem, place: Array) -> Any:
-        parts = take_trial(drawn, place).by_name() | {"problem": problem}
-        known = experiment.known(take_trial(trials, place), parts, "solver")
-        return estimate(estimator, known, new_A)
-
-    new_A = bool(batch_shape(problem.A))
-    places = jnp.arange(len(trials.index))
-    if wide:
-        return jax.vmap(one, (batch_axes(problem), 0))(problem, places)
-    return one_by_one(one, problem, count, places)
-
-
-@program
-def _score(
-    found: list[Any], truth: Array, count: Array, context: Any, *, statistics: Statistics
-) -> Outcome:
-    # A chunk's spare places hold zeros, which a function on the host may refuse.
-    places = jnp.where(jnp.arange(len(truth)) < count, jnp.arange(len(truth)), 0)
-
-    def one(x: Array, place: Array) -> Array:
-        problem, drawn, experiment, trials = context
-        parts = take_trial(drawn, place).by_name(flat=True)
-        parts |= {"x": x, "truth": truth[place], "problem": take_trial(problem, place)}
-        return measure(statistics, experiment.known(take_trial(trials, place), parts, "statistic"))
-
-    def measure_all(x: Array) -> Array:
-        return jax.vmap(one)(x[places], places)
-
-    outcomes = [score(each, truth, measure_all, len(statistics)) for each in found]
-    return jax.tree.map(lambda *parts: jnp.stack(parts, 1), *outcomes)
-
-
-def known_names(parts: Mapping[str, Any], point: Mapping[str, Any], role: str) -> dict[str, Any]:
-    """A value of the grid hides a part of the same name, unless the role starts with that part."""
-    return {**parts, **point, **{name: parts[name] for name in LEADING[role]}}
 
 
 def structure_of(signal: Callable[..., Any]) -> str:

@@ -11,7 +11,7 @@ import l1jax
 from l1jax import trials
 from l1jax.drivers.batching import lanes
 from l1jax.solvers import InteriorPoint
-from l1jax.trials import experiment
+from l1jax.trials import devices
 from tests.crosses import usually
 from tests.reference import MODELS, draw, highs, sparse
 from tests.solvers.auto.endings import layouts
@@ -157,16 +157,16 @@ def test_many_trials_take_few_more_serial_trips(model, structure, stacked, rng, 
 
 
 def test_a_sweep_pools_the_points_of_one_shape(monkeypatch):
-    chunks, run = [], experiment.Experiment.run_chunk
+    chunks, run = [], devices.run_chunk
 
-    def watched(self, chunk, count, plan):
-        chunks.append((self.shape, int(count)))
-        return run(self, chunk, count, plan)
+    def watched(experiment, chunk, count, plan):
+        chunks.append((experiment.shape, int(count)))
+        return run(experiment, chunk, count, plan)
 
     def misfit(problem):
         return problem.A.H @ problem.b
 
-    monkeypatch.setattr(experiment.Experiment, "run_chunk", watched)
+    monkeypatch.setattr(devices, "run_chunk", watched)
     grid, key = {"n": 8, "k": [1, 2, 3, 4], "m": [4, 6]}, jax.random.key(0)
     result = trials.sweep(grid, 3, key=key, solver=misfit, progress=False)
     assert chunks == [((4, 8), 12), ((6, 8), 12)]

@@ -21,7 +21,7 @@ from l1jax.operators import (
     structure,
     vstack,
 )
-from l1jax.trials import experiment
+from l1jax.trials import devices
 from l1jax.trials.padding import shared_rows
 from tests.crosses import usually
 from tests.reference import draw, sparse
@@ -113,10 +113,8 @@ def test_neighbouring_m_share_a_size_and_keep_their_outcomes(solver, monkeypatch
         grid = {"n": 32, "m": m, "k": [3, 7, 15]}
         return trials.sweep(grid, 20, key=jax.random.key(0), solver=solver, progress=False)
 
-    sizes, run = set(), experiment.Experiment.run_chunk
-    monkeypatch.setattr(
-        experiment.Experiment, "run_chunk", lambda self, *a: sizes.add(self.rows) or run(self, *a)
-    )
+    sizes, run = set(), devices.run_chunk
+    monkeypatch.setattr(devices, "run_chunk", lambda one, *a: sizes.add(one.rows) or run(one, *a))
     together = sweep([14, 16])
     assert sizes == {16}
     expected = []
