@@ -4,6 +4,7 @@ Values are checked only when they are concrete. Under `jit` or `vmap` shapes are
 here, and the drivers turn a bad value into `Status.INVALID`.
 """
 
+import functools
 import importlib
 import operator
 from types import ModuleType
@@ -53,6 +54,8 @@ def read(value: Any, name: str) -> Any:
     """`value` as a NumPy or JAX array of numbers, without copying it."""
     if isinstance(value, jax.Array):
         return value
+    if type(value) is np.ndarray and value.dtype.kind in "fc":  # the usual case, in a tenth the time
+        return value
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Drop those measurements, or fill them in.")
     if isinstance(value, list | tuple) and is_traced(value):
@@ -77,11 +80,16 @@ def read(value: Any, name: str) -> Any:
 
 def floating_dtype(*arrays: Any) -> np.dtype:
     """The type to compute in. Integers adopt the others' precision; half becomes single."""
-    inexact = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, np.inexact)]
+    return _common_dtype(default_float(), *[a.dtype for a in arrays])
+
+
+@functools.cache
+def _common_dtype(default: np.dtype, *dtypes: np.dtype) -> np.dtype:
+    inexact = [dtype for dtype in dtypes if jnp.issubdtype(dtype, np.inexact)]
     if not inexact:
-        return default_float()
+        return default
     double = any(jnp.finfo(dtype.newbyteorder("=")).bits > 32 for dtype in inexact)
-    precision = default_float() if double else np.dtype(np.float32)
+    precision = default if double else np.dtype(np.float32)
     return complex_dtype(precision) if any(d.kind == "c" for d in inexact) else precision
 
 
@@ -164,7 +172,7 @@ def parameter(value: Any, name: str, dtype: Any, *, zero: bool = False) -> Array
             f"{name} must be a number, or a vector with one for each trial; "
             f"its shape is {array.shape}."
         )
-    if not is_traced(array):
+    if not is_traced(array) and not (type(value) is float and 0 < value < np.inf):
         require_finite(array, name)
         smallest = np.asarray(array).min()
         if smallest < 0 or (smallest == 0 and not zero):

@@ -112,8 +112,8 @@ class Packed(Pytree):
         ndims = tuple(ndim - marked for ndim, marked in zip(self.ndims, marks, strict=True))
         return Packed(tuple(arrays), jax.tree.structure(bare), self.others, ndims)
 
-    def _leaf_ndims(self) -> list[int]:
-        return list(self.ndims)
+    def _ranked_leaves(self) -> list[tuple[Any, int]]:
+        return list(zip(self.arrays, self.ndims, strict=True))
 
 
 def _read(leaf: Any, name: str) -> Array:

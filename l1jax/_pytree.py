@@ -75,16 +75,20 @@ class Pytree:
         vars(tree).update(vars(self), **fields)
         return tree
 
-    def _leaf_ndims(self) -> list[int]:
-        """How many axes each leaf has when it is not batched, in flattening order."""
-        ndims: list[int] = []
-        for name in self._dynamic:
-            if (value := vars(self)[name]) is None:
+    def _ranked_leaves(self) -> list[tuple[Any, int]]:
+        """Each leaf, in flattening order, and how many axes it has when it is not batched."""
+        pairs: list[tuple[Any, int]] = []
+        cls, fields = type(self), vars(self)
+        for name in cls._dynamic:
+            if (value := fields[name]) is None:
                 continue
             # Every eager call asks often, and most fields hold one array or one `Pytree`.
-            for child in [value] if isinstance(value, _WHOLE) else _children(value):
-                ndims += child._leaf_ndims() if isinstance(child, Pytree) else [self._ndims[name]]
-        return ndims
+            for child in (value,) if isinstance(value, _WHOLE) else _children(value):
+                if isinstance(child, Pytree):
+                    pairs += child._ranked_leaves()
+                else:
+                    pairs.append((child, cls._ndims[name]))
+        return pairs
 
 
 _WHOLE = (Pytree, np.ndarray, np.generic, jax.Array)
@@ -101,22 +105,17 @@ def _generated(cls: type) -> bool:
 
 def batch_axes(tree: Pytree) -> Any:
     """`in_axes` for `jax.vmap`: 0 at each leaf with a batch axis, None at each shared one."""
-    leaves, structure = jax.tree.flatten(tree)
-    pairs = zip(leaves, tree._leaf_ndims(), strict=True)
-    return jax.tree.unflatten(
-        structure, [0 if np.ndim(value) > ndim else None for value, ndim in pairs]
-    )
+    axes = [0 if np.ndim(value) > ndim else None for value, ndim in tree._ranked_leaves()]
+    return jax.tree.structure(tree).unflatten(axes)
 
 
 def batch_shape(tree: Pytree) -> tuple[int, ...]:
     """The leading shape that the batched leaves agree on; () if none is batched."""
-    shapes = {}
-    for index, (value, ndim) in enumerate(
-        zip(jax.tree.leaves(tree), tree._leaf_ndims(), strict=True)
-    ):
-        shape = getattr(value, "shape", ())
-        if len(shape) > ndim:
-            shapes[index] = shape[: len(shape) - ndim]
+    shapes = {
+        index: value.shape[: rank - ndim]
+        for index, (value, ndim) in enumerate(tree._ranked_leaves())
+        if (rank := len(getattr(value, "shape", ()))) > ndim
+    }
     if len(set(shapes.values())) > 1:
         paths = [jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(tree)]
         sizes = ", ".join(f"{paths[index]} has {shape}" for index, shape in shapes.items())
@@ -126,11 +125,8 @@ def batch_shape(tree: Pytree) -> tuple[int, ...]:
 
 def take_trial(tree: Tree, index: Any) -> Tree:
     """Index the batched leaves of a `Pytree` along their batch axis; keep the shared ones."""
-    leaves, structure = jax.tree.flatten(tree)
-    pairs = zip(leaves, tree._leaf_ndims(), strict=True)  # type: ignore[attr-defined]
-    return jax.tree.unflatten(
-        structure, [v[index] if np.ndim(v) > ndim else v for v, ndim in pairs]
-    )
+    pairs = tree._ranked_leaves()  # type: ignore[attr-defined]
+    return jax.tree.structure(tree).unflatten([v[index] if np.ndim(v) > n else v for v, n in pairs])
 
 
 def put(tree: Any, index: Array, part: Any) -> Any:

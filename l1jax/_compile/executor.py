@@ -115,11 +115,8 @@ def in_pieces(piece: Program, constants: Any, carry: Carry) -> Carry:
 
 def take(batch: Any, indices: Any) -> Any:
     """The trials of a `Pytree` at these indices. An index past the end gets the last trial."""
-    leaves, structure = jax.tree.flatten(batch)
-    pairs = zip(leaves, batch._leaf_ndims(), strict=True)
-    return jax.tree.unflatten(
-        structure, [_rows(v, indices) if np.ndim(v) > n else v for v, n in pairs]
-    )
+    leaves = [_rows(v, indices) if np.ndim(v) > n else v for v, n in batch._ranked_leaves()]
+    return jax.tree.structure(batch).unflatten(leaves)
 
 
 def put(whole: Carry, indices: Any, part: Carry) -> Carry:

@@ -24,6 +24,8 @@ from l1jax._promotion import promoting
 
 # The cache's size, in small programs of up to about 60 mappings and 2 MB each.
 CAPACITY = 400
+# How many answers about a shape are kept, which spare a small call some of its time on the host.
+MEMOS = 32
 # What a whole solver in one program counts as.
 SOLVER, COMPOSITE = 5, 20
 
@@ -208,6 +210,17 @@ def program(function: Any = None, **options: Any) -> Any:
     )
 
 
+def memo(tree: Any, *static: Any) -> dict[Any, Any]:
+    """A dict shared by recent calls with these static values, and a tree of this type and shape."""
+    leaves, structure = jax.tree_util.tree_flatten(tree)
+    return _memo(structure, *static, *[(leaf.shape, leaf.dtype) for leaf in leaves])
+
+
+@functools.lru_cache(MEMOS)
+def _memo(*key: Any) -> dict[Any, Any]:
+    return {}
+
+
 def _length(jaxpr: Any) -> int:
     return len(jaxpr.eqns) + sum(map(_length, subjaxprs(jaxpr)))
 
@@ -224,3 +237,4 @@ def _evict(capacity: int) -> None:
 def release_programs() -> None:
     """Empty the cache."""
     _evict(-1)
+    _memo.cache_clear()

@@ -10,8 +10,8 @@ from jax import Array
 from l1jax._compile.programs import is_tracing
 
 # On a CPU, JAX adopts a buffer with this alignment as it is, and NumPy fills one several times as
-# fast as JAX makes its own copy.
-ALIGNMENT = 64
+# fast as JAX makes its own copy. Under that size, finding the alignment takes longer.
+ALIGNMENT, ALIGNED_BYTES = 64, 2**15
 # A block this size is still in the cache when its values are checked.
 BLOCK_BYTES = 2**19
 
@@ -25,9 +25,15 @@ def copy_to_device(array: np.ndarray, dtype: Any) -> tuple[Array, bool]:
             np.copyto(copy[block], array[block], casting="unsafe")
             finite &= bool(np.isfinite(copy[block]).all())
     if not is_tracing():
-        return jax.device_put(copy), finite
+        return jax.device_put(copy) if copy.ndim else _number(copy), finite
     with jax.ensure_compile_time_eval():  # so that its values can still be looked at
         return jax.device_put(copy), finite
+
+
+@jax.jit
+def _number(value: Any) -> Array:
+    """A fifth of the time of `device_put`. For arrays it would compile at each shape."""
+    return value
 
 
 def padded(array: Any, shape: tuple[int, ...], fill: float) -> np.ndarray:
@@ -52,8 +58,7 @@ def committed_device(tree: Any) -> Any:
 
 def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size < BLOCK_BYTES:
+    if size < ALIGNED_BYTES:
         return np.empty(shape, dtype)
     buffer = np.empty(size + ALIGNMENT, np.uint8)
-    start = -buffer.ctypes.data % ALIGNMENT
-    return buffer[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, buffer, -buffer.ctypes.data % ALIGNMENT)

@@ -123,7 +123,7 @@ def _batched(
     one = structure.unflatten(
         [jax.ShapeDtypeStruct(jnp.shape(v)[k in mapped :], "f4") for k, v in enumerate(moved)]
     )
-    outer, inner, ndims = axis.size, batch_shape(one), one._leaf_ndims()
+    outer, inner, ndims = axis.size, batch_shape(one), [n for _, n in one._ranked_leaves()]
 
     def call(changed: dict[int, Array]) -> list[Array]:
         batch = structure.unflatten([changed.get(k, v) for k, v in enumerate(moved)])

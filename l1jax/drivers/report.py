@@ -26,7 +26,7 @@ def report(request: Request, solution: Solution) -> None:
     if _inputs.is_traced(solution.status):
         return
     status = np.asarray(solution.status)
-    failed = status > Status.SMALL_CHANGE
+    failed = status > int(Status.SMALL_CHANGE)  # NumPy is slow to read an enum
     if not failed.any():
         return
     if np.all(status == Status.INVALID):

@@ -23,7 +23,7 @@ class Split(NamedTuple):
 def _find_split(batch: Pytree) -> Split | None:
     """How the batch's data is sharded, if it is on several devices."""
     splits = []
-    for leaf, ndim in zip(jax.tree.leaves(batch), batch._leaf_ndims(), strict=True):
+    for leaf, ndim in batch._ranked_leaves():
         traced = _inputs.is_traced(leaf)
         sharding = jax.typeof(leaf).sharding if traced else getattr(leaf, "sharding", None)
         if not isinstance(sharding, NamedSharding) or sharding.mesh.size < 2:

@@ -99,7 +99,7 @@ def read_first_order(solver: Any, problem: Problem, steps: int) -> Solver:
         )
     wrong = {name: shape for name, shape in marked_shapes(solver).items() if shape[:1] != (steps,)}
     leaves = jax.tree.leaves_with_path(solver)
-    for (path, value), ndim in zip(leaves, solver._leaf_ndims(), strict=True):
+    for (path, _), (value, ndim) in zip(leaves, solver._ranked_leaves(), strict=True):
         if np.shape(value)[: np.ndim(value) - ndim] not in ((), (steps,)):
             wrong[jax.tree_util.keystr(path)[1:]] = np.shape(value)
     if wrong:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -132,5 +133,5 @@ class Convolution(Operator):
     def _data(self) -> list[Any]:
         return [self.kernel]
 
-    def _leaf_ndims(self) -> list[int]:
-        return [len(self.axes)]
+    def _ranked_leaves(self) -> list[tuple[Any, int]]:
+        return [(value, len(self.axes)) for value in jax.tree.leaves(self)]

@@ -130,8 +130,9 @@ class FunctionOperator(Operator):
         norm = None if self.known_norm is None else self.known_norm.astype(real_dtype(precision))
         return self._replace(entry_type=entry_type, known_norm=norm)
 
-    def _leaf_ndims(self) -> list[int]:
-        return [*self.arg_ndims, *([] if self.known_norm is None else [0])]
+    def _ranked_leaves(self) -> list[tuple[Any, int]]:
+        ndims = [*self.arg_ndims, *([] if self.known_norm is None else [0])]
+        return list(zip(jax.tree.leaves(self), ndims, strict=True))
 
 
 @contextlib.contextmanager

@@ -20,21 +20,25 @@ def is_too_small(b: Any, scalars: dict[str, Any], xp: Any = jnp) -> Any:
     Beside a far larger `lam` or `epsilon`, that x is right.
     """
     size, limits = xp.max(xp.abs(b)), np.finfo(b.dtype)
-    small = (size > 0) & (size < float(limits.tiny) ** 0.5 / RESIDUAL)
+    small = (size > 0) & (size < _least(b.dtype))
     for name in scalars.keys() & {"lam", "epsilon"}:
         small &= xp.max(scalars[name]) * float(limits.eps) < size
     return small
+
+
+def _least(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).tiny) ** 0.5 / RESIDUAL
 
 
 def require_magnitude(b: Any, dtype: np.dtype, scalars: dict[str, Any]) -> None:
     """Refuse a concrete b whose squares are out of the precision's range."""
     if _inputs.is_traced(b, scalars) or (isinstance(b, jax.Array) and b.size >= LONGEST_COPIED):
         return
-    b = np.asarray(b, dtype)
+    b, limits = np.asarray(b, dtype), np.finfo(dtype)
     size = float(np.abs(b).max())
-    numbers = {name: np.asarray(value) for name, value in scalars.items()}
-    if size > float(np.finfo(dtype).max) ** 0.5 or is_too_small(b, numbers, np):
-        single = ", or use double precision" * (np.finfo(dtype).bits == 32)
+    small = size < _least(dtype) and is_too_small(b, jax.device_get(scalars), np)
+    if small or size > float(limits.max) ** 0.5:
+        single = ", or use double precision" * (limits.bits == 32)
         raise ValueError(
             f"b's largest entry is {size:.1e}, and {dtype} cannot hold the squares of such "
             f"numbers. Change the units of b, and so of x{single}."

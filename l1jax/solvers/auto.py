@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array, lax
 
+from l1jax._compile.programs import memo
 from l1jax._linalg.arithmetic import roundoff
 from l1jax.problems import Problem
 from l1jax.problems.certifier import Certifier
@@ -44,7 +45,11 @@ class Auto(Solver):
     def list_stages(self, problem: Problem, call: Call) -> list[Stage]:
         if (type(self).init, type(self).step) != (Auto.init, Auto.step):  # a subclass has its own
             return super().list_stages(problem, call)
-        return _listed(problem, call)
+        # Only the weights have values that count.
+        known = memo(problem, call) if call.on_demand and problem.weights is None else {}
+        if not known:
+            known["stages"] = _listed(problem, call)
+        return list(known["stages"])
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         start, dual = starting_point(problem, x, y)

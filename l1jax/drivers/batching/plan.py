@@ -96,7 +96,7 @@ def tree_bytes(tree: Any) -> int:
 
 def own_bytes(batch: Pytree) -> int:
     """The size of the data that each trial has to itself."""
-    pairs = zip(jax.tree.leaves(batch), batch._leaf_ndims(), strict=True)
+    pairs = batch._ranked_leaves()
     return sum(math.prod(a.shape[1:]) * a.dtype.itemsize for a, n in pairs if np.ndim(a) > n)
 
 

@@ -33,10 +33,7 @@ STEADY = 3e-3
 def follow_fixed_point(given: Given, changes: dict[int, Array]) -> Pair:
     """The change of x and y, for changes of the leaves at the given positions."""
     if given.solution.x.ndim == 2:
-        batched = [
-            jnp.ndim(a) > n
-            for a, n in zip(jax.tree.leaves(given), given._leaf_ndims(), strict=True)
-        ]
+        batched = [jnp.ndim(a) > n for a, n in given._ranked_leaves()]
         axes = batch_axes(given), {index: 0 if batched[index] else None for index in changes}
         return jax.vmap(follow_fixed_point, axes)(given, changes)
 
