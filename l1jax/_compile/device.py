@@ -4,6 +4,7 @@ import os
 from typing import Any, NamedTuple
 
 import jax
+from jax.extend.backend import backends
 
 
 class Device(NamedTuple):
@@ -50,6 +51,13 @@ def describe(where: Any = None) -> Device:
     platform = where if isinstance(where, str) else getattr(where, "platform", None)
     platform = platform or jax.default_backend()
     return {"cpu": CPU, "tpu": TPU}.get(platform, ACCELERATOR)
+
+
+def is_surely_cpu() -> bool:
+    """Whether what is being traced can be compiled for nothing else."""
+    if target.value is not None:
+        return target.value.host
+    return guarded.value and all(describe(platform).host for platform in backends())
 
 
 def in_callers_program() -> bool:

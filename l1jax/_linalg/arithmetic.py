@@ -9,20 +9,8 @@ from jax import Array, lax
 
 Carry = TypeVar("Carry")
 
-# The default is bfloat16 on TPUs and TF32 on recent GPUs, which would cap every solver's accuracy.
-PRECISION = lax.Precision.HIGHEST
 # For `.at[indices]` with indices known to be in range: checking them would double a gather's time.
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-
-def matmul(left: Any, right: Any) -> Array:
-    """`left @ right` at full precision on every backend. Use it for every matrix product."""
-    return jnp.matmul(left, right, precision=PRECISION)
-
-
-def einsum(subscripts: str, *operands: Any) -> Array:
-    """`jnp.einsum` at full precision on every backend."""
-    return jnp.einsum(subscripts, *operands, precision=PRECISION)
 
 
 def real_dtype(dtype: Any) -> np.dtype:

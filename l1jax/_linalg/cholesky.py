@@ -8,7 +8,8 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from l1jax._compile import device
 from l1jax._linalg import tiled
-from l1jax._linalg.arithmetic import einsum, matmul, roundoff
+from l1jax._linalg.arithmetic import roundoff
+from l1jax._linalg.products import einsum, matmul
 
 SLAB_ROWS = 1024
 # On a busy machine LAPACK's threads wait for each other. Up to this size, that outlasts the work.

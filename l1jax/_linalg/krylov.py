@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from l1jax._linalg.arithmetic import divide, inner, is_complex, matmul, norm, roundoff
+from l1jax._linalg.arithmetic import divide, inner, is_complex, norm, roundoff
+from l1jax._linalg.products import matmul
 
 Vector = TypeVar("Vector")
 

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from l1jax._linalg.arithmetic import IN_BOUNDS, is_complex, matmul
+from l1jax._linalg.arithmetic import IN_BOUNDS, is_complex
+from l1jax._linalg.products import matmul
 
 # OpenBLAS starts threads to factor a real matrix larger than this, or a complex one half as large.
 SERIAL_SIZE = 126

@@ -12,12 +12,8 @@ import scipy.fft
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._linalg.arithmetic import (
-    clip_modulus,
-    divide,
-    matmul,
-    real_dtype,
-)
+from l1jax._linalg.arithmetic import clip_modulus, divide, real_dtype
+from l1jax._linalg.products import matmul
 from l1jax._promotion import promoting
 from l1jax._pytree import leaf, static
 from l1jax.learned.inputs import Images, read_operator

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._compile.programs import program
-from l1jax._linalg.arithmetic import divide, matmul, noise_like, real_dtype, real_product
+from l1jax._linalg.arithmetic import divide, noise_like, real_dtype, real_product
+from l1jax._linalg.products import matmul
 from l1jax.operators import Diagonal, Operator
 from l1jax.operators.convert import in_common_precision
 from l1jax.operators.entries import is_explicit

@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._linalg.arithmetic import matmul, roundoff
+from l1jax._linalg.arithmetic import roundoff
+from l1jax._linalg.products import matmul
 from l1jax._pytree import leaf, static
 from l1jax.operators.base import Frame, Operator
 

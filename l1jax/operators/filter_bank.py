@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._linalg.arithmetic import einsum, real_dtype
+from l1jax._linalg.arithmetic import real_dtype
+from l1jax._linalg.products import einsum
 from l1jax.operators.shifts import along, total, window, wrap
 
 # Up to this side, a level is one matrix product: more arithmetic, but fewer passes to compile

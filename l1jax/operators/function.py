@@ -13,6 +13,7 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._compile.closures import with_closure
+from l1jax._linalg import products
 from l1jax._linalg.arithmetic import real_dtype
 from l1jax._pytree import static
 from l1jax._repeatable import require_repeatable
@@ -142,7 +143,7 @@ def _our_rules() -> Iterator[None]:
     We choose the type of x, so it cannot be held to strict promotion. And an accelerator's default
     precision for products would cap every solver's accuracy.
     """
-    with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
+    with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision(products.precision()):
         yield
 
 

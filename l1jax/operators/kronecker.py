@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._linalg.arithmetic import divide, matmul, real_dtype, sqrt
+from l1jax._linalg.arithmetic import divide, real_dtype, sqrt
+from l1jax._linalg.products import matmul
 from l1jax.operators.algebra import Combination
 from l1jax.operators.base import Frame, Operator
 from l1jax.operators.convert import as_operator

@@ -17,13 +17,13 @@ from jax.scipy.linalg import cho_solve
 from l1jax._linalg.arithmetic import (
     divide,
     is_complex,
-    matmul,
     noise_like,
     norm,
     real_dtype,
     roundoff,
     run_if,
 )
+from l1jax._linalg.products import matmul
 from l1jax._linalg.scatter import set_at
 from l1jax._pytree import leaf, static
 from l1jax.operators.base import Operator

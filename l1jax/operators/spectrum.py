@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from l1jax._linalg.arithmetic import divide, matmul, roundoff
+from l1jax._linalg.arithmetic import divide, roundoff
+from l1jax._linalg.products import matmul
 from l1jax._pytree import Pytree
 from l1jax.operators.algebra import Scaled
 from l1jax.operators.base import Operator

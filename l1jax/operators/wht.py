@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from l1jax._linalg.arithmetic import einsum
+from l1jax._linalg.products import einsum
 from l1jax.operators.partial import PartialTransform
 
 # Butterflies of radix up to 2⁴, each a small matrix product. A higher radix spends more

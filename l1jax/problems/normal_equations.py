@@ -10,18 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._compile import device
-from l1jax._linalg.arithmetic import (
-    divide,
-    inner,
-    is_complex,
-    matmul,
-    norm,
-    roundoff,
-    run_if,
-)
+from l1jax._linalg.arithmetic import divide, inner, is_complex, norm, roundoff, run_if
 from l1jax._linalg.banded import BandedFactor
 from l1jax._linalg.cholesky import Cholesky, factorise, orthonormalise
 from l1jax._linalg.cyclic_reduction import CyclicFactor
+from l1jax._linalg.products import matmul
 from l1jax.operators import Operator
 from l1jax.operators.structure import as_matrix
 from l1jax.problems.row_weights import Weights

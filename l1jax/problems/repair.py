@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide, is_complex, matmul, noise_like, norm, roundoff
+from l1jax._linalg.arithmetic import divide, is_complex, noise_like, norm, roundoff
 from l1jax._linalg.cholesky import factorise
+from l1jax._linalg.products import matmul
 from l1jax._linalg.svd import svd
 from l1jax.operators.spectrum import Inverse, Spectrum, spectrum_of
 from l1jax.operators.structure import as_matrix, has_matrix

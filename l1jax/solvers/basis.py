@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._linalg.arithmetic import divide, is_complex, matmul, norm, roundoff
+from l1jax._linalg.arithmetic import divide, is_complex, norm, roundoff
+from l1jax._linalg.products import matmul
 from l1jax._linalg.scatter import set_at
 from l1jax.operators import Dense
 from l1jax.problems import L1L1, Problem

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from l1jax import _inputs
-from l1jax._linalg.arithmetic import divide, is_complex, matmul, norm, roundoff, run_if
+from l1jax._linalg.arithmetic import divide, is_complex, norm, roundoff, run_if
+from l1jax._linalg.products import matmul
 from l1jax._pytree import static
 from l1jax.problems import L1L1, Problem
 from l1jax.problems.certificate import is_violated

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._linalg.arithmetic import divide, inner, matmul, modulus, norm, real_product, roundoff
+from l1jax._linalg.arithmetic import divide, inner, modulus, norm, real_product, roundoff
+from l1jax._linalg.products import matmul
 from l1jax._pytree import select, static
 from l1jax.operators import Dense
 from l1jax.problems import BPDN, BasisPursuit, Problem

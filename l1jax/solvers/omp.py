@@ -7,15 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._linalg.arithmetic import (
-    divide,
-    matmul,
-    modulus,
-    norm,
-    roundoff,
-    run_if,
-    scaled_to_one,
-)
+from l1jax._linalg.arithmetic import divide, modulus, norm, roundoff, run_if, scaled_to_one
+from l1jax._linalg.products import matmul
 from l1jax._pytree import static
 from l1jax.operators import Dense
 from l1jax.operators.repeated import one_signal

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._linalg.arithmetic import divide, inverse_lengths, matmul, norm, roundoff
+from l1jax._linalg.arithmetic import divide, inverse_lengths, norm, roundoff
 from l1jax._linalg.cholesky import whiten
+from l1jax._linalg.products import matmul
 from l1jax._pytree import static
 from l1jax.operators import Dense, Operator
 from l1jax.problems import BasisPursuit, Problem

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide, matmul, modulus
+from l1jax._linalg.arithmetic import divide, modulus
+from l1jax._linalg.products import matmul
 from l1jax._pytree import static
 from l1jax.operators import Dense
 from l1jax.operators.norm import spectral_norm

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._linalg.arithmetic import divide, inner, matmul
+from l1jax._linalg.arithmetic import divide, inner
+from l1jax._linalg.products import matmul
 from l1jax.problems.penalties.norms import Curvature
 
 

@@ -14,7 +14,8 @@ from jax import Array
 
 from l1jax import _files
 from l1jax._fingerprint import changed_sample, changed_settings
-from l1jax._linalg.arithmetic import matmul, noise_like, roundoff
+from l1jax._linalg.arithmetic import noise_like, roundoff
+from l1jax._linalg.products import matmul
 from l1jax._packed import Packed, is_inexact, is_packed
 from l1jax._pytree import Pytree
 from l1jax.solvers import Solver

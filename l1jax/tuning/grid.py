@@ -12,7 +12,8 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._compile.programs import program
-from l1jax._linalg.arithmetic import matmul, norm, roundoff, sqrt
+from l1jax._linalg.arithmetic import norm, roundoff, sqrt
+from l1jax._linalg.products import matmul
 from l1jax._pytree import batch_shape, one_by_one
 from l1jax.drivers import ConvergenceWarning, Solution, solve
 from l1jax.drivers.batching.plan import Plan

@@ -14,7 +14,7 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._compile.programs import program
-from l1jax._linalg.arithmetic import einsum
+from l1jax._linalg.products import einsum
 from l1jax._promotion import promoting
 from l1jax.drivers import Solution
 from l1jax.operators import Dense, Diagonal, Frame, Operator, Sparse

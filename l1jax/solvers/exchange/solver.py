@@ -9,15 +9,14 @@ from l1jax._compile.kernels import at, one_kernel, put
 from l1jax._linalg.arithmetic import (
     IN_BOUNDS,
     divide,
-    einsum,
     inner,
     inverse_lengths,
-    matmul,
     norm,
     roundoff,
     run_if,
     sqrt,
 )
+from l1jax._linalg.products import einsum, matmul
 from l1jax._pytree import static
 from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem

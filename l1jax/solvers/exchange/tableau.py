@@ -8,7 +8,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import IN_BOUNDS, einsum, matmul, roundoff
+from l1jax._linalg.arithmetic import IN_BOUNDS, roundoff
+from l1jax._linalg.products import einsum, matmul
 
 # δ is this power of the roundoff. A larger one lets dependent columns pass through the support
 # with less harm to T, and leaves more for refinement to do.

@@ -8,8 +8,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from l1jax._linalg.arithmetic import matmul, roundoff, run_if
+from l1jax._linalg.arithmetic import roundoff, run_if
 from l1jax._linalg.cholesky import factorise, orthonormalise
+from l1jax._linalg.products import matmul
 from l1jax.solvers.interior_point.cones import Cones, Scaling, each, half_lines
 from l1jax.solvers.interior_point.form import Block, Form
 

@@ -15,7 +15,6 @@ from jax.scipy.linalg import cho_solve
 from l1jax._linalg.arithmetic import (
     divide,
     is_complex,
-    matmul,
     modulus,
     noise_like,
     norm,
@@ -24,6 +23,7 @@ from l1jax._linalg.arithmetic import (
     run_if,
 )
 from l1jax._linalg.cholesky import factorise
+from l1jax._linalg.products import matmul
 from l1jax._linalg.svd import svd
 from l1jax._pytree import Pytree, static
 from l1jax.operators import Dense

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import matmul, norm
+from l1jax._linalg.arithmetic import norm
+from l1jax._linalg.products import matmul
 from l1jax.solvers.interior_point.cones import Cones, Scaling, each, half_lines, tail_dot
 from l1jax.solvers.interior_point.equations import Solve, apply, normal_solver, transposed
 from l1jax.solvers.interior_point.form import Form

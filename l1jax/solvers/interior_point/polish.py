@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide, matmul, norm, roundoff
+from l1jax._linalg.arithmetic import divide, norm, roundoff
+from l1jax._linalg.products import matmul
 from l1jax.solvers.interior_point.cones import Scaling, each, tail_dot
 from l1jax.solvers.interior_point.equations import variables
 from l1jax.solvers.interior_point.form import Form

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax import _inputs
-from l1jax._linalg.arithmetic import divide, inner, matmul, norm, roundoff
+from l1jax._linalg.arithmetic import divide, inner, norm, roundoff
+from l1jax._linalg.products import matmul
 from l1jax._pytree import select, static
 from l1jax.operators.entries import is_explicit
 from l1jax.problems import Problem

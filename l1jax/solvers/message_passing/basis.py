@@ -5,15 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._linalg.arithmetic import (
-    divide,
-    inner,
-    inverse_lengths,
-    is_complex,
-    matmul,
-    real_product,
-    sqrt,
-)
+from l1jax._linalg.arithmetic import divide, inner, inverse_lengths, is_complex, real_product, sqrt
+from l1jax._linalg.products import matmul
 from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem
 from l1jax.solvers.message_passing.linear import decompose

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from l1jax._linalg.arithmetic import matmul, modulus, norm, roundoff
+from l1jax._linalg.arithmetic import modulus, norm, roundoff
 from l1jax._linalg.cholesky import whiten
+from l1jax._linalg.products import matmul
 from l1jax.operators import Dense, Frame
 from l1jax.operators.structure import as_matrix
 from l1jax.problems import Problem

@@ -26,7 +26,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._compile.kernels import at
-from l1jax._linalg.arithmetic import divide, inner, matmul, norm, roundoff, run_if
+from l1jax._linalg.arithmetic import divide, inner, norm, roundoff, run_if
+from l1jax._linalg.products import matmul
 from l1jax._linalg.scatter import set_at
 from l1jax.operators.base import Operator
 from l1jax.operators.norm import spectral_norm

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from l1jax._compile.kernels import put
-from l1jax._linalg.arithmetic import einsum, matmul
+from l1jax._linalg.products import einsum, matmul
 from l1jax.solvers.exchange.step import Goal, Walk, exchange, set_out
 from l1jax.solvers.exchange.tableau import Tableau
 from l1jax.solvers.working_set.quadratic import Offset, Quadratic, times

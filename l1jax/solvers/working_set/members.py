@@ -6,16 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import (
-    IN_BOUNDS,
-    divide,
-    einsum,
-    is_complex,
-    matmul,
-    real_product,
-    run_if,
-)
+from l1jax._linalg.arithmetic import IN_BOUNDS, divide, is_complex, real_product, run_if
 from l1jax._linalg.cholesky import gram_of
+from l1jax._linalg.products import einsum, matmul
 from l1jax._linalg.scatter import by_parts, set_at
 from l1jax.operators.entries import gram_line, has_local_gram
 from l1jax.operators.structure import as_matrix

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from l1jax._linalg.arithmetic import divide, inner, matmul, modulus, real_product, roundoff
+from l1jax._linalg.arithmetic import divide, inner, modulus, real_product, roundoff
+from l1jax._linalg.products import matmul
 from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.solvers.working_set.sparse import SparseGram
 

@@ -9,9 +9,10 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from l1jax._compile import device
-from l1jax._linalg.arithmetic import einsum, is_complex, matmul, real_product, roundoff
+from l1jax._linalg.arithmetic import is_complex, real_product, roundoff
 from l1jax._linalg.cholesky import cholesky, whiten
 from l1jax._linalg.krylov import conjugate_residuals
+from l1jax._linalg.products import einsum, matmul
 from l1jax._linalg.tiled import solve_submatrix
 from l1jax.problems.penalties.norms import Curvature
 from l1jax.solvers.working_set.quadratic import Quadratic, times

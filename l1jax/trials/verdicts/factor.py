@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from l1jax._linalg.arithmetic import matmul
 from l1jax._linalg.cholesky import cholesky, whiten
+from l1jax._linalg.products import matmul
 
 
 def gram(rows: Array) -> Array:

@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from l1jax import _inputs
 from l1jax._compile import device
-from l1jax._linalg.arithmetic import divide, matmul, norm, roundoff, run_if
+from l1jax._linalg.arithmetic import divide, norm, roundoff, run_if
+from l1jax._linalg.products import matmul
 from l1jax._linalg.scatter import set_at
 from l1jax.trials.verdicts import newton
 from l1jax.trials.verdicts.factor import back, gram, inverse_factor

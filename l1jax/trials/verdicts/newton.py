@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import is_complex, matmul, real_product, roundoff
+from l1jax._linalg.arithmetic import is_complex, real_product, roundoff
+from l1jax._linalg.products import matmul
 from l1jax.problems.penalties.norms import WeightedNorms
 from l1jax.solvers.interior_point.cones import Cones, Scaling
 from l1jax.trials.verdicts.factor import back, gram, solver

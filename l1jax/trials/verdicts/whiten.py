@@ -6,13 +6,13 @@ from jax import Array, lax
 from l1jax._linalg.arithmetic import (
     divide,
     is_complex,
-    matmul,
     modulus,
     norm,
     real_product,
     roundoff,
     run_if,
 )
+from l1jax._linalg.products import matmul
 from l1jax._linalg.svd import svd
 from l1jax.trials.verdicts.factor import gram, inverse_factor
 from l1jax.trials.verdicts.proofs import ROUNDING
