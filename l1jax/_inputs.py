@@ -54,9 +54,7 @@ def read(value: Any, name: str) -> Any:
     """`value` as a NumPy or JAX array of numbers, without copying it."""
     if isinstance(value, jax.Array):
         return value
-    if (
-        type(value) is np.ndarray and value.dtype.kind in "fc"
-    ):  # the usual case, at once
+    if type(value) is np.ndarray and value.dtype.kind in "fc":  # the usual case, at once
         return value
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Drop those measurements, or fill them in.")

@@ -10,8 +10,11 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 Map = Callable[[Array], Array]
 
-# On a GPU, the default precision of a product would not reach the tolerances.
-exact_products = jax.default_matmul_precision("highest")
+# On a GPU, the default precision of a product would not reach the tolerances. On a CPU it does,
+# and is the quicker.
+exact_products = jax.default_matmul_precision(
+    "default" if jax.default_backend() == "cpu" else "highest"
+)
 
 
 def soft(v: Array, threshold: Any) -> Array:

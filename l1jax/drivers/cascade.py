@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -57,18 +58,13 @@ class Cascade(Job):
         if isinstance(problem := request.problem, Stacked) and not self.plan.device.serial:
             structure = None if isinstance(problem.structure, Sparsity) else problem.structure
             request = request._replace(problem=problem._replace(structure=structure))
-        batch = bool(batch_shape(request))
-
-        def run(stages: list[Stage], found: Solution | None, wanted: Any) -> Solution:
-            found = self._run_stage(request, stages[0], len(stages) == 1, batch, found, wanted)
-            return go_on(stages[1:], found) if stages[1:] else found
-
-        def go_on(stages: list[Stage], found: Solution) -> Solution:
-            left = executor.known(found.status) == PASSED_ON
-            return executor.cond(left.any(), lambda: run(stages, found, left), lambda: found)
-
-        stages, earlier = self.stages(request, batch), request.earlier
-        return run(stages, None, request.wanted) if earlier is None else go_on(stages, earlier)
+        batch, found = bool(batch_shape(request)), request.earlier
+        stages = self.stages(request, batch)
+        for stage in stages:
+            run = functools.partial(self._run_stage, request, stage, stage is stages[-1], batch)
+            found = run(None, request.wanted) if found is None else _continued(run, found)
+        assert found is not None
+        return found
 
     def stages(self, request: Request, batch: bool = False, path: bool = False) -> list[Stage]:
         """The solver's list, for this call and device."""
@@ -95,6 +91,11 @@ class Cascade(Job):
             chunks, lanes = lay_out(request, self.plan, wanted)
             run = functools.partial(_run_chunk, lanes=lanes)
             return executor.map_chunks(run, request, chunks, wanted, found)
+
+
+def _continued(run: Callable[[Solution, Any], Solution], found: Solution) -> Solution:
+    unfinished = executor.known(found.status) == PASSED_ON
+    return executor.cond(unfinished.any(), lambda: run(found, unfinished), lambda: found)
 
 
 def for_stage(request: Request, stage: Stage, last: bool, found: Solution | None) -> Request:

@@ -96,6 +96,7 @@ def _listed(problem: Problem, call: Call) -> list[Stage]:
         (it.expensive_to_factor and not it.smooth, Stage(PrimalDual(), it.briefly)),
         *_working_sets(it.has_columns and it.large_sparse, it, sparse=True),
         *_working_sets(it.has_columns, it, sparse=False),
+        *_working_set_in_double(it.may_need_double_gram, it),
         (it.can_be_whitened, Stage(WhitenedCG(), Limit(1000), warm=False)),
         (it.rough, Stage(RoughSplitting(it.direct), Limit(250), precision=it.rough_precision)),
         (it.steps_first > 0, Stage(first_order, Limit(it.steps_first, share=0.8))),
@@ -133,3 +134,11 @@ def _working_sets(applies: bool, it: Traits, sparse: bool) -> Iterator[tuple[boo
     warm = not (it.problem.fidelity.is_linear and it.products_first)
     for index, own in enumerate([sizes] if it.grows else [(n,) for n in sizes]):
         yield True, Stage(WorkingSet(own, sizes[-1], sparse), warm=warm or index > 0)
+
+
+def _working_set_in_double(applies: bool, it: Traits) -> Iterator[tuple[bool, Stage]]:
+    """The row for columns that are too nearly parallel for a Gram matrix in single precision."""
+    if applies:
+        sizes = ladder.sizes(it.problem, it.lazy)
+        size = max(sizes[0], min(sizes[-1], ladder.IN_DOUBLE))
+        yield True, Stage(WorkingSet((size,), size), precision=it.double)

@@ -206,6 +206,12 @@ class Traits:
         return self.coherent and self.expensive_to_factor
 
     @property
+    def may_need_double_gram(self) -> bool:
+        """Whether a working set in double precision costs far less than what would follow it."""
+        large = isinstance(self.columns, Dense) and not self.cached
+        return self.double is not None and large and self.has_columns and not self.linear
+
+    @property
     def can_be_whitened(self) -> bool:
         wanted = (
             isinstance(self.problem, BasisPursuit) and self.coherent and self.expensive_to_factor

@@ -1,8 +1,10 @@
+import gc
 import io
 import os
 import signal
 import subprocess
 import sys
+import weakref
 
 import jax
 import numpy as np
@@ -96,6 +98,19 @@ def test_a_thousand_solves_compile_once_and_do_not_grow(rng, compilations):
     assert compilations() == before
     assert later_arrays <= arrays
     assert later_memory - memory < 4e6  # the matrices alone would be 7.7 MB
+
+
+def test_a_solve_lets_go_of_its_matrix_without_the_garbage_collector(rng):
+    """Otherwise each call's copy takes fresh pages, which can cost as much as the solve."""
+    gc.disable()
+    try:
+        problem = random_problem(rng, "BPDN")
+        matrix = weakref.ref(problem.A.matrix)
+        l1jax.solve(problem)
+        del problem
+        assert matrix() is None
+    finally:
+        gc.enable()
 
 
 def test_the_default_path_has_no_host_callback(rng):

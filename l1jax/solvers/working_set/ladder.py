@@ -22,6 +22,8 @@ HEADROOM = 1.2
 GROWING_RATIO, FIXED_RATIO = 2, 3
 # The first set is as large as makes its Gram matrix cost a few passes over A: size² ≈ this·n.
 FIRST_SQUARE = 28
+# The one size of a set in double precision. Each more would add seconds to a jitted first call.
+IN_DOUBLE = 480
 # A matrix with this many rows for each column, and at most that many columns, is taken whole.
 TALL, TALL_COLUMNS = 8, 480
 

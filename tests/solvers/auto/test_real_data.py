@@ -1,5 +1,6 @@
 """Tables, dictionaries and blurs, with defaults."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from l1jax.operators.entries import gram_line
 from l1jax.solvers.proximal_cg import WhitenedCG
 from tests.crosses import usually
 from tests.reference import certificate, draw, optimum, sparse
+from tests.solvers.auto.endings import solve_noting_stages
 
 
 @pytest.mark.exhaustive
@@ -35,6 +37,17 @@ def test_a_table_of_correlated_features():
     A, b = data.polynomial("breast_cancer", 3)
     lam = 0.05 * np.abs(b @ A).max()
     assert lasso_gap(A, b, lam)(np.asarray(l1jax.solve(l1jax.Lasso(A, b, lam)).x)) <= 1e-6
+
+
+def test_nearly_parallel_columns_in_single_precision_need_no_interior_point():
+    A, b = data.patch_dictionary(seed=3)
+    with jax.enable_x64(False):
+        problem = l1jax.Lasso(A, b, 0.01 * np.abs(b @ A).max())
+        solution, route = solve_noting_stages(problem)
+    assert route == "WorkingSet, WorkingSet"
+    assert solution.converged
+    assert solution.x.dtype == np.float32
+    assert max(certificate(problem, solution.x, solution.y)) <= 1e-4
 
 
 @pytest.mark.parametrize(
