@@ -106,7 +106,7 @@ def _generated(cls: type) -> bool:
 def batch_axes(tree: Pytree) -> Any:
     """`in_axes` for `jax.vmap`: 0 at each leaf with a batch axis, None at each shared one."""
     axes = [0 if np.ndim(value) > ndim else None for value, ndim in tree._ranked_leaves()]
-    return jax.tree.structure(tree).unflatten(axes)
+    return jax.tree.unflatten(jax.tree.structure(tree), axes)
 
 
 def batch_shape(tree: Pytree) -> tuple[int, ...]:
@@ -126,7 +126,8 @@ def batch_shape(tree: Pytree) -> tuple[int, ...]:
 def take_trial(tree: Tree, index: Any) -> Tree:
     """Index the batched leaves of a `Pytree` along their batch axis; keep the shared ones."""
     pairs = tree._ranked_leaves()  # type: ignore[attr-defined]
-    return jax.tree.structure(tree).unflatten([v[index] if np.ndim(v) > n else v for v, n in pairs])
+    leaves = [v[index] if np.ndim(v) > n else v for v, n in pairs]
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
 def put(tree: Any, index: Array, part: Any) -> Any:

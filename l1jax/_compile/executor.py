@@ -116,7 +116,7 @@ def in_pieces(piece: Program, constants: Any, carry: Carry) -> Carry:
 def take(batch: Any, indices: Any) -> Any:
     """The trials of a `Pytree` at these indices. An index past the end gets the last trial."""
     leaves = [_rows(v, indices) if np.ndim(v) > n else v for v, n in batch._ranked_leaves()]
-    return jax.tree.structure(batch).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(batch), leaves)
 
 
 def put(whole: Carry, indices: Any, part: Carry) -> Carry:
