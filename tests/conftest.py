@@ -57,6 +57,13 @@ def accelerator(monkeypatch):
 
 
 @pytest.fixture
+def optimised(monkeypatch):
+    """For a test whose time goes into running its programs, and not into compiling them."""
+    usual, level = programs._options_for, {"xla_backend_optimization_level": 2}
+    monkeypatch.setattr(programs, "_options_for", lambda *given: usual(*given) | level)
+
+
+@pytest.fixture
 def compilations():
     """A function that returns how many programs XLA has compiled so far."""
     return lambda: len(_compilations)

@@ -28,6 +28,10 @@ def through_a_function(A, b):
     return solved(FunctionOperator(lambda x, A: A @ x, A.shape, args=(A,)), b)
 
 
+def through_a_closure(A, b):
+    return solved(FunctionOperator(lambda x: A @ x, A.shape), b)
+
+
 def highest(function, platform):
     """Whether each product asks for the highest precision: all, and those with a vector."""
     text = jax.export.export(jax.jit(function), platforms=[platform])(A, B).mlir_module()
@@ -36,7 +40,9 @@ def highest(function, platform):
     return [{"HIGHEST" in line for line in lines} for lines in (products, by_vector)]
 
 
-@pytest.mark.parametrize("function", [unrolled, jax.grad(unrolled), solved, through_a_function])
+@pytest.mark.parametrize(
+    "function", [unrolled, jax.grad(unrolled), solved, through_a_function, through_a_closure]
+)
 def test_only_an_accelerator_is_asked_for_the_highest(function):
     assert highest(function, "cuda")[0] == {True}
     assert highest(function, "cpu")[1] == {False}

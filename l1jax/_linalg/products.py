@@ -6,6 +6,7 @@ terms of a matrix times a vector one by one, which takes up to 17 times as long.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,10 +21,15 @@ def precision() -> str:
     return "default" if device.is_surely_cpu() else "highest"
 
 
+def is_undecided() -> bool:
+    """Whether what is being traced is likely to be for a CPU, but not sure to be."""
+    return device.describe().host and not device.is_surely_cpu()
+
+
 def matmul(left: Any, right: Any) -> Array:
     """`left @ right`."""
     by_vector = {jnp.ndim(left), jnp.ndim(right)} == {1, 2}
-    if by_vector and device.describe().host and not device.is_surely_cpu():
+    if by_vector and is_undecided():
         return _by_platform(left, right)
     return jnp.matmul(left, right, precision=precision())
 
@@ -33,8 +39,18 @@ def einsum(subscripts: str, *operands: Any) -> Array:
     return jnp.einsum(subscripts, *operands, precision=precision())
 
 
-@jax.jit
-def _by_platform(left: Array, right: Array) -> Array:
-    """For a user's trace, which may yet be exported for an accelerator."""
-    cpu, other = (functools.partial(jnp.matmul, precision=p) for p in ("default", "highest"))
-    return lax.platform_dependent(left, right, cpu=cpu, default=other)
+def by_platform(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A function whose products get their precision when the program is lowered.
+
+    It is for a user's trace on a CPU, which may yet be exported for an accelerator.
+    """
+
+    def call(precision: str, *arguments: Any) -> Array:
+        with jax.default_matmul_precision(precision):
+            return function(*arguments)
+
+    cpu, other = (functools.partial(call, each) for each in ("default", "highest"))
+    return lambda *arguments: lax.platform_dependent(*arguments, cpu=cpu, default=other)
+
+
+_by_platform = jax.jit(by_platform(jnp.matmul))

@@ -86,6 +86,10 @@ def check(
     detectors, stalled, infeasible, spent = _detect(request, old, state, found, improved)
     stalled |= request.limit.is_reached(state, best.error, halved[1])
     status = _outcome(request, first, state, found, settled, stalled, infeasible)
+    if request.limit.passable:  # a stall returns the best point, and is converged if that is
+        status = jnp.where(
+            (status == PASSED_ON) & (best.error <= request.tol), Status.STALLED, status
+        )
     answer = select(_prefers_best(request, status, latest, best), best, latest)
     products = old.products + found.products + spent
     counts = state.steps + request.earlier_steps, state.products + products

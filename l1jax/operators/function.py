@@ -28,7 +28,7 @@ class FunctionOperator(Operator):
     object, and gradients reach them. The operator is complex if the function's output is.
     A function of real x with complex values, such as `jnp.fft.rfft`, makes a problem `real`.
     `orthonormal_rows` and `norm` declare what you know, and are taken on trust. Matrix
-    products and convolutions that name no precision of their own run at the highest.
+    products and convolutions that name no precision of their own run at full precision.
 
     >>> import jax.numpy as jnp
     >>> FunctionOperator(jnp.cumsum, (3, 3)).H @ jnp.ones(3, jnp.float32)
@@ -187,4 +187,7 @@ def _expose_traced_closure(
     """Turn traced arrays that `function` closes over into arguments, for derivatives to reach."""
     with _our_rules():
         converted, captured = with_closure(function, jnp.zeros(n, dtype), *args)
+        if captured and products.is_undecided():  # converting fixes its products' precision
+            either = products.by_platform(function)
+            converted, captured = with_closure(either, jnp.zeros(n, dtype), *args)
     return converted, (*args, *captured)

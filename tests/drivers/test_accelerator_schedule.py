@@ -144,6 +144,7 @@ COUNTED = [
 
 
 @pytest.mark.parametrize(("model", "structure", "stacked"), usually(COUNTED, COUNTED[0]))
+@pytest.mark.usefixtures("optimised")
 def test_many_trials_take_few_more_serial_trips(model, structure, stacked, rng, trips):
     counts = []
     for count in (16, 256):

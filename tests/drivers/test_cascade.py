@@ -14,6 +14,8 @@ from l1jax._compile import device, lapack
 from l1jax._compile.programs import program
 from l1jax._linalg import tiled
 from l1jax._linalg.cholesky import orthonormalise
+from l1jax.solvers.primal_dual import PrimalDual
+from l1jax.solvers.stage import Limit, Stage
 from tests.reference import certificate, draw, random_problem, sparse
 from tests.solvers.auto.endings import layouts
 
@@ -21,6 +23,7 @@ from tests.solvers.auto.endings import layouts
 @pytest.mark.filterwarnings("ignore::l1jax.ConvergenceWarning")
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(("m", "batch"), [(150, True), (170, True), (170, False)])
+@pytest.mark.usefixtures("optimised")
 def test_more_steps_never_give_a_much_worse_answer(m, batch, rng):
     A = (draw(rng, (m, 400)) + 0.5 * draw(rng, (m, 1))).astype(np.float32)
     B = (np.stack([sparse(rng, 400, 60) for _ in range(8)]) @ A.T).astype(np.float32)
@@ -35,6 +38,30 @@ def test_more_steps_never_give_a_much_worse_answer(m, batch, rng):
     assert np.all(values <= 1.15 * np.minimum.accumulate(values))
     assert np.all(gaps <= np.maximum(3 * np.minimum.accumulate(gaps), 1e-4))
     assert np.all(gaps[-1] < gaps[0] / 10)
+
+
+@pytest.mark.parametrize("passable", [True, False])
+def test_a_passable_stage_keeps_a_certified_point_that_it_then_spoils(passable):
+    class Spoiler(l1jax.solvers.Solver):
+        """Solves basis pursuit on the identity in one step, and stalls off it in the next."""
+
+        check_every, first_order, self_checking = 1, False, True
+
+        def list_stages(self, problem, call):
+            return [Stage(self, Limit(9, passable=passable)), Stage(PrimalDual(), warm=False)]
+
+        def init(self, problem, x=None, y=None):
+            return l1jax.solvers.State.start(0 * problem.b, 0 * problem.b)
+
+        def step(self, problem, state):
+            halt = jax.numpy.where(state.steps > 0, l1jax.Status.STALLED, -1)
+            x = problem.b * (1 + state.steps)
+            return state.advance(x, jax.numpy.sign(problem.b), products=0, halt=halt)
+
+    solution = l1jax.solve(l1jax.BasisPursuit(np.eye(2), [1.0, -2.0]), Spoiler())
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, [1, -2], rtol=1e-5)
+    assert (solution.steps == 2) == passable
 
 
 def test_a_solver_without_checks_always_ends_with_a_status():

@@ -55,6 +55,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", usually(FORMS, "dense"))
+@pytest.mark.usefixtures("optimised")
 def test_hard_lassos_in_single_precision(form):
     def loss(A, b, lam, weight):
         return weight @ l1jax.solve(FORMS[form](A, b, lam)).x

@@ -129,7 +129,8 @@ def test_a_functions_products_run_at_the_highest_precision(build):
     def normal(matrix, x):
         return build(matrix).H @ (build(matrix) @ x)
 
-    text = jax.jit(jax.value_and_grad(lambda m, x: normal(m, x).sum())).lower(M, X[:10]).as_text()
+    traced = jax.jit(jax.value_and_grad(lambda m, x: normal(m, x).sum())).trace(M, X[:10])
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
     products = re.findall(r"stablehlo\.(?:dot_general|convolution)\b.*", text)
     assert products
     assert all(line.count("HIGHEST") == 2 for line in products)

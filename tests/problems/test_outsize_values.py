@@ -45,6 +45,7 @@ def assert_as_good(found, centred):
 
 
 @pytest.mark.parametrize("model", usually(MODELS, "BPDN"))
+@pytest.mark.usefixtures("optimised")
 def test_patterns_with_a_mean_take_the_steps_of_centred_ones(model, rng):
     patterns = 1.0 * (rng.random((M, SIDE**2)) < 0.5)
     matrices = patterns - 0.5, patterns, with_values(rng, patterns - 0.5, [100, 20, 20, 20, 4])

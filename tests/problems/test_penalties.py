@@ -77,6 +77,7 @@ def test_the_interior_point_takes_ours_and_finds_their_zeros(kind, monkeypatch):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["elastic net", "sparse group", "bounds"])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.usefixtures("optimised")
 def test_a_large_lasso_takes_a_working_set_and_has_exact_zeros(kind, dtype, monkeypatch):
     matrix, b = (v.astype(dtype) for v in data.correlated(300, 2000, 0.9))
     options = {"bounds": {"bounds": (-0.1, 0.3)}, "sparse group": {"penalty": SparseGroup(5, 0.5)}}

@@ -91,6 +91,7 @@ def test_an_operator_that_declares_nothing(rng):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.usefixtures("optimised")
 def test_a_large_sparse_matrix_is_equilibrated(rng):
     matrix = scipy.sparse.random_array(
         (1500, 3000), density=0.004, rng=rng, data_sampler=rng.standard_normal

@@ -89,6 +89,7 @@ def assert_proven(signal, epsilon, b, solution):
 
 
 @pytest.mark.parametrize("make", usually([signals.spikes, signals.stars]))
+@pytest.mark.usefixtures("optimised")
 def test_constrained_deconvolution(make, rng):
     signal = make()
     A, options = signal.operator(), {"nonneg": signal.nonneg}
