@@ -32,7 +32,7 @@ def copy_to_device(array: np.ndarray, dtype: Any) -> tuple[Array, bool]:
 
 @jax.jit
 def _number(value: Any) -> Array:
-    """A fifth of the time of `device_put`. For arrays it would compile at each shape."""
+    """Quicker than `device_put`. For arrays it would compile at each shape."""
     return value
 
 
