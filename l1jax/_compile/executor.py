@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from l1jax import _pytree
 from l1jax._compile import device
-from l1jax._compile.programs import Program, is_tracing, program, watcher
+from l1jax._compile.programs import Program, is_tracing, memo, program, watcher
 from l1jax._compile.threads import in_threads
 from l1jax._compile.transfer import placed_like
 from l1jax._linalg.arithmetic import run_if
@@ -101,14 +101,14 @@ def in_pieces(piece: Program, constants: Any, carry: Carry) -> Carry:
     """
     if is_tracing():
         return piece(constants, carry, ENDLESS)[0]
-    memo, going = piece.memo(constants), True
+    learnt, going = memo(constants, piece), True
     while going:
-        allowance, start = memo.get("allowance", 1), time.perf_counter()
+        allowance, start = learnt.get("allowance", 1), time.perf_counter()
         carry, news = piece(constants, carry, np.int32(allowance))
         going, steps, error = np.asarray(news)
         pace = PIECE_SECONDS / (time.perf_counter() - start)
         if going or pace < 1:  # a piece that ended early says nothing of a full one
-            memo["allowance"] = int(np.clip(allowance * min(pace, PIECE_GROWTH), 1, 2**20))
+            learnt["allowance"] = int(np.clip(allowance * min(pace, PIECE_GROWTH), 1, 2**20))
         watcher().advanced(steps, error)
     return carry
 

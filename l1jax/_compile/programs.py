@@ -25,7 +25,7 @@ from l1jax._promotion import promoting
 # The cache's size, in small programs of up to about 60 mappings and 2 MB each.
 CAPACITY = 400
 # How many answers about a shape are kept, which spare a small call some of its time on the host.
-MEMOS = 32
+MEMOS = 64
 # What a whole solver in one program counts as.
 SOLVER, COMPOSITE = 5, 20
 
@@ -113,7 +113,6 @@ class _Entry:
     size: int = 0
     operations: int | None = None  # known once it has been traced
     stack: int = 0  # the most matrices that it factors at once
-    memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
 
 _entries: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
@@ -167,10 +166,6 @@ class Program:
                 watcher().compiling(False)
                 _evict(CAPACITY)
 
-    def memo(self, first: Any, **static: Any) -> dict[Any, Any]:
-        """A dict that lives as long as the program that these arguments select."""
-        return self._entry(first, static).memo
-
     def _entry(self, first: Any, static: dict[str, Any]) -> _Entry:
         tracing = is_tracing()
         leaves, structure = jax.tree_util.tree_flatten(first)
@@ -213,7 +208,8 @@ def program(function: Any = None, **options: Any) -> Any:
 def memo(tree: Any, *static: Any) -> dict[Any, Any]:
     """A dict shared by recent calls with these static values, and a tree of this type and shape."""
     leaves, structure = jax.tree_util.tree_flatten(tree)
-    return _memo(structure, *static, *[(leaf.shape, leaf.dtype) for leaf in leaves])
+    types = [(getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves]
+    return _memo(structure, *static, *types)
 
 
 @functools.lru_cache(MEMOS)

@@ -17,7 +17,6 @@ from l1jax._pytree import select
 from l1jax.drivers.checks import as_solution, certified_point, certify_found, loss
 from l1jax.drivers.request import Request
 from l1jax.drivers.solution import Solution
-from l1jax.solvers.base import Growing
 from l1jax.solvers.status import PASSED_ON, Status
 
 # In double precision, first-order steps and working sets aim at this share of `tol`, which leaves
@@ -42,8 +41,7 @@ def converted(request: Request) -> Request:
     """The request that such a stage solves. It may be a batch."""
     precision, earlier = request.precision or request.tol.dtype, request.earlier
     x, y, tol = _inputs.cast((request.x, request.y, request.tol), precision)
-    stops_at_tol = request.solver.first_order or isinstance(request.solver, Growing)
-    if precision == np.float64 != request.tol.dtype and stops_at_tol:
+    if precision == np.float64 != request.tol.dtype and request.solver._stops_at_tol:
         tol = jnp.clip(TIGHTEST, SHARE * tol, tol)
     if earlier is not None and x is not None:
         x, y = (jnp.where((_error(earlier) <= FAR)[..., None], v, 0) for v in (x, y))

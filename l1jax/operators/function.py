@@ -185,9 +185,8 @@ def _expose_traced_closure(
     function: Callable[..., Array], args: tuple[Any, ...], n: int, dtype: np.dtype
 ) -> tuple[Callable[..., Array], tuple[Any, ...]]:
     """Turn traced arrays that `function` closes over into arguments, for derivatives to reach."""
+    # Converting fixes the precision of its products.
+    either = products.by_platform(function) if products.is_undecided() else function
     with _our_rules():
-        converted, captured = with_closure(function, jnp.zeros(n, dtype), *args)
-        if captured and products.is_undecided():  # converting fixes its products' precision
-            either = products.by_platform(function)
-            converted, captured = with_closure(either, jnp.zeros(n, dtype), *args)
-    return converted, (*args, *captured)
+        converted, captured = with_closure(either, jnp.zeros(n, dtype), *args)
+    return converted if captured else function, (*args, *captured)

@@ -206,6 +206,11 @@ class Solver(Unpacking):
         """Whether on a CPU many trials gain from taking their steps side by side."""
         return self.first_order
 
+    @property
+    def _stops_at_tol(self) -> bool:
+        """Whether its answer is apt to be only just within `tol`."""
+        return self.first_order
+
     def workspace(self, problem: Problem) -> int:
         """Roughly the bytes that a step needs on one trial, beyond the state and its constants."""
         return 8 * sum(problem.A.shape) * problem.b.dtype.itemsize

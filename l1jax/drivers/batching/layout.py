@@ -7,7 +7,7 @@ import numpy as np
 
 from l1jax._compile import executor
 from l1jax._compile.executor import Chunks
-from l1jax._compile.programs import program
+from l1jax._compile.programs import memo, program
 from l1jax._pytree import batch_shape, take_trial
 from l1jax.drivers import loop
 from l1jax.drivers.batching.plan import (
@@ -51,17 +51,16 @@ def lay_out(request: Request, plan: Plan, wanted: Any) -> Layout:
         left = executor.bound(wanted.sum(), trials)
         room = next(n for k in range(1, 9) if (n := SIZE_RATIO**k) >= left)
         plan, trials = plan._replace(chunk_size=None), min(trials, plan.chunk_size or trials, room)
-    chunks = plan.side_by_side(trials, own, wider * (own + _working_bytes(request)))
+    chunks = plan.side_by_side(trials, own, wider * (own + _working_bytes(request, plan)))
     fewest = plan.device.lanes // TRIALS_PER_LANE
     return Layout(chunks, max(chunks.size // TRIALS_PER_LANE, min(chunks.size, fewest)))
 
 
-def _working_bytes(request: Request) -> int:
+def _working_bytes(request: Request, plan: Plan) -> int:
     """What a trial adds to a wide chunk. A first-order solver's constants are A's, and shared."""
-    memo = _begin_first.memo(request)
-    if (key := request.problem.b.dtype) not in memo:
-        memo[key] = tuple(map(tree_bytes, jax.eval_shape(_begin_first, request)))
-    (constants, run), problem = memo[key], request.problem
+    if not (known := memo(request, _begin_first, plan.device, executor.compiles_on_demand())):
+        known["bytes"] = tuple(map(tree_bytes, jax.eval_shape(_begin_first, request)))
+    (constants, run), problem = known["bytes"], request.problem
     shared = request.solver.first_order and not batch_shape(problem.A)
     return COPIES * (run + constants * (not shared)) + request.solver.workspace(problem)
 

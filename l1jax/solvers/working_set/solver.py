@@ -47,6 +47,7 @@ class WorkingSet(Growing):
     first_order = False
     self_checking = True
     check_every = 1
+    _stops_at_tol = True
 
     def init(self, problem: Problem, x: Array | None = None, y: Array | None = None) -> State:
         (model, scaling), (start, dual) = Model.of(problem), starting_point(problem, x, y)
