@@ -36,17 +36,9 @@ class Refit(Solver):
         squares = squares if is_explicit(A) else jnp.mean(squares)  # estimates would do harm
         scales = jnp.where(weights == 0, inverse_lengths(squares), 0)
         columns = jnp.sum(weights == 0, dtype=jnp.int32)
-        fit, _, steps = minimum_norm(
-            lambda v: (A @ (scales * v)).astype(b.dtype),
-            lambda r: scales * problem.adjoint(r),
-            b * divide(1, norm(b)),
-            state.x,
-            cutoff=4 * roundoff(b),
-            accuracy=0.25,
-            longest=jnp.inf,
-            most=applies * jnp.minimum(STEPS_PER_COLUMN * columns, state.max_steps - state.steps),
-        )
-        x = jnp.where(applies, norm(b) * scales * fit, state.x)
+        most = applies * jnp.minimum(STEPS_PER_COLUMN * columns, state.max_steps - state.steps)
+        fit, steps = least_squares(problem, scales, b, most)
+        x = jnp.where(applies, scales * fit, state.x)
         new = state.advance(
             x,
             problem.fidelity.gradient(b - A @ x),
@@ -54,3 +46,19 @@ class Refit(Solver):
             halt=jnp.where(applies, Status.CONVERGED, Status.STALLED),
         )
         return new._replace(steps=state.steps + jnp.maximum(steps, 1))
+
+
+def least_squares(problem: Problem, scales: Array, rhs: Array, most: Array) -> tuple[Array, Array]:
+    """The shortest v for which A·(scales·v) is nearest to `rhs`, by LSQR; and the steps taken."""
+    b, unit = problem.b, norm(problem.b)
+    v, _, steps = minimum_norm(
+        lambda v: (problem.A @ (scales * v)).astype(b.dtype),
+        lambda r: scales * problem.adjoint(r),
+        rhs * divide(1, unit),
+        jnp.zeros(scales.shape, problem.x_dtype),
+        cutoff=4 * roundoff(b),
+        accuracy=0.25,
+        longest=jnp.inf,
+        most=most,
+    )
+    return unit * v, steps

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from l1jax._linalg.arithmetic import divide, norm, roundoff
-from l1jax._linalg.krylov import conjugate_residuals, minimum_norm
+from l1jax._linalg.arithmetic import divide, roundoff
+from l1jax._linalg.krylov import conjugate_residuals
 from l1jax.problems import Problem
-from l1jax.solvers.refit import STEPS_PER_COLUMN
+from l1jax.solvers.refit import STEPS_PER_COLUMN, least_squares
 
 
 def fit(problem: Problem, support: Array, start: Array, scales: Array) -> tuple[Array, Array]:
@@ -18,23 +18,18 @@ def fit(problem: Problem, support: Array, start: Array, scales: Array) -> tuple[
     LSQR needs only products, so the support may have any size. `scales` make A's columns about 1
     long: one number for all of them, or one for each. Nearness is in those units.
     """
-    eps, most, unit = roundoff(problem.b), STEPS_PER_COLUMN * jnp.sum(support), norm(problem.b)
+    eps, most = roundoff(problem.b), STEPS_PER_COLUMN * jnp.sum(support)
     scales = jnp.where(support, lax.stop_gradient(scales), 0)
 
-    def forward(v: Array) -> Array:
-        return (problem.A @ (scales * v)).astype(problem.b.dtype)
-
-    def adjoint(y: Array) -> Array:
-        return scales * problem.adjoint(y)
+    def residual(v: Array) -> Array:
+        return problem.b - problem.A @ (scales * v)
 
     def gradient(v: Array) -> Array:
-        return adjoint(forward(v) - problem.b)
+        return -scales * problem.adjoint(residual(v))
 
     def solve(_: Any, v: Array) -> tuple[Array, Array]:
-        rhs = (problem.b - forward(v)) * divide(1, unit)
-        options: dict[str, Any] = {"cutoff": 4 * eps, "accuracy": 0.25, "longest": jnp.inf}
-        change, _, steps = minimum_norm(forward, adjoint, rhs, v, most=most, **options)
-        return v + unit * change, steps.astype(unit.dtype)
+        change, steps = least_squares(problem, scales, residual(v), most)
+        return v + change, steps.astype(scales.dtype)
 
     def solve_normal(matrix: Callable[[Array], Array], rhs: Array) -> Array:
         def iterate(matrix: Callable[[Array], Array], rhs: Array) -> Array:
