@@ -86,19 +86,15 @@ def check(
     detectors, stalled, infeasible, spent = _detect(request, old, state, found, improved)
     stalled |= request.limit.is_reached(state, best.error, halved[1])
     status = _outcome(request, first, state, found, settled, stalled, infeasible)
-    if _inherits_certificate(request):  # a stall returns the best point, which is then converged
-        status = jnp.where(first & (best.error <= request.tol), Status.STALLED, status)
+    if request.limit.passable:  # a stall returns the best point, and is converged if that is
+        status = jnp.where(
+            (status == PASSED_ON) & (best.error <= request.tol), Status.STALLED, status
+        )
     answer = select(_prefers_best(request, status, latest, best), best, latest)
     products = old.products + found.products + spent
     counts = state.steps + request.earlier_steps, state.products + products
     solution = as_solution(answer, status, request.tol, *counts)
     return Stopping(solution, old.checks + 1, products, best, first_loss, halved, detectors)
-
-
-def _inherits_certificate(request: Request) -> bool:
-    """Whether a stage that starts afresh would stop at an earlier point that meets `tol`."""
-    strict = request.solver.self_checking or request.solver.doubts_residual
-    return request.earlier is not None and request.x is None and not strict
 
 
 def _improves(

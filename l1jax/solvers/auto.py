@@ -85,6 +85,7 @@ def _listed(problem: Problem, call: Call) -> list[Stage]:
     # Neighbouring columns of a fine grid are too nearly parallel for single precision.
     refit = Stage(Refit(), precision=double if it.explicit else None)
     interior = InteriorPoint(rounding=eps if double else 0.0)
+    cones = Limit(80, passable=it.may_be_infeasible)  # what follows only looks for a proof of that
     first_order = Splitting() if it.stacked else PrimalDual()
     table: Table = [
         *_path(it.has_path, it),
@@ -101,7 +102,7 @@ def _listed(problem: Problem, call: Call) -> list[Stage]:
         (it.rough, Stage(RoughSplitting(it.direct), Limit(250), precision=it.rough_precision)),
         (it.steps_first > 0, Stage(first_order, Limit(it.steps_first, share=0.8))),
         (last == "rows", Stage(interior, Limit(100), warm=False, precision=double)),
-        (last == "cones", Stage(AnalysisInteriorPoint(), Limit(80), warm=False, precision=double)),
+        (last == "cones", Stage(AnalysisInteriorPoint(), cones, warm=False, precision=double)),
         (last == "newton", Stage(SemismoothNewton(), Limit(1000), precision=double)),
         (not last, Stage(first_order)),
         (not last and double is not None, Stage(first_order, precision=double)),

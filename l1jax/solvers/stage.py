@@ -33,6 +33,8 @@ class Limit(NamedTuple):
         patience: this many steps in which the error has not halved.
         support: a support of at most this size, for which a working set would now be cheaper.
         best: whether a run that is cut short returns its best point, and not its last.
+        passable: whether a best point that meets `tol` ends the solve without the solver's claim,
+            as in the last stage.
     """
 
     steps: int | None = None
@@ -40,6 +42,7 @@ class Limit(NamedTuple):
     patience: int | None = None
     support: int | None = None
     best: bool = True
+    passable: bool = False
 
     def budget(self, left: Array) -> Array:
         """The steps that it may take, of those that are `left`."""

@@ -14,7 +14,6 @@ from l1jax._compile import device, lapack
 from l1jax._compile.programs import program
 from l1jax._linalg import tiled
 from l1jax._linalg.cholesky import orthonormalise
-from l1jax.solvers import DualADM
 from l1jax.solvers.primal_dual import PrimalDual
 from l1jax.solvers.stage import Limit, Stage
 from tests.reference import certificate, draw, random_problem, sparse
@@ -41,15 +40,15 @@ def test_more_steps_never_give_a_much_worse_answer(m, batch, rng):
     assert np.all(gaps[-1] < gaps[0] / 10)
 
 
-@pytest.mark.parametrize(("following", "strict"), [(DualADM(), False), (PrimalDual(), True)])
-def test_a_certified_point_that_a_stage_spoils_is_kept_unless_the_next_asks_more(following, strict):
+@pytest.mark.parametrize("passable", [True, False])
+def test_a_passable_stage_keeps_a_certified_point_that_it_then_spoils(passable):
     class Spoiler(l1jax.solvers.Solver):
         """Solves basis pursuit on the identity in one step, and stalls off it in the next."""
 
         check_every, first_order, self_checking = 1, False, True
 
         def list_stages(self, problem, call):
-            return [Stage(self, Limit(9)), Stage(following, warm=False)]
+            return [Stage(self, Limit(9, passable=passable)), Stage(PrimalDual(), warm=False)]
 
         def init(self, problem, x=None, y=None):
             return l1jax.solvers.State.start(0 * problem.b, 0 * problem.b)
@@ -62,7 +61,7 @@ def test_a_certified_point_that_a_stage_spoils_is_kept_unless_the_next_asks_more
     solution = l1jax.solve(l1jax.BasisPursuit(np.eye(2), [1.0, -2.0]), Spoiler())
     assert solution.converged
     np.testing.assert_allclose(solution.x, [1, -2], rtol=1e-5)
-    assert (solution.steps > 2) == strict
+    assert (solution.steps == 2) == passable
 
 
 def test_a_solver_without_checks_always_ends_with_a_status():
