@@ -113,10 +113,8 @@ def _listed(problem: Problem, call: Call) -> list[Stage]:
 
 def _sizes(it: Traits, sparse: bool) -> tuple[int, ...]:
     sizes = ladder.sparse_sizes(it.problem) if sparse else ladder.sizes(it.problem, it.lazy)
-    if it.lazy:
-        return sizes
-    finer = it.grows and not sparse
-    return ladder.thinned(sizes, ladder.GROWING_RATIO if finer else ladder.FIXED_RATIO)
+    ratio = ladder.GROWING_RATIO if it.grows else ladder.FIXED_RATIO
+    return sizes if it.lazy else ladder.thinned(sizes, ratio)
 
 
 def _path(applies: bool, it: Traits) -> Iterator[tuple[bool, Stage]]:

@@ -17,9 +17,9 @@ MOST_BYTES = 2**30
 SPARSE_BYTES = 2**28, 2**26
 # No solution needs more columns than A's rank. The largest set has this much room beyond that.
 HEADROOM = 1.2
-# Where all sizes are compiled at once, they are this far apart in a dense set that grows, and
-# that far in others.
-GROWING_RATIO, FIXED_RATIO = 2, 3
+# Where all sizes are compiled at once, they are at least this far apart in a set that grows, and
+# that far in a batch. A step costs what the whole set does, and each size takes seconds to compile.
+GROWING_RATIO, FIXED_RATIO = 1.5, 3
 # The first set is as large as makes its Gram matrix cost a few passes over A: size² ≈ this·n.
 FIRST_SQUARE = 28
 # The one size of a set in double precision. Each more would add seconds to a jitted first call.
@@ -55,7 +55,7 @@ def sparse_sizes(problem: Problem) -> tuple[int, ...]:
     return tuple(FIRST_SPARSE << k for k in range((whole // FIRST_SPARSE).bit_length() + 1))
 
 
-def thinned(rungs: tuple[int, ...], ratio: int) -> tuple[int, ...]:
+def thinned(rungs: tuple[int, ...], ratio: float) -> tuple[int, ...]:
     """The last size, and those under it that are this far apart."""
     kept = [rungs[-1]]
     for size in reversed(rungs):
