@@ -12,6 +12,7 @@ import pytest
 
 import l1jax
 from l1jax._compile import programs as _programs
+from l1jax.solvers.stage import Call
 from tests.crosses import usually
 from tests.reference import certificate, draw, sparse
 from tests.solvers.auto.endings import ANALYSIS_ENDINGS, ENDINGS, solve_noting_stages
@@ -116,3 +117,11 @@ def test_memory_mappings_level_off(monkeypatch):
 
     start, warm, later = map(mappings_after, ([], range(2, 5), range(5, 11)))
     assert later - warm < (warm - start) / 2
+
+
+@pytest.mark.parametrize("rows", [300, 500, 1000, 2000])
+def test_a_jitted_working_set_at_most_doubles(rows):
+    problem = l1jax.Lasso(np.ones((rows, 5000)), np.ones(rows), 1.0)
+    sizes = l1jax.solvers.Auto().list_stages(problem, Call(on_demand=False))[0].solver.sizes
+    assert sizes[0] <= 240 < rows <= sizes[-1]
+    assert np.all(np.diff(sizes) <= sizes[:-1])
