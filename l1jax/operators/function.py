@@ -13,6 +13,7 @@ from jax import Array
 
 from l1jax import _inputs
 from l1jax._compile.closures import with_closure
+from l1jax._compile.programs import is_tracing
 from l1jax._linalg import products
 from l1jax._linalg.arithmetic import real_dtype
 from l1jax._pytree import static
@@ -185,6 +186,8 @@ def _expose_traced_closure(
     function: Callable[..., Array], args: tuple[Any, ...], n: int, dtype: np.dtype
 ) -> tuple[Callable[..., Array], tuple[Any, ...]]:
     """Turn traced arrays that `function` closes over into arguments, for derivatives to reach."""
+    if not is_tracing():
+        return function, args
     # Converting fixes the precision of its products.
     either = products.by_platform(function) if products.is_undecided() else function
     with _our_rules():
